@@ -1,0 +1,1 @@
+"""From a market to a model, and the derivative of that step."""

@@ -1,0 +1,33 @@
+"""The one error and the one warning that elvjax raises."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the place, the cause and the cure."""
+
+
+class ElvWarning(UserWarning):
+    """Something was assumed, dropped or repaired, or a result is weaker than usual."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, ElvWarning, stacklevel=3)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Items joined by commas for a message, cut short after `most`."""
+    texts = [str(item) for item in items]
+    more = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + more
+
+
+def unknown(what: str, given: object, known: Iterable[str]) -> InputError:
+    """The error for a name outside a known set, with the nearest match."""
+    choices = list(known)
+    by_case = {choice.lower(): choice for choice in choices}
+    near = difflib.get_close_matches(str(given).lower(), by_case, n=1)
+    hint = f"Did you mean {by_case[near[0]]!r}? " if near else ""
+    return InputError(f"Unknown {what} {given!r}. {hint}Use one of: {listing(choices, 12)}.")

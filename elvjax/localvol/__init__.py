@@ -1,0 +1,1 @@
+"""A basket as a one-dimensional diffusion."""

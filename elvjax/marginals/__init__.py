@@ -1,0 +1,1 @@
+"""One stock's distribution at one date, and between dates."""

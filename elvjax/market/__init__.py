@@ -1,0 +1,1 @@
+"""Quotes as arrays, and the way from raw prices to them."""

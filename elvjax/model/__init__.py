@@ -1,0 +1,1 @@
+"""The calibrated model, and its view of one basket."""

@@ -1,0 +1,1 @@
+"""Formulas and solvers that know nothing of markets or models."""

@@ -1,0 +1,115 @@
+"""Black's formula and its inverse."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from elvjax.numerics.normal import normal_cdf, normal_pdf
+from elvjax.numerics.precision import jit64
+
+Numbers = Float[ArrayLike, "..."]
+
+
+def time_value(log_moneyness: Numbers, deviation: Numbers) -> Float[Array, "..."]:
+    """Undiscounted out-of-the-money price per unit of forward.
+
+    `log_moneyness` is k = ln(K/F) and `deviation` is s = vol sqrt(years) > 0.
+    """
+    k, s = jnp.asarray(log_moneyness), jnp.asarray(deviation)
+    side = jnp.where(k >= 0, 1.0, -1.0)
+    d = s / 2 - k / s
+    return side * (normal_cdf(side * d) - jnp.exp(k) * normal_cdf(side * (d - s)))
+
+
+def time_value_slope(log_moneyness: Numbers, deviation: Numbers) -> Float[Array, "..."]:
+    """Derivative of `time_value` in the deviation: vega per unit of forward and of sqrt(years)."""
+    s = jnp.asarray(deviation)
+    return normal_pdf(s / 2 - log_moneyness / s)
+
+
+def intrinsic_value(forward: Numbers, strike: Numbers, call: Bool[ArrayLike, "..."]) -> Array:
+    """What a price adds to the out-of-the-money one. At the money that is the call."""
+    gap = jnp.asarray(forward) - strike
+    return jnp.where(gap > 0, jnp.where(call, gap, 0.0), jnp.where(call, 0.0, -gap))
+
+
+@jit64
+def black_price(
+    forward: Numbers,
+    strike: Numbers,
+    years: Numbers,
+    vol: Numbers,
+    call: Bool[ArrayLike, "..."] = True,
+) -> Float[Array, "..."]:
+    """Undiscounted call F N(d) - K N(d - s), or put, with s = vol sqrt(years), d = ln(F/K)/s + s/2.
+
+    F, K > 0 are in one currency and `vol` is a decimal. Arguments broadcast. At s = 0 the price
+    is the intrinsic value.
+    """
+    variance = jnp.square(vol) * years
+    certain = variance == 0
+    deviation = jnp.sqrt(jnp.where(certain, 1.0, variance))
+    extra = forward * time_value(jnp.log(jnp.divide(strike, forward)), deviation)
+    return intrinsic_value(forward, strike, call) + jnp.where(certain, 0.0, extra)
+
+
+@jit64
+def implied_vol(
+    price: Numbers,
+    forward: Numbers,
+    strike: Numbers,
+    years: Numbers,
+    call: Bool[ArrayLike, "..."] = True,
+) -> Float[Array, "..."]:
+    """The vol at which `black_price` is the undiscounted `price`. Differentiates to any order.
+
+    Out-of-the-money prices are inverted down to 1e-300. A price outside its no-arbitrage bounds
+    has no vol: as nothing can raise under `jit`, its entry is NaN and the others are unharmed.
+    """
+    extra = (price - intrinsic_value(forward, strike, call)) / forward
+    k, extra = jnp.broadcast_arrays(jnp.log(jnp.divide(strike, forward)), extra)
+    return implied_deviation(k, extra) / jnp.sqrt(years)
+
+
+@jax.custom_jvp
+def implied_deviation(k: Float[Array, "*n"], value: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """The inverse of `time_value` in its deviation: 0 at a value of 0, NaN out of bounds."""
+    solvable = (value > 0) & (value < jnp.exp(jnp.minimum(k, 0.0)))
+    # A put at k is e^k calls at -k, so only calls are solved.
+    target = jnp.where(solvable, jnp.log(value) - jnp.minimum(k, 0.0), -1.0)
+    k = jnp.where(solvable, jnp.abs(k), 0.0)
+    # Two lower bounds; the log price is concave in s, so the steps rise to the root from there.
+    depth = jnp.sqrt(-2 * target)
+    start = jnp.maximum(
+        2 * k / (depth + jnp.sqrt(depth**2 + 2 * k)), jnp.exp(target) * math.sqrt(2 * math.pi)
+    )
+
+    def halley(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+        s, _, count = state
+        price = jnp.maximum(time_value(k, s), 1e-307)
+        slope = jnp.maximum(time_value_slope(k, s), 1e-307) / price
+        newton = (target - jnp.log(price)) / slope
+        bend = k**2 / s**3 - s / 4 - slope
+        step = newton / jnp.maximum(1 + newton * bend / 2, 0.5)
+        return s + step, jnp.max(jnp.abs(step) / s, initial=0.0), count + 1
+
+    # Convergence is cubic, so a step of 1e-6 leaves nothing to correct.
+    deviation, _, _ = jax.lax.while_loop(
+        lambda state: (state[1] > 1e-6) & (state[2] < 50), halley, (start, jnp.array(1.0), 0)
+    )
+    return jnp.where(solvable, deviation, jnp.where(value == 0, 0.0, jnp.nan))
+
+
+@implied_deviation.defjvp
+def _implied_deviation_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    (k, value), (k_dot, value_dot) = primals, tangents
+    deviation = implied_deviation(k, value)
+    solved = deviation > 0
+    s = jnp.where(solved, deviation, 1.0)
+    k = jnp.where(solved, k, 0.0)
+    _, moved = jax.jvp(lambda k: time_value(k, s), (k,), (k_dot,))
+    return deviation, jnp.where(solved, (value_dot - moved) / time_value_slope(k, s), 0.0)

@@ -1,0 +1,14 @@
+"""Array sizes rounded up, so that new data reuses programs already compiled."""
+
+import numpy as np
+from jaxtyping import Shaped
+
+
+def padded_size(size: int, least: int = 8) -> int:
+    """The first of least, 2 least, 4 least, ... that holds `size`."""
+    return least << max(0, -(-size // least) - 1).bit_length()
+
+
+def pad_with_last(values: Shaped[np.ndarray, "n ..."], size: int) -> Shaped[np.ndarray, "size ..."]:
+    """Lengthen the first axis by repeating the last entry, which is sure to be valid."""
+    return values[np.minimum(np.arange(size), len(values) - 1)]

@@ -1,0 +1,1 @@
+"""Prices, smiles and Greeks: picks an engine for a product."""

@@ -1,0 +1,1 @@
+"""Contract terms, checked when built. Nothing here prices."""
