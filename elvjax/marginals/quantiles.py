@@ -1,0 +1,128 @@
+"""Marginals from a quantile function, and from a smile that may hold arbitrage in its wings."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float
+
+from elvjax.marginals.marginal import Marginal
+from elvjax.numerics import grid
+from elvjax.numerics.black import time_value, time_value_slope
+from elvjax.numerics.normal import normal_cdf, normal_pdf
+
+_SIDES = np.array([-1.0, 1.0])
+_ROWS = np.arange(2)
+_STEEPEST_LEFT = 4.0
+
+
+def from_quantiles(values: Float[Array, " coefficient"]) -> Marginal:
+    """The marginal with these rising values of ln S at `grid.COEFFICIENT_SCORES`, less a constant."""
+    rises = jnp.maximum(jnp.diff(values), 1e-12)
+    # Beside a sharp bend the spline through the values would dip.
+    return Marginal(
+        jnp.log(jnp.maximum(jnp.diff(grid.spline_through(values)), rises / 8) / grid.STEP)
+    )
+
+
+def from_smile(
+    deviation: Callable[[Array], Array],
+    strikes: Callable[[Array], Array],
+) -> Marginal:
+    """Breeden and Litzenberger's distribution of a smile, as far out as it is one.
+
+    `deviation` is vol sqrt(years) at k = ln(K/F). The smile is read at k = strikes(u), a guess
+    of q with strikes(0) = 0. Going outward, q(z) steepens without bound before the
+    density turns negative. Where it passes `_steepest` it goes on straight, at the slope that
+    gives the option struck there its price: the prices further in, and the forward, are kept.
+    """
+    points = grid.SCORES
+    middle = len(points) // 2
+    outward = middle + np.outer(_SIDES, np.arange(middle + 1)).astype(int)
+
+    def read(u: Array) -> tuple[Array, Array, Array]:
+        k = strikes(u)
+        return k, *_score_and_excess(deviation, k)
+
+    (_, z, excess), (k_rate, z_rate, excess_rate) = jax.jvp(
+        read, (jnp.asarray(points),), (jnp.ones(len(points)),)
+    )
+    side, wing_scores = _SIDES[:, None], z[outward]
+    limit = _steepest(side, wing_scores, deviation(jnp.zeros(())))
+    room = jnp.minimum(
+        limit * z_rate[outward] / jnp.maximum(k_rate[outward], 1e-12) - 1,
+        side * (_tail_growth(side, wing_scores, limit) - 1 - excess[_ROWS[:, None], outward]),
+    )
+    onward = side * jnp.diff(wing_scores, axis=1) > 0
+    last = jnp.sum(jnp.cumprod((room[:, 1:] > 0) & onward, axis=1)[:, :-1], axis=1)
+    inner, outer = ((_ROWS, last + step) for step in (0, 1))
+    # The cut falls between two points, so that it moves smoothly with the smile.
+    crosses = (room[inner] > 0) & (room[outer] < 0) & onward[inner]
+    share = jnp.where(
+        crosses, room[inner] / jnp.where(crosses, room[inner] - room[outer], 1.0), 0.0
+    )
+    cuts = wing_scores[inner] + share * (wing_scores[outer] - wing_scores[inner])
+
+    first, final = middle - last[0] - 1, middle + last[1] + 1
+    scores = jnp.clip(grid.COEFFICIENT_SCORES, cuts[0], cuts[1])
+    index = np.arange(len(points))
+    passed = jnp.where(index <= first, True, (z <= scores[:, None]) & (index < final))
+    curves = jnp.stack([jnp.asarray(points), excess[0], excess[1]])
+    rates = jnp.concatenate([jnp.ones((1, len(points))), excess_rate])
+    u, *excesses = _hermite(z, z_rate, curves, rates, jnp.sum(passed, axis=1) - 1, scores)
+    slopes = _tail_slopes(
+        scores[np.array([0, -1])], 1 + jnp.stack([excesses[0][0], excesses[1][-1]])
+    )
+    beyond = grid.COEFFICIENT_SCORES - scores
+    return from_quantiles(strikes(u) + beyond * jnp.where(beyond < 0, slopes[0], slopes[1]))
+
+
+def _score_and_excess(deviation: Callable[[Array], Array], k: Array) -> tuple[Array, Array]:
+    """The normal score of each strike, and E[S/K - 1] given S < K and given S > K."""
+    s, skew = jax.jvp(lambda k: jnp.clip(deviation(k), 1e-8, 20.0), (k,), (jnp.ones_like(k),))
+    side, per_strike = jnp.where(k >= 0, 1.0, -1.0), jnp.exp(-k)
+    tail = normal_cdf(-side * (k / s + s / 2)) - side * per_strike * time_value_slope(k, s) * skew
+    tail = jnp.clip(tail, 1e-30, 1 - 1e-9)
+    own = side == _SIDES[:, None]
+    option = per_strike * time_value(k, s) + jnp.where(own, 0.0, -side * (per_strike - 1))
+    return -side * ndtri(tail), _SIDES[:, None] * option / jnp.where(own, tail, 1 - tail)
+
+
+def _steepest(side: np.ndarray, z: Array, level: Array) -> Array:
+    """The most that q may rise per score. Far to the right, more would rule the moments."""
+    return jnp.where(side < 0, _STEEPEST_LEFT, 0.5 + 1.5 * jnp.clip(3 - z, 0.0, 1.0)) + level
+
+
+def _tail_growth(side: np.ndarray, z: Array, slope: Array) -> Array:
+    """E[S/K] beyond the strike K of score z, if q goes on straight at this slope."""
+    shifted = normal_cdf(side * (slope - z)) / normal_cdf(-side * z)
+    return jnp.exp(slope * (slope / 2 - z)) * shifted
+
+
+def _tail_slopes(cuts: Float[Array, " 2"], growth: Float[Array, " 2"]) -> Float[Array, " 2"]:
+    """Invert `_tail_growth` on both sides. Its logarithm is convex, so Newton's steps are safe."""
+    target = jnp.log(jnp.maximum(growth, 1e-3))
+
+    def newton(_: int, slope: Array) -> Array:
+        gap = slope - cuts
+        rate = gap + _SIDES * normal_pdf(gap) / normal_cdf(_SIDES * gap)
+        miss = jnp.log(_tail_growth(_SIDES, cuts, slope)) - target
+        return jnp.clip(slope - miss / rate, 1e-6, 2 * _STEEPEST_LEFT)
+
+    return jax.lax.fori_loop(0, 8, newton, jnp.full(2, 0.5))
+
+
+def _hermite(x: Array, x_rate: Array, y: Array, y_rate: Array, cell: Array, at: Array) -> Array:
+    """Cubic interpolation of each row of y in x, both given with their rates in a parameter."""
+    width = x[cell + 1] - x[cell]
+    width = jnp.where(width > 0, width, 1.0)
+    t = (at - x[cell]) / width
+    rise = y[:, cell + 1] - y[:, cell]
+    # A cell that holds a cut may end where x has stopped rising.
+    least = width / (3 * grid.STEP)
+    left, right = (
+        width * y_rate[:, end] / jnp.maximum(x_rate[end], least) - rise for end in (cell, cell + 1)
+    )
+    return y[:, cell] + t * (rise + (1 - t) * ((1 - t) * left - t * right))
