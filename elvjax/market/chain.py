@@ -1,0 +1,86 @@
+"""Quotes as a file gives them, before any is judged."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from enum import IntEnum
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
+
+
+class Side(IntEnum):
+    """What a row quotes. A vol surface's rows have no side."""
+
+    NONE = 0
+    CALL = 1
+    PUT = -1
+    FUTURE = 2
+
+
+class Scale(IntEnum):
+    """What a row's level is: a strike, strike over spot, strike over forward, or a delta."""
+
+    STRIKE = 0
+    SPOT = 1
+    FORWARD = 2
+    DELTA = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """One entry per quote. A number that the file does not give is NaN.
+
+    An expiry is an ISO date, a tenor or a number of years, as text. A put's delta is negative.
+    `price` serves where there is no bid and ask, unless it is `untraded`. `american` is 1 or 0
+    where the file states the exercise style, and `likely_american` where a symbol suggests it.
+    """
+
+    ticker: Shaped[np.ndarray, " quote"]
+    expiry: Shaped[np.ndarray, " quote"]
+    date: Shaped[np.ndarray, " quote"]
+    side: Int[np.ndarray, " quote"]
+    scale: Int[np.ndarray, " quote"]
+    level: Float[np.ndarray, " quote"]
+    bid: Float[np.ndarray, " quote"]
+    ask: Float[np.ndarray, " quote"]
+    price: Float[np.ndarray, " quote"]
+    untraded: Bool[np.ndarray, " quote"]
+    vol: Float[np.ndarray, " quote"]
+    bid_vol: Float[np.ndarray, " quote"]
+    ask_vol: Float[np.ndarray, " quote"]
+    priced: Bool[np.ndarray, " quote"]
+    forward: Float[np.ndarray, " quote"]
+    spot: Float[np.ndarray, " quote"]
+    dividend_yield: Float[np.ndarray, " quote"]
+    american: Float[np.ndarray, " quote"]
+    likely_american: Float[np.ndarray, " quote"]
+    adjusted: Bool[np.ndarray, " quote"]
+    file: Shaped[np.ndarray, " quote"]
+    line: Int[np.ndarray, " quote"]
+
+    def __len__(self) -> int:
+        return len(self.line)
+
+    def place(self, row: int | np.integer) -> str:
+        return f"{self.file[row]}, row {self.line[row]}"
+
+    def select(self, rows: np.ndarray) -> "Chain":
+        return Chain(*(getattr(self, part.name)[rows] for part in fields(self)))
+
+    @staticmethod
+    def join(chains: Sequence["Chain"]) -> "Chain":
+        names = [part.name for part in fields(Chain)]
+        return Chain(*(np.concatenate([getattr(c, name) for c in chains]) for name in names))
+
+
+def factorize(texts: Shaped[np.ndarray, " n"]) -> tuple[list[str], Int[np.ndarray, " n"]]:
+    """The distinct texts in order of appearance, and each entry's position among them."""
+    items = texts.tolist()
+    positions = {text: at for at, text in enumerate(dict.fromkeys(items))}
+    return list(positions), np.fromiter(map(positions.__getitem__, items), int, len(items))
+
+
+def groups(codes: Int[np.ndarray, " n"]) -> list[Int[np.ndarray, " _"]]:
+    """The positions of each distinct code, by rising code."""
+    order = np.argsort(codes, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(codes) else []

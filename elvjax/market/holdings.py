@@ -1,0 +1,30 @@
+"""A weights file as it was read."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Holding:
+    """One row. `weight` is a share of value, in any unit. What the row does not give is None."""
+
+    ticker: str
+    shares: float | None
+    weight: float | None
+    spot: float | None
+    dividend_yield: float | None
+    place: str
+
+
+@dataclass(frozen=True)
+class Holdings:
+    """The stocks of one file. A fund's own sheet counts the fund's shares, not an index's.
+
+    `sized` says whether it has shares or weights at all, and `skipped` names its other lines.
+    """
+
+    name: str
+    rows: tuple[Holding, ...]
+    sized: bool
+    of_fund: bool
+    skipped: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()

@@ -1,0 +1,151 @@
+"""Who is in a market: members, indices, and their spots, shares and yields."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from elvjax.errors import InputError, listing
+from elvjax.market.holdings import Holding, Holdings
+from elvjax.market.tickers import Tickers
+
+DEFAULT_LEVEL = 100.0
+# Closes of an index and of its members are seldom of the same instant.
+_LEVEL_TOLERANCE = 0.002
+_SPOT_TOLERANCE = 0.02
+
+
+@dataclass(frozen=True)
+class Universe:
+    """`spots` holds the members, then the indices. `assumed` are indices that no file priced."""
+
+    spots: dict[str, float]
+    indices: dict[str, dict[str, float]]
+    yields: dict[str, float]
+    assumed: frozenset[str] = frozenset()
+
+    @property
+    def members(self) -> list[str]:
+        return [ticker for ticker in self.spots if ticker not in self.indices]
+
+    def value_shares(self, index: str) -> dict[str, float]:
+        """Each member's share of an index's gross value."""
+        values = {name: abs(n) * self.spots[name] for name, n in self.indices[index].items()}
+        total = sum(values.values())
+        return {name: value / total for name, value in values.items()}
+
+
+def respelled(holdings: Holdings, names: Mapping[str, str]) -> Holdings:
+    rows = (replace(row, ticker=names.get(row.ticker, row.ticker)) for row in holdings.rows)
+    return replace(holdings, rows=tuple(rows))
+
+
+def in_one_spelling(files: Mapping[str, Holdings], indices: Sequence[str]) -> dict[str, Holdings]:
+    """The files with each ticker spelled as where it first came, and an index as it was named."""
+    seen, spelled = list(indices), {}
+    for key, holdings in files.items():
+        known = Tickers(seen)
+        own = {row.ticker.upper() for row in holdings.rows}
+        names = {
+            row.ticker: found
+            for row in holdings.rows
+            if (found := known.find(row.ticker))
+            and (found.upper() == row.ticker.upper() or found.upper() not in own)
+        }
+        spelled[key] = respelled(holdings, names)
+        seen += [row.ticker for row in holdings.rows if row.ticker not in names]
+    return spelled
+
+
+def held(holdings: Holdings, indices: Sequence[str]) -> list[Holding]:
+    """The rows that are members. A row with no size only gives a spot."""
+    return [
+        row
+        for row in holdings.rows
+        if row.ticker not in indices
+        and (not holdings.sized or row.shares is not None or row.weight is not None)
+    ]
+
+
+def build_universe(
+    files: Mapping[str, Holdings],
+    indices: Sequence[str],
+    members: Sequence[str],
+    told_spots: Mapping[str, float],
+    quoted_spots: Mapping[str, float],
+    quoted_yields: Mapping[str, float],
+    notes: list[str],
+) -> Universe:
+    """`files` are by index. A spot comes from the user, else the weights, else the quotes."""
+    rows = [row for holdings in files.values() for row in holdings.rows]
+    known = dict(quoted_spots)
+    for row in reversed(rows):
+        known.update({} if row.spot is None else {row.ticker: row.spot})
+    known.update(told_spots)
+    stated = [(r.ticker, r.spot) for r in rows if r.spot] + list(quoted_spots.items())
+    if apart := {name for name, spot in stated if abs(spot / known[name] - 1) > _SPOT_TOLERANCE}:
+        notes.append(
+            f"The spots given for {listing(sorted(apart))} differ by over {_SPOT_TOLERANCE:.0%}; "
+            "used --spot, else the weights. Check that the files are of one day."
+        )
+    if missing := [name for name in members if name not in known]:
+        raise InputError(
+            f"There is no spot for {listing(missing)}. Add a spot column to the weights or the "
+            f"quotes, or give --spot {missing[0]}=PRICE."
+        )
+    spots = {name: known[name] for name in members}
+    shares = {}
+    for index in indices:
+        shares[index] = _shares(index, files[index], indices, known, notes)
+        value = sum(count * known[name] for name, count in shares[index].items())
+        spots[index] = known.get(index, value)
+        if abs(value / spots[index] - 1) > _LEVEL_TOLERANCE:
+            notes.append(
+                f"The members of {index} add up to {value:,.2f}, {value / spots[index] - 1:+.2%} "
+                f"from its spot of {spots[index]:,.2f}. Check {files[index].name} for a missing "
+                "member, an old divisor or a split."
+            )
+    yields = dict(quoted_yields)
+    yields.update({r.ticker: r.dividend_yield for r in rows if r.dividend_yield is not None})
+    return Universe(spots, shares, yields, frozenset(indices) - known.keys())
+
+
+def _shares(
+    index: str,
+    holdings: Holdings,
+    indices: Sequence[str],
+    spots: Mapping[str, float],
+    notes: list[str],
+) -> dict[str, float]:
+    rows = held(holdings, indices)
+    if not holdings.sized or not rows:
+        raise InputError(
+            f"{holdings.name} gives no shares or weights for the members of {index}. "
+            "Add a column named shares, or weight for shares of value."
+        )
+    if counted := all(row.shares is not None for row in rows):
+        values = {row.ticker: (row.shares or 0.0) * spots[row.ticker] for row in rows}
+    elif all(row.weight is not None for row in rows):
+        values = {row.ticker: row.weight or 0.0 for row in rows}
+    else:
+        row = next(row for row in rows if row.shares is None)
+        raise InputError(f"{row.place}: {row.ticker} has no shares, as others do. Fill them in.")
+    total = sum(values.values())
+    if not 0 < total < math.inf:
+        raise InputError(
+            f"The members of {index} in {holdings.name} are worth {total:g} together. "
+            "An index must be positive: check the signs of the shares."
+        )
+    level = spots.get(index, DEFAULT_LEVEL)
+    # Shares beside weights may still be the index's own; a fund's are millions of times more.
+    if counted and not (holdings.of_fund and total > 1000 * level):
+        return {row.ticker: row.shares or 0.0 for row in rows}
+    if counted:
+        notes.append(
+            f"The fund's shares in {holdings.name} were scaled to {index} at {level:,.2f}."
+        )
+    elif total < 1000 and min(abs(total - 1), abs(total / 100 - 1)) > _LEVEL_TOLERANCE:
+        notes.append(
+            f"The weights in {holdings.name} add up to {total:.6g}, not to 1 or 100. "
+            "They were scaled to make up the whole index: check for a missing member."
+        )
+    return {name: value / total * level / spots[name] for name, value in values.items()}
