@@ -15,16 +15,21 @@ from elvjax.numerics.normal import normal_cdf, normal_pdf
 
 _SIDES = np.array([-1.0, 1.0])
 _ROWS = np.arange(2)
+_NUDGE = 1e-5
 _STEEPEST_LEFT = 4.0
 
 
 def from_quantiles(values: Float[Array, " coefficient"]) -> Marginal:
-    """The marginal with these rising values of ln S at `grid.COEFFICIENT_SCORES`, less a constant."""
-    rises = jnp.maximum(jnp.diff(values), 1e-12)
+    """The marginal with these values of ln S at `grid.COEFFICIENT_SCORES`, up to a constant."""
+    return from_rises(jnp.maximum(jnp.diff(values), 1e-12))
+
+
+def from_rises(rises: Float[Array, "*batch slope"]) -> Marginal:
+    """The marginals whose ln S rises by these positive steps between the coefficient scores."""
+    # Differences of a spline's coefficients are the coefficients of its differences.
+    steps = jnp.moveaxis(grid.spline_through(jnp.moveaxis(rises, -1, 0)), 0, -1)
     # Beside a sharp bend the spline through the values would dip.
-    return Marginal(
-        jnp.log(jnp.maximum(jnp.diff(grid.spline_through(values)), rises / 8) / grid.STEP)
-    )
+    return Marginal(jnp.log(jnp.maximum(steps, rises / 8) / grid.STEP))
 
 
 def from_smile(
@@ -42,13 +47,11 @@ def from_smile(
     middle = len(points) // 2
     outward = middle + np.outer(_SIDES, np.arange(middle + 1)).astype(int)
 
-    def read(u: Array) -> tuple[Array, Array, Array]:
-        k = strikes(u)
-        return k, *_score_and_excess(deviation, k)
-
-    (_, z, excess), (k_rate, z_rate, excess_rate) = jax.jvp(
-        read, (jnp.asarray(points),), (jnp.ones(len(points)),)
-    )
+    # The rates only guide the interpolation; differences compile far quicker than a second `jvp`.
+    k = strikes(jnp.asarray(points + _NUDGE * _SIDES[:, None]).ravel())
+    below, above = jnp.split(jnp.vstack([k, *_score_and_excess(deviation, k)]), 2, axis=1)
+    table, rates = (below + above) / 2, (above - below) / (2 * _NUDGE)
+    z, k_rate, z_rate, excess = table[1], rates[0], rates[1], table[2:]
     side, wing_scores = _SIDES[:, None], z[outward]
     limit = _steepest(side, wing_scores, deviation(jnp.zeros(())))
     room = jnp.minimum(
@@ -70,7 +73,7 @@ def from_smile(
     index = np.arange(len(points))
     passed = jnp.where(index <= first, True, (z <= scores[:, None]) & (index < final))
     curves = jnp.stack([jnp.asarray(points), excess[0], excess[1]])
-    rates = jnp.concatenate([jnp.ones((1, len(points))), excess_rate])
+    rates = jnp.concatenate([jnp.ones((1, len(points))), rates[2:]])
     u, *excesses = _hermite(z, z_rate, curves, rates, jnp.sum(passed, axis=1) - 1, scores)
     slopes = _tail_slopes(
         scores[np.array([0, -1])], 1 + jnp.stack([excesses[0][0], excesses[1][-1]])

@@ -1,0 +1,177 @@
+"""Stochastic collocation: the map from a kernel's variable X to a stock's ln(S/F).
+
+The map meets q(z) at nodes x = F_X^-1(N(z)), is a polynomial between them and goes on straight
+beyond them. The paper joins a few nodes with one polynomial; the default joins many with rising
+cubics. Grzelak, Jablecki and Gatarek, section 2.2.
+"""
+
+import math
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array, ArrayLike, Float
+
+from elvjax.errors import InputError
+from elvjax.kernels.distribution import AnyKernel, quantile
+from elvjax.kernels.kernel import States
+from elvjax.marginals.marginal import Marginal
+from elvjax.marginals.quantiles import from_rises
+from elvjax.numerics import grid
+from elvjax.numerics.normal import normal_pdf
+from elvjax.numerics.precision import jit64
+
+PAPER_NODES = 7
+PAPER_TAIL = 0.01
+_MONOTONE_NODES = 257
+_MONOTONE_REACH = 6.0
+
+
+class Collocation(eqx.Module):
+    """Call it on kernel samples x[path, name] to get ln(S/F).
+
+    `nodes` are the x_k, `scores` their normal scores and `values` ln(S/F) there. `pieces` holds,
+    for equal cells from the first node to the last, the coefficients of the powers of t, which
+    runs from -1 to 1 across the cell. The map of a single marginal has no axis of names.
+    """
+
+    scores: Float[Array, "*name node"]
+    nodes: Float[Array, "*name node"]
+    values: Float[Array, "*name node"]
+    pieces: Float[Array, "*name piece power"]
+    straight: bool = eqx.field(static=True, default=True)
+
+    def __call__(self, x: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        *names, count, powers = self.pieces.shape
+        first, last = self.nodes[..., 0], self.nodes[..., -1]
+        position = (jnp.asarray(x) - first) * (count / (last - first))
+        inside = jnp.clip(position, 0, count) if self.straight else position
+        if count == 1:
+            cell, terms = 0, [self.pieces[..., 0, power] for power in range(powers)]
+        else:
+            cell = jnp.minimum(inside.astype(jnp.int32), count - 1)
+            row = cell + count * np.arange(math.prod(names), dtype=np.int32).reshape(names)
+            flat = self.pieces.ravel()
+            terms = [flat.at[row * powers + n].get(mode="promise_in_bounds") for n in range(powers)]
+        t = 2 * (inside - cell) - 1
+        value, slope = terms[-1], 0.0
+        for term in terms[-2::-1]:
+            value, slope = value * t + term, slope * t + value
+        return value + 2 * slope * (position - inside)
+
+    def monomials(self) -> Float[Array, "*name power"]:
+        """The alpha_k of the one polynomial sum of alpha_k x^k, lowest power first."""
+        *_, count, powers = self.pieces.shape
+        if count > 1:
+            raise InputError("This map is many cubics. Pass polynomial=True to get one polynomial.")
+        first, last = self.nodes[..., :1], self.nodes[..., -1:]
+        alphas = jnp.zeros_like(self.pieces[..., 0, :])
+        for power in reversed(range(powers)):
+            times_t = (2 * jnp.roll(alphas, 1, axis=-1) - (first + last) * alphas) / (last - first)
+            alphas = times_t.at[..., 0].add(self.pieces[..., 0, power])
+        return alphas
+
+
+@partial(jit64, static=("nodes",))
+def collocation_scores(
+    nodes: int = PAPER_NODES, tail: float | None = None
+) -> Float[Array, " node"]:
+    """The Gauss-Hermite nodes of a standard normal.
+
+    With `tail` the grid is stretched: scaled so that this probability lies beyond each end node.
+    """
+    if nodes < 2:
+        raise InputError(f"Collocation needs at least 2 nodes, not {nodes}.")
+    scores = jnp.asarray(np.polynomial.hermite_e.hermegauss(nodes)[0])
+    return scores if tail is None else scores * ndtri(tail) / scores[0]
+
+
+@jit64
+def lagrange_basis(
+    nodes: Float[Array, " node"], x: Float[ArrayLike, "*n"]
+) -> Float[Array, "*n node"]:
+    """The polynomials l_k(x) that are 1 at node k and 0 at the others."""
+    own = np.eye(len(nodes), dtype=bool)
+    gaps = jnp.where(own, 1.0, nodes[:, None] - nodes)
+    return jnp.prod(jnp.where(own, 1.0, (jnp.asarray(x)[..., None, None] - nodes) / gaps), axis=-1)
+
+
+@partial(jit64, static=("nodes", "polynomial", "straight"))
+def collocate(
+    kernel: AnyKernel,
+    marginals: Marginal,
+    nodes: int | None = None,
+    polynomial: bool = False,
+    tail: float | None = PAPER_TAIL,
+    straight: bool = True,
+) -> Collocation:
+    """Tie a kernel to one marginal, or to one for each name.
+
+    By default 257 nodes, even in x out to six scores, are joined by rising cubics, so that the
+    marginals do not depend on the kernel. `polynomial=True` is the paper's method: one Lagrange
+    polynomial through 7 Gauss-Hermite nodes, stretched to leave `tail` beyond each end (None
+    leaves them be). It need not rise, and misses the forward a little; `straight=False` keeps the
+    bare polynomial beyond its end nodes.
+    """
+    if nodes is None:
+        nodes = PAPER_NODES if polynomial else _MONOTONE_NODES
+    if nodes < (2 if polynomial else 3) or not (polynomial or straight):
+        raise InputError(
+            "A polynomial needs at least 2 nodes; the rising cubics need 3, and straight=True."
+        )
+
+    def one(states: States, marginal: Marginal) -> Collocation:
+        if polynomial:
+            return _polynomial(states, marginal, collocation_scores(nodes, tail), straight)
+        return _rising_cubics(states, marginal, nodes)
+
+    states = kernel.states()
+    axes = [0 if x.ndim == 2 else None for x in (states.shifts, marginals.log_slopes)]
+    if axes == [0, 0] and len(states.shifts) != len(marginals.log_slopes):
+        raise InputError(
+            f"The kernel has {len(states.shifts)} names and there are "
+            f"{len(marginals.log_slopes)} marginals. Give one marginal a name."
+        )
+    return (jax.vmap(one, tuple(axes)) if 0 in axes else one)(states, marginals)
+
+
+def _polynomial(states: States, marginal: Marginal, scores: Array, straight: bool) -> Collocation:
+    nodes, values = quantile(states, scores), marginal.quantile(scores)
+    # Reading it at Chebyshev points turns Lagrange's form into powers by a constant, tame matrix.
+    t = np.polynomial.chebyshev.chebpts1(len(scores))
+    read = lagrange_basis(nodes, nodes[0] + (nodes[-1] - nodes[0]) * (t + 1) / 2) @ values
+    powers = jnp.dot(np.linalg.inv(np.vander(t, increasing=True)), read)
+    return Collocation(scores, nodes, values, powers[None], straight)
+
+
+def _rising_cubics(states: States, marginal: Marginal, count: int) -> Collocation:
+    first, last = quantile(states, np.array([-_MONOTONE_REACH, _MONOTONE_REACH]))
+    nodes, step = jnp.linspace(first, last, count), (last - first) / (count - 1)
+    scores = states.score(nodes)
+    density = normal_pdf(states.standardised(nodes)) @ (states.probabilities / states.widths)
+    values, slopes = jax.jvp(marginal.quantile, (scores,), (step * density / normal_pdf(scores),))
+    # Fritsch and Carlson: a cubic rises if its end slopes are at most three times its chord's.
+    rise = jnp.diff(values)
+    left, right = (jnp.minimum(ends, 3 * rise) for ends in (slopes[:-1], slopes[1:]))
+    square, cube = (right - left) / 8, (left + right - 2 * rise) / 8
+    pieces = jnp.stack([values[:-1] + rise / 2 - square, rise / 2 - cube, square, cube], axis=-1)
+    return Collocation(scores, nodes, values, pieces)
+
+
+@partial(jit64, static=("nodes",))
+def collocated(marginal: Marginal, kernel: AnyKernel, nodes: int = PAPER_NODES) -> Marginal:
+    """The marginal, or one a name, that the paper's polynomial gives in place of the exact one.
+
+    It is made to rise by at least a tenth of the marginal's mean slope, and has the exact forward.
+    """
+    to_stock = collocate(kernel, marginal, nodes, polynomial=True)
+    states = kernel.states()
+    if states.shifts.ndim == 2:
+        x = jax.vmap(quantile, (0, None), 1)(states, grid.COEFFICIENT_SCORES)
+    else:
+        x = quantile(states, grid.COEFFICIENT_SCORES).reshape(-1, *[1] * (to_stock.nodes.ndim - 1))
+    least = 0.1 * grid.STEP * marginal.width()[..., None]
+    return from_rises(jnp.maximum(jnp.diff(to_stock(x).T), least))

@@ -1,0 +1,131 @@
+"""The paper's closed-form second and third moments of a basket.
+
+Each stock keeps its own mean and variance. Its correlations are taken from exp(c X), where c is
+the linear coefficient of its collocation polynomial, and for those they have a closed form.
+Grzelak, Jablecki and Gatarek, section 3 and appendix C.
+"""
+
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from elvjax.basket.collocation import collocate
+from elvjax.errors import InputError
+from elvjax.kernels.distribution import AnyKernel, exponential_moments
+from elvjax.marginals.marginal import Marginal
+from elvjax.numerics.precision import jit64
+
+Pairs = Float[Array, "name name"]
+
+
+class Moments(eqx.Module):
+    """E[B], E[B^2] and E[B^3]."""
+
+    first: Float[Array, ""]
+    second: Float[Array, ""]
+    third: Float[Array, ""]
+
+    @property
+    def deviation(self) -> Float[Array, ""]:
+        return jnp.sqrt(self.second - self.first**2)
+
+    @property
+    def skewness(self) -> Float[Array, ""]:
+        return (self.third - self.first * (3 * self.second - 2 * self.first**2)) / self.deviation**3
+
+
+class _Proxy(eqx.Module):
+    """The variables Y_i = exp(c_i X_i) / E[exp(c_i X_i)], raised to some power, by state."""
+
+    probabilities: Float[Array, " state"]
+    singles: Float[Array, "state name"]
+    links: Float[Array, "state name name"]
+
+    def means(self) -> Float[Array, " name"]:
+        return self.probabilities @ self.singles
+
+    def pairs(self) -> Pairs:
+        products = self.singles[:, :, None] * self.singles[:, None, :] * self.links
+        return jnp.tensordot(self.probabilities, products, 1)
+
+    def triples(self, amounts: Float[Array, " name"]) -> Pairs:
+        """The sum over k of amounts_k E[Y_i Y_j Y_k]: a matrix product a state, and no cube."""
+
+        def add(total: Pairs, state: _Proxy) -> tuple[Pairs, None]:
+            weighted = state.links * state.singles[:, None]
+            through = (weighted * (amounts * state.singles)) @ weighted.T
+            return total + state.probabilities * state.links * through, None
+
+        return jax.lax.scan(add, jnp.zeros_like(self.links[0]), self)[0]
+
+
+@partial(jit64, static=("as_printed",))
+def basket_moments(
+    kernel: AnyKernel,
+    marginals: Marginal,
+    shares: Float[ArrayLike, " name"],
+    forwards: Float[ArrayLike, "#name"] = 1.0,
+    as_printed: bool = False,
+) -> Moments:
+    """Moments of the sum of shares_i S_i, where S_i has the mean forwards_i and marginal i.
+
+    They are exact for flat smiles under a Gaussian kernel. Otherwise the deviation is good to a
+    few percent and the skewness, a small difference of large terms, only in kind. `as_printed`
+    puts Cov(S_i, S_j) for Var[S_i S_j], as equation 3.9 does, to reproduce the paper's tables.
+    """
+    shares = jnp.asarray(shares, float)
+    if marginals.log_slopes.shape[:-1] != shares.shape or shares.ndim != 1:
+        raise InputError(
+            f"There are shares of shape {shares.shape} and marginals of shape "
+            f"{marginals.log_slopes.shape[:-1]}. Give one of each for every name."
+        )
+    forwards = jnp.broadcast_to(jnp.asarray(forwards, float), shares.shape)
+    amounts, (y, y_squared, y_cubed) = shares * forwards, _proxies(kernel, marginals)
+    squares, proxy_pairs = marginals.moment(2), y.pairs()
+    scales, pairs = _rescaled(proxy_pairs, y.means(), jnp.ones_like(squares), squares)
+
+    proxy_squares = y_squared.pairs()
+    if as_printed:
+        # A covariance has other units than the variance of a product, so the forwards stay.
+        variances = (pairs - 1) / jnp.outer(forwards, forwards)
+    else:
+        _, square_pairs = _rescaled(proxy_squares, y_squared.means(), squares, marginals.moment(4))
+        variances = square_pairs - pairs**2
+    pair_scales = jnp.sqrt(jnp.maximum(variances / (proxy_squares - proxy_pairs**2), 1e-30))
+
+    scaled = amounts * scales
+    cube_gaps = y_cubed.means() - y.probabilities @ (y.singles * jax.vmap(jnp.diag)(y.links)) ** 3
+    covariances = y.triples(scaled) + jnp.diag(scaled * cube_gaps) - proxy_pairs * scaled.sum()
+    first, second = amounts.sum(), amounts @ pairs @ amounts
+    return Moments(first, second, first * second + amounts @ (pair_scales * covariances) @ amounts)
+
+
+def _proxies(kernel: AnyKernel, marginals: Marginal) -> list[_Proxy]:
+    """Y, Y^2 and Y^3."""
+    to_stock = collocate(kernel, marginals, polynomial=True)
+    chord = (to_stock.values[:, -1] - to_stock.values[:, 0]) / jnp.ptp(to_stock.nodes, axis=-1)
+    # The slope at 0 is the linear coefficient. It fails as a proxy if the polynomial falls there.
+    _, slopes = jax.jvp(to_stock, (jnp.zeros_like(chord),), (jnp.ones_like(chord),))
+    powers = jnp.maximum(slopes, chord / 4)
+    moments = [exponential_moments(kernel, n * powers) for n in (1, 2, 3)]
+    probabilities, singles, _ = moments[0]
+    log_means = jnp.log(probabilities @ jnp.exp(singles))
+    return [
+        _Proxy(probabilities, jnp.exp(singles - n * log_means), jnp.exp(links))
+        for n, (_, singles, links) in enumerate(moments, start=1)
+    ]
+
+
+def _rescaled(
+    proxy: Pairs, proxy_means: Array, means: Array, squares: Array
+) -> tuple[Array, Pairs]:
+    """E[A_i A_j] where the A have these first two moments and the proxy's correlations.
+
+    It comes with each A's standard deviation over its proxy's.
+    """
+    covariances = proxy - jnp.outer(proxy_means, proxy_means)
+    scales = jnp.sqrt((squares - means**2) / jnp.diag(covariances))
+    return scales, covariances * jnp.outer(scales, scales) + jnp.outer(means, means)

@@ -1,0 +1,41 @@
+"""The paper's objective: match the index's second and third moments, one expiry at a time."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from elvjax.basket.collocation import collocated
+from elvjax.basket.moments import Moments, basket_moments
+from elvjax.kernels.kernel import Kernel
+from elvjax.kernels.merton import Merton
+from elvjax.marginals.marginal import Marginal
+
+# Two moments fix two numbers: jump_mean and correlation move, and the rest stay as in Table 7.
+START = Merton(
+    vol=0.15, correlation=0.35, intensity=0.25, jump_mean=-0.15, jump_vol=0.02, years=0.5
+)
+# Larger jumps split the kernel in two, and seven nodes no longer follow the map across the gap.
+JUMP_MEAN_RANGE = (-0.3, 0.15)
+
+_SKEW_WEIGHT = 0.02
+
+
+def moment_residuals(
+    kernel: Kernel,
+    marginals: Marginal,
+    amounts: Float[Array, " name"],
+    index: Marginal,
+    polynomial: bool = False,
+) -> Float[Array, " 2"]:
+    """Relative misses of the index's standard deviation and, with little weight, its skewness.
+
+    `amounts` are shares times forwards, summing to 1. With `polynomial` the members are those that
+    the paper's collocation makes of them. The skewness counts for little and its miss levels off,
+    so that the deviation is met even where no kernel has the index's skew.
+    """
+    members = collocated(marginals, kernel) if polynomial else marginals
+    basket = basket_moments(kernel, members, amounts)
+    target = Moments(jnp.ones(()), index.moment(2), index.moment(3))
+    skew_miss = (basket.skewness - target.skewness) / jnp.hypot(target.skewness, 0.5)
+    return jnp.stack(
+        [basket.deviation / target.deviation - 1, _SKEW_WEIGHT * jnp.arcsinh(skew_miss)]
+    )

@@ -1,0 +1,35 @@
+"""Roots of rising functions."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+
+def solve_rising(
+    function: Callable[[Array], Array],
+    targets: Float[ArrayLike, "*n"],
+    lower: Float[ArrayLike, "..."],
+    upper: Float[ArrayLike, "..."],
+    halvings: int = 56,
+) -> Float[Array, "*n"]:
+    """The x between the bounds at which an elementwise rising function meets each target.
+
+    Bisection cannot fail, even on a function that is flat in places. Derivatives, of any order,
+    come from the equation and not from the steps.
+    """
+    targets = jnp.asarray(targets)
+    middle = jnp.broadcast_to(jnp.add(lower, upper) / 2, targets.shape)
+    quarter = jax.lax.stop_gradient(jnp.subtract(upper, lower) / 4)
+
+    def bisect(miss: Callable[[Array], Array], x: Array) -> Array:
+        def halve(count: int, x: Array) -> Array:
+            return x + jnp.where(miss(x) < 0, quarter, -quarter) * 0.5**count
+
+        return jax.lax.fori_loop(0, halvings, halve, x)
+
+    def divide(linear: Callable[[Array], Array], y: Array) -> Array:
+        return y / jnp.maximum(linear(jnp.ones_like(y)), 1e-100)
+
+    return jax.lax.custom_root(lambda x: function(x) - targets, middle, bisect, divide)
