@@ -78,7 +78,7 @@ class GeneralMerton(eqx.Module):
         return Merton(*(jnp.broadcast_to(x, np.shape(self.correlation)[0]) for x in fields))
 
     def _covariance(self) -> Float[Array, "name name"]:
-        vols = self._names().vol
+        vols = jnp.asarray(self._names().vol)
         return jnp.outer(vols, vols) * self.correlation * self.years
 
     def _log_jump(self, powers: Float[Array, "*n name"]) -> Float[Array, "*n name"]:

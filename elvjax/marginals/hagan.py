@@ -56,7 +56,8 @@ def hagan_vol(sabr: Sabr, log_moneyness: Float[ArrayLike, "*n"]) -> Float[Array,
     growth = (gap * local) ** 2 / 24 + rho * sabr.beta * nu * local / 4
     growth += (2 - 3 * rho**2) * nu**2 / 24
     backbone = 1 + (gap * k) ** 2 / 24 + (gap * k) ** 4 / 1920
-    return local * (1 + growth * sabr.years) / (backbone * _distance_ratio(-nu * k / local, rho))
+    distance = backbone * _distance_ratio(-nu * k / local, rho)
+    return jnp.divide(local * (1 + growth * sabr.years), distance)
 
 
 def _distance_ratio(z: Array, rho: Array) -> Array:

@@ -90,7 +90,7 @@ def _score_and_excess(deviation: Callable[[Array], Array], k: Array) -> tuple[Ar
     tail = jnp.clip(tail, 1e-30, 1 - 1e-9)
     own = side == _SIDES[:, None]
     option = per_strike * time_value(k, s) + jnp.where(own, 0.0, -side * (per_strike - 1))
-    return -side * ndtri(tail), _SIDES[:, None] * option / jnp.where(own, tail, 1 - tail)
+    return -side * ndtri(tail), option / jnp.where(own, tail, 1 - tail) * _SIDES[:, None]
 
 
 def _steepest(side: np.ndarray, z: Array, level: Array) -> Array:

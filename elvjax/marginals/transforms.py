@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -63,7 +64,8 @@ def _as_pytree(function: Function) -> Function:
             "JAX cannot trace this function. Write it with jax.numpy and jax.scipy in place of "
             "numpy, scipy or math, and with jnp.where in place of `if`."
         ) from error
-    return function if isinstance(function, eqx.Module) else jax.tree_util.Partial(function)
+    is_module = isinstance(function, eqx.Module)
+    return cast(Function, function if is_module else jax.tree_util.Partial(function))
 
 
 def _checked(marginal: Marginal, sound: Bool[Array, ""], cure: str) -> Marginal:

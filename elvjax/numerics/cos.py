@@ -54,7 +54,7 @@ def expand(characteristic: Characteristic, terms: int, reach: float) -> Expansio
     """Expand on the mean plus and minus `reach` times sqrt(c2 + sqrt(c4)), for cumulants c."""
     mean, width = jax.lax.stop_gradient(_mean_and_width(characteristic))
     lower, length = mean - reach * width, 2 * reach * width
-    u = np.arange(terms) * np.pi / length
+    u = jnp.arange(terms) * np.pi / length
     weights = jnp.real(characteristic(u) * jnp.exp(-1j * u * lower)) * 2 / length
     return Expansion(lower, lower + length, u, weights.at[0].divide(2))
 
@@ -96,7 +96,5 @@ def cos_price(
     The law must have E[e^X] = 1, such as `Heston` or `Merton`: its own `years` is the expiry.
     Forward, strike and `call` broadcast; `terms` and `reach` are as in `cos_cdf`.
     """
-    put = forward * expand(law.characteristic, terms, reach).put(
-        jnp.log(jnp.divide(strike, forward))
-    )
-    return put + jnp.where(call, jnp.subtract(forward, strike), 0.0)
+    put = expand(law.characteristic, terms, reach).put(jnp.log(jnp.divide(strike, forward)))
+    return jnp.multiply(put, forward) + jnp.where(call, jnp.subtract(forward, strike), 0.0)
