@@ -2,6 +2,7 @@
 
 import datetime
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -98,6 +99,10 @@ def read_market(
     carry = Carry(read_curve(rate, day, dialect), universe.yields, cash)
     book = Book(chain, day)
     slices = build_slices(book, universe, carry, exercise, proxy_missing, notes)
+    if dropped := book.dropped():
+        counts = Counter(quote.reason for quote in dropped).most_common()
+        reasons = "; ".join(f"{count:,} {reason}" for reason, count in counts)
+        notes.append(f"Dropped {len(dropped):,} of {len(chain):,} quotes: {reasons}.")
     for note in notes:
         warn(note)
     return Market(
@@ -106,8 +111,9 @@ def read_market(
         indices=universe.indices,
         curve=carry.curve,
         date=day,
-        dropped=book.dropped(),
+        dropped=dropped,
         warnings=tuple(notes),
+        spare=int((book.live & ~book.fitted).sum()),
     )
 
 

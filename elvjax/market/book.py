@@ -16,7 +16,7 @@ class Book:
     """A smile is one ticker at one expiry. Smiles are numbered by ticker, then by rising expiry.
 
     By smile: `tickers`, `years`, `labels`, `forwards`. By quote: `smile`, `strikes`, the three
-    vols, `fitted` (in a slice) and `reasons` (empty unless dropped).
+    prices and vols, `fitted` (in a slice) and `reasons` (empty unless dropped).
     """
 
     def __init__(self, chain: Chain, date: datetime.date | None) -> None:
@@ -38,6 +38,7 @@ class Book:
         self.smiles_of = dict(zip(names, groups(name[first]), strict=True))
         self.forwards = np.full(len(first), np.nan)
         self.strikes = np.where(chain.scale == Scale.STRIKE, chain.level, np.nan)
+        self.bids, self.asks, self.mids = chain.bid, chain.ask, chain.price.copy()
         self.vols = chain.vol.copy()
         self.bid_vols = chain.bid_vol.copy()
         self.ask_vols = chain.ask_vol.copy()

@@ -1,0 +1,162 @@
+"""Forwards from put-call parity, F = K + (C - P) / discount, with stale quotes outvoted.
+
+Each pair of a call and a put near the money gives a forward and a doubt. An expiry's forward is
+the one that most pairs agree on. It is then weighed against the ticker's other expiries.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from elvjax.market.book import Book
+from elvjax.market.chain import Side, groups
+from elvjax.market.vols import Numbers, Rows, VolSolver
+
+_MOST_PAIRS = 24
+_MOST_ROUNDS = 8
+# Doubts are standard deviations of a log forward. A close may be from any time of the day.
+_LEAST_DOUBT = 3e-4
+_DOUBT_OF_CLOSES = 2e-3
+_DOUBT_OF_TREND = 4e-3
+_AGREEMENT = 2.5
+
+
+class Parity(NamedTuple):
+    """By smile: the forward and its doubt, NaN without one, and whether the whole smile is stale.
+
+    By quote: whether it and its twin bear out that forward, or contradict it.
+    """
+
+    forwards: Float[np.ndarray, " smile"]
+    doubts: Float[np.ndarray, " smile"]
+    stale: Bool[np.ndarray, " smile"]
+    confirmed: Bool[np.ndarray, " quote"]
+    contradicted: Bool[np.ndarray, " quote"]
+
+
+def twins(book: Book) -> tuple[Rows, Rows]:
+    """The live calls and puts that share a smile and a strike, by smile."""
+    rows = np.flatnonzero(book.options & (book.chain.side != Side.NONE))
+    rows = rows[np.lexsort((-book.chain.side[rows], book.strikes[rows], book.smile[rows]))]
+    same = (np.diff(book.smile[rows]) == 0) & (np.diff(book.strikes[rows]) == 0)
+    same &= np.diff(book.chain.side[rows]) != 0
+    return rows[:-1][same], rows[1:][same]
+
+
+def parity_forwards(book: Book, solver: VolSolver, fixed: Bool[np.ndarray, " smile"]) -> Parity:
+    """Starts from `book.forwards`, and leaves its estimates there, except in the `fixed` smiles.
+
+    American prices obey parity once their premiums are off. Those depend on the forward and the
+    vol, so all three are found together, by iteration.
+    """
+    calls, puts, nearness = _near_pairs(book, solver.spots)
+    smile, strikes = book.smile[calls], book.strikes[calls]
+    discounts, levels = solver.discounts[smile], solver.spots[smile]
+    spreads = np.hypot(book.asks[calls] - book.bids[calls], book.asks[puts] - book.bids[puts])
+    noise = np.where(np.isnan(spreads), _DOUBT_OF_CLOSES, spreads / 4 / levels + _LEAST_DOUBT)
+    premiums = np.zeros((2, len(calls)))
+    implied, pair_doubts = np.zeros((2, len(calls)))
+    doubts = np.full(len(book.years), np.nan)
+    support, stale = np.zeros(len(book.years)), np.zeros(len(book.years), dtype=bool)
+    estimates = np.full(len(book.years), np.nan)
+    moving = np.arange(len(calls))
+    for _ in range(_MOST_ROUNDS):
+        gaps = book.mids[calls] - premiums[0] - book.mids[puts] + premiums[1]
+        implied = np.log(np.maximum(strikes + gaps / discounts, 1e-9 * levels))
+        # The nearer a put is to being exercised, the less it says about the forward.
+        pair_doubts = noise + 0.1 * premiums.sum(axis=0) / levels
+        for part in groups(smile[moving]):
+            at, pairs = smile[moving[part[0]]], moving[part]
+            found = _consensus(implied[pairs], pair_doubts[pairs], nearness[pairs])
+            estimates[at], doubts[at], support[at] = found
+        before = book.forwards.copy()
+        usable = ~fixed & ~np.isnan(estimates)
+        book.forwards[usable] = np.exp(estimates[usable])
+        moved = abs(np.log(book.forwards / before)) > np.maximum(doubts / 10, 1e-5)
+        moving = np.flatnonzero(solver.american[calls] & (moved[smile] | ~premiums.any()))
+        if not len(moving):
+            break
+        premiums[:, moving] = _premiums(solver, calls[moving], puts[moving], premiums[:, moving])
+
+    forwards = np.where(fixed, book.forwards, np.exp(estimates))
+    doubts[fixed] = _LEAST_DOUBT
+    carried = solver.spots / solver.discounts
+    for smiles in book.smiles_of.values():
+        at = smiles[~np.isnan(forwards[smiles])]
+        payouts = np.log(carried[at] / forwards[at])
+        payouts, stale[at] = _across_expiries(book.years[at], payouts, doubts[at], support[at])
+        forwards[at] = np.where(fixed[at], forwards[at], carried[at] * np.exp(-payouts))
+    misses = abs(implied - np.log(forwards[smile])) / np.hypot(pair_doubts, doubts[smile])
+    confirmed, contradicted = np.zeros((2, len(book.chain)), dtype=bool)
+    confirmed[calls] = confirmed[puts] = misses < _AGREEMENT
+    contradicted[calls] = contradicted[puts] = misses > 2 * _AGREEMENT
+    return Parity(forwards, doubts, stale & ~fixed, confirmed, contradicted)
+
+
+def _near_pairs(book: Book, spots: Numbers) -> tuple[Rows, Rows, Numbers]:
+    """The pairs nearest the spot, and a weight for each that falls with distance."""
+    calls, puts = twins(book)
+    smile = book.smile[calls]
+    # A pair left from before a split prices a call above the stock, or a put below its payoff.
+    distances = abs(np.log(book.strikes[calls] / spots[smile])) / np.sqrt(book.years[smile])
+    kept = ~np.isnan(book.mids[calls] + book.mids[puts]) & (book.mids[calls] < spots[smile])
+    order = np.flatnonzero(kept)
+    order = order[np.lexsort((distances[order], smile[order]))]
+    ranks = np.arange(len(order)) - np.searchsorted(smile[order], smile[order])
+    order = order[ranks < _MOST_PAIRS]
+    return calls[order], puts[order], 1 / (1 + (distances[order] / 0.25) ** 2)
+
+
+def _premiums(
+    solver: VolSolver, calls: Rows, puts: Rows, last: Float[np.ndarray, "2 n"]
+) -> Float[np.ndarray, "2 n"]:
+    """Both premiums of each pair, at the vol of its out-of-the-money side."""
+    book = solver.book
+    above = book.strikes[calls] >= book.forwards[book.smile[calls]]
+    outer = np.where(above, calls, puts)
+    vols = solver.european(outer, book.mids[outer] - np.where(above, last[0], last[1]))
+    return solver.premiums(np.append(calls, puts), np.tile(vols, 2)).reshape(2, -1)
+
+
+def _consensus(values: Numbers, doubts: Numbers, nearness: Numbers) -> tuple[float, float, int]:
+    """The mean of the largest cluster, its doubt, and its size if it holds half the votes."""
+    scores = (values[:, None] - values) / np.hypot(doubts[:, None], doubts)
+    votes = np.exp(-(scores**2) / 2) @ nearness
+    centre = values[votes.argmax()]
+    agree = abs(scores[votes.argmax()]) < _AGREEMENT
+    weights = agree * nearness / doubts**2
+    for _ in range(2):
+        centre = weights @ values / weights.sum()
+        weights = agree * nearness / (doubts**2 + (values - centre) ** 2)
+    shares = weights / weights.sum()
+    count = int(agree.sum())
+    doubt = np.sqrt(shares**2 @ (doubts if count < 3 else values - centre) ** 2)
+    if nearness @ agree < nearness.sum() / 2 or (count == 1 and len(values) > 1):
+        return centre, max(doubt, _DOUBT_OF_TREND), 0
+    return centre, doubt, count
+
+
+def _across_expiries(
+    years: Numbers, payouts: Numbers, doubts: Numbers, support: Int[np.ndarray, " n"]
+) -> tuple[Numbers, Bool[np.ndarray, " n"]]:
+    """Payouts, ln(S/F) + rate t, drawn toward their trend; NaN where one stands alone.
+
+    A dividend is a step, which later expiries share. An expiry that is far from both of its
+    neighbours is wrong, and stale throughout if its own pairs agree.
+    """
+    if len(years) < 3:
+        return payouts, np.zeros(len(years), dtype=bool)
+    first, second = np.triu_indices(len(years), 1)
+    slope = np.median((payouts[second] - payouts[first]) / (years[second] - years[first]))
+    trend = slope * years + np.median(payouts - slope * years)
+    off = payouts - trend
+    room = 3 * doubts + 0.01
+    jumps = np.diff(off, prepend=0.0, append=off[-1])
+    before, after = jumps[:-1], -jumps[1:]
+    apart = (abs(off) > room) & (abs(before) > room)
+    alone = apart & (abs(after) > room) & (before * after > 0)
+    # Only its own pairs can vouch for the last expiry.
+    alone[-1] = apart[-1] and (support[-1] < 3 or abs(before[-1]) > 0.15)
+    pull = doubts**2 / (doubts**2 + _DOUBT_OF_TREND**2) * (abs(off) <= room)
+    return np.where(alone, np.nan, payouts - pull * off), alone & (support >= 3)

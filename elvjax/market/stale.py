@@ -1,0 +1,96 @@
+"""Stale quotes: those that the rest of their smile contradicts.
+
+Log vol is taken to be a smooth curve in standard deviations from the forward, under a Gaussian
+prior, and each quote to be as uncertain as its spread. The curve starts from the quotes most
+likely to be fresh, near the money, and takes in the others as it comes near them. So a run of
+stale quotes cannot carry it away, however long the run is. A quote is stale if the curve through
+the others misses it by more than both of their uncertainties allow.
+"""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+Numbers = Float[np.ndarray, " quote"]
+Mask = Bool[np.ndarray, " quote"]
+
+_THRESHOLD = 3.5
+# Standard deviations of log vol: the least of any quote, and that of a price without a spread.
+_LEAST_NOISE = 0.006
+_NOISE_OF_CLOSES = 0.02
+# The curve judges a quote once it is this sure of the vol there.
+_REACH = 0.1
+_THIRD_OF_NORMAL = 0.43  # a third of standard normal draws are smaller than this
+_BUMPS = np.arange(-3.6, 3.7, 0.45)
+
+
+def find_stale(
+    log_moneyness: Numbers, years: float, vols: Numbers, spreads: Numbers, trusted: Mask
+) -> Mask:
+    """The stale quotes of one smile. `spreads` are in vol, NaN where there is none.
+
+    `trusted` quotes have other evidence of being fresh.
+    """
+    if len(vols) < 3:
+        return np.zeros(len(vols), dtype=bool)
+    pool = np.flatnonzero(trusted) if trusted.sum() >= 3 else np.arange(len(vols))
+    nearest = pool[np.argsort(abs(log_moneyness[pool]))[:7]]
+    level = np.sort(vols[nearest])[len(nearest) // 2]
+    scores = log_moneyness / (level * np.sqrt(years))
+    values = np.log(vols / level)
+    noise = np.where(
+        np.isnan(spreads),
+        _NOISE_OF_CLOSES * np.sqrt(1 + scores**2 / 16),
+        np.hypot(spreads / vols / 4, _LEAST_NOISE),
+    )
+    curve = _Curve(scores, values, noise)
+    kept = np.zeros(len(vols), dtype=bool)
+    kept[pool[abs(scores[pool]) < 1]] = kept[nearest] = True
+    kept &= abs(values) < 0.5 + 0.2 * abs(scores)
+    judged = kept.copy()
+    while True:
+        misses, doubts = curve.prune(kept)
+        if judged.all():
+            break
+        due = ~judged & (doubts <= max(_REACH, 1.5 * doubts[~judged].min()))
+        kept |= due & (misses < _THRESHOLD)
+        judged |= due
+    # A quote that was refused while the curve was still short of it gets a second hearing.
+    if (misses[~kept] < _THRESHOLD).any():
+        kept |= misses < _THRESHOLD
+        curve.prune(kept)
+    return ~kept
+
+
+class _Curve:
+    """Bayesian regression of log vol on a level, a skew, wings and small bumps."""
+
+    def __init__(self, scores: Numbers, values: Numbers, noise: Numbers) -> None:
+        u = np.arcsinh(scores)[:, None]
+        bumps = np.exp(-(((u - _BUMPS) / 0.45) ** 2) / 2) * (0.025 + 0.02 * abs(_BUMPS))
+        # Each function is scaled by its prior standard deviation.
+        self._basis = np.hstack([np.ones_like(u), 0.3 * u, 0.1 * u**2, bumps])
+        self._values, self._variances = values, noise**2
+
+    def prune(self, kept: Mask) -> tuple[Numbers, Numbers]:
+        """Remove the worst of `kept`, in place, until none is stale; then `_misses`."""
+        while True:
+            misses, doubts = self._misses(kept)
+            worst = misses[kept].max(initial=0.0)
+            if worst < _THRESHOLD or kept.sum() < 3:
+                return misses, doubts
+            kept[np.where(kept, misses, 0.0).argmax()] = False
+
+    def _misses(self, kept: Mask) -> tuple[Numbers, Numbers]:
+        """Each quote's distance from the curve through the others, and the curve's own doubt."""
+        weights = kept / self._variances
+        weighted = self._basis.T * weights
+        spread = np.linalg.solve(weighted @ self._basis + np.eye(len(weighted)), self._basis.T)
+        variances = np.einsum("qb,bq->q", self._basis, spread)
+        residuals = self._values - weighted @ self._values @ spread
+        # Leaving a quote out divides its residual and the curve's variance by 1 - leverage.
+        free = np.maximum(1 - weights * variances, 1e-12)
+        misses = abs(residuals) / free / np.sqrt(self._variances + variances / free)
+        # A smile that is noisier throughout than its spreads admit is judged by its own scatter.
+        inside = np.sort(misses[kept])
+        scatter = inside[len(inside) // 3] / _THIRD_OF_NORMAL if len(inside) >= 10 else 1.0
+        return misses / np.clip(scatter, 1.0, 2.0), np.sqrt(variances / free)
