@@ -5,10 +5,13 @@ import abc
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
+from elvjax.errors import InputError
 from elvjax.numerics.normal import normal_cdf, normal_pdf
+from elvjax.numerics.precision import is_traced
 
 
 class States(eqx.Module):
@@ -40,6 +43,19 @@ class Kernel(eqx.Module):
 
     @abc.abstractmethod
     def states(self) -> States: ...
+
+    def check(self) -> None:
+        """Refuse parameters that describe no distribution. Traced ones cannot be checked."""
+        states = self.states()
+        if is_traced(states):
+            return
+        p, shifts, widths, correlations = jax.device_get(jax.tree.leaves(states))
+        valid = (p >= 0) & (abs(shifts) < np.inf) & (widths > 0) & (abs(correlations - 0.5) <= 0.5)
+        if not valid.all():
+            raise InputError(
+                f"This {type(self).__name__} kernel is not valid. Give finite parameters: positive "
+                "vols and widths, no negative probability or intensity, correlations from 0 to 1."
+            )
 
     def characteristic(self, u: Float[ArrayLike, "*n"]) -> Complex[Array, "*n"]:
         """E[exp(i u X)] of one name."""

@@ -1,0 +1,120 @@
+"""Expectations given the kernel's state and common factor, as products with a matrix.
+
+Given both, sectors are independent; given a sector's factor too, so are its names. Every variable
+here is a standard normal on an even grid, where the trapezoid rule converges geometrically.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from elvjax.numerics import grid
+
+FACTOR_STEP = 0.25
+FACTORS = np.arange(-7.0, 7.0 + FACTOR_STEP / 2, FACTOR_STEP)
+FACTOR_WEIGHTS = grid.normal_weights(FACTORS)
+
+
+class Cumulants(NamedTuple):
+    mean: Float[Array, "*n factor"]
+    variance: Float[Array, "*n factor"]
+    third: Float[Array, "*n factor"]
+    fourth: Float[Array, "*n factor"]
+
+
+def widened(variance: Array, least: Array | float) -> tuple[Array, Array]:
+    """A variance raised smoothly to at least `least`, and a = (old - new) / (2 new).
+
+    A distribution narrower than a grid's step cannot be summed on it. So it is widened to a step,
+    and the widening is undone by the series 1 + a D^2 + a^2 D^4 / 2 + a^3 D^6 / 6 in the derivative
+    D. That keeps seven moments, and it is why a correlation of 1 needs no case of its own.
+    """
+    size = jax.lax.stop_gradient(jnp.abs(variance) + least)
+    wide = size * jnp.sqrt(jnp.sqrt((variance / size) ** 4 + (least / size) ** 4))
+    return wide, (variance / wide - 1) / 2
+
+
+def transition(
+    correlation: Float[Array, "*n"], targets: Float[np.ndarray, " target"]
+) -> Float[Array, "*n factor target"]:
+    """Weights of Y = sqrt(c) Z + sqrt(1 - c) e on `targets`, given Z at each of `FACTORS`."""
+    correlation = correlation[..., None, None]
+    variance, a = widened(1 - correlation, (targets[1] - targets[0]) ** 2)
+    # The offset keeps the root's derivative finite at no correlation.
+    square = (targets - jnp.sqrt(correlation + 1e-13) * FACTORS[:, None]) ** 2 / variance
+    hermite2, hermite4 = square - 1, square * (square - 6) + 3
+    hermite6 = square * (square * (square - 15) + 45) - 15
+    weights = jnp.exp(-square / 2) * (1 + a * (hermite2 + a * (hermite4 / 2 + a * hermite6 / 6)))
+    return weights / weights.sum(axis=-1, keepdims=True)
+
+
+def within_sector(correlation: Float[Array, ""], cohesions: Float[Array, " sector"]) -> Array:
+    """The correlation of two names in each sector."""
+    return correlation + (1 - correlation) * cohesions
+
+
+def sector_transition(
+    correlation: Float[Array, ""], cohesions: Float[Array, " sector"]
+) -> Float[Array, "sector factor factor"]:
+    """Weights of each sector's factor, given the common one."""
+    within = within_sector(correlation, cohesions)
+    return transition((correlation + 1e-9) / (within + 1e-9), FACTORS)
+
+
+def sector_cumulants(
+    gains: Float[Array, "score leg"],
+    weights: Float[Array, "sector factor score"],
+    sectors: Int[Array, " block"] | None,
+) -> Cumulants:
+    """Cumulants of each sector's sum, given its own factor. The shapes are (sector, factor)."""
+    if sectors is None:
+        return Cumulants(*(part[None] for part in _summed_cumulants(gains, weights[0])))
+    blocks = gains.reshape(len(gains), len(sectors), -1)
+    parts = jax.vmap(_summed_cumulants, (1, 0))(blocks, weights[sectors])
+    membership = (jnp.arange(len(weights))[:, None] == sectors).astype(float)
+    return Cumulants(*(membership @ part for part in parts))
+
+
+def basket_cumulants(
+    gains: Float[Array, "score leg"],
+    correlation: Float[Array, ""],
+    cohesions: Float[Array, " sector"],
+    sectors: Int[Array, " block"] | None,
+) -> Cumulants:
+    """Cumulants of the whole sum in one state, given the common factor."""
+    weights = transition(within_sector(correlation, cohesions), grid.SCORES)
+    parts = sector_cumulants(gains, weights, sectors)
+    if sectors is not None:
+        parts = jax.vmap(_mixed_cumulants)(parts, sector_transition(correlation, cohesions))
+    return Cumulants(*(part.sum(axis=0) for part in parts))
+
+
+def change_per_step(values: Float[Array, "*n factor"]) -> Float[Array, "*n factor"]:
+    """Central differences along the factor."""
+    inner = (values[..., 2:] - values[..., :-2]) / 2
+    return jnp.concatenate([inner[..., :1], inner, inner[..., -1:]], axis=-1)
+
+
+def _summed_cumulants(
+    gains: Float[Array, "score leg"], weights: Float[Array, "factor score"]
+) -> Cumulants:
+    # The fourth power enters linearly, so it is summed over the legs before the product.
+    m1, m2, m3 = (weights @ gains**power for power in (1, 2, 3))
+    variance, third = m2 - m1**2, m3 - m1 * (3 * m2 - 2 * m1**2)
+    lower = 4 * m1 * third + 3 * variance**2 + 6 * m1**2 * variance + m1**4
+    fourth = weights @ jnp.sum(gains**4, axis=1) - lower.sum(axis=1)
+    return Cumulants(m1.sum(axis=1), variance.sum(axis=1), third.sum(axis=1), fourth)
+
+
+def _mixed_cumulants(parts: Cumulants, weights: Float[Array, "factor factor"]) -> Cumulants:
+    """The law of total cumulance."""
+    mean = weights @ parts.mean
+    gap = parts.mean - mean[:, None]
+    variance = jnp.sum(weights * (parts.variance + gap**2), axis=1)
+    third = jnp.sum(weights * (parts.third + gap * (3 * parts.variance + gap**2)), axis=1)
+    central = parts.fourth + 3 * parts.variance**2
+    central += gap * (4 * parts.third + gap * (6 * parts.variance + gap**2))
+    return Cumulants(mean, variance, third, jnp.sum(weights * central, axis=1) - 3 * variance**2)

@@ -1,0 +1,67 @@
+"""Option values from conditional cumulants: quick, and accurate where no name dominates."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from elvjax.basket.conditioning import (
+    FACTOR_WEIGHTS,
+    Cumulants,
+    basket_cumulants,
+    change_per_step,
+    widened,
+)
+from elvjax.basket.legs import Legs
+from elvjax.kernels.copula import Copula
+from elvjax.numerics.normal import normal_cdf, normal_pdf
+
+FOURTH = 1.0
+
+
+def node_cumulants(legs: Legs, copula: Copula) -> Cumulants:
+    """Cumulants of the basket less its forward at every (state, factor)."""
+    nodes = jax.vmap(basket_cumulants, (0, 0, 0, None))(
+        legs.gains(copula.scores), copula.correlations, copula.cohesions, legs.sectors
+    )
+    return nodes
+
+
+def mean_error(nodes: Cumulants, copula: Copula) -> Float[Array, ""]:
+    """How far the grids' mean is from the forward. Moving strikes by it makes parity exact."""
+    return copula.probabilities @ nodes.mean @ FACTOR_WEIGHTS
+
+
+def cumulant_values(
+    nodes: Cumulants, copula: Copula, gaps: Float[Array, " strike"]
+) -> Float[Array, " strike"]:
+    """Undiscounted out-of-the-money values at strikes `gaps` above the forward.
+
+    At each node the basket is a shifted lognormal with its first three cumulants, corrected toward
+    the fourth (Jarrow and Rudd, 1982). It is widened to the step by which its mean moves from node
+    to node, so the sum over the factor sees no kink however many names there are.
+    """
+    variance, a = widened(nodes.variance, change_per_step(nodes.mean) ** 2 + 1e-24)
+    deviation = jnp.sqrt(variance)
+    # eta = sqrt(exp(s^2) - 1) solves skewness = eta (eta^2 + 3), and carries its sign.
+    eta = 2 * jnp.sinh(jnp.arcsinh(nodes.third / (2 * variance * deviation)) / 3)
+    eta += jax.lax.stop_gradient(jnp.where(jnp.abs(eta) < 1e-4, 1e-4 - eta, 0.0))
+    s = jnp.sign(eta) * jnp.sqrt(jnp.log1p(eta**2))
+    excess = nodes.fourth / variance**2 - eta**2 * (16 + eta**2 * (15 + eta**2 * (6 + eta**2)))
+    # The series diverges for heavy tails, so there the correction fades out.
+    excess *= FOURTH / (1 + (excess / 2) ** 2 + (eta / 0.4) ** 4)
+
+    side = jnp.where(gaps >= 0, 1.0, -1.0)[:, None, None]
+    x = ((gaps + mean_error(nodes, copula))[:, None, None] - nodes.mean) / deviation
+    level = jnp.maximum(1 + eta * x, 1e-12)
+    d = jnp.log(level) / s + s / 2
+    exercised = normal_cdf(-side * d)
+    value = side * ((normal_cdf(side * (s - d)) - exercised) / eta - x * exercised)
+
+    # The lognormal's density, and its second and fourth derivatives in x.
+    slope = eta / (s * level)
+    u, v = (d + 1.5 * s) ** 2, (d + 2.5 * s) ** 2
+    second = slope**2 * (u - 1 - s**2 / 4)
+    fourth = slope**4 * (v * (v - 6) + 3 - 2.5 * s**2 * (v - 1) + 9 / 16 * s**4)
+    value += normal_pdf(d) * slope * (a + (a**2 / 2 + excess / 24) * second + a**3 / 6 * fourth)
+    weights = copula.probabilities[:, None] * FACTOR_WEIGHTS * deviation
+    return jnp.tensordot(value, weights, 2)

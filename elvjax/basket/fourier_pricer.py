@@ -1,0 +1,160 @@
+"""Option values from the product of conditional transforms: exact for concentrated baskets."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from elvjax.basket.conditioning import (
+    FACTOR_WEIGHTS,
+    FACTORS,
+    Cumulants,
+    change_per_step,
+    sector_cumulants,
+    sector_transition,
+    transition,
+    within_sector,
+)
+from elvjax.basket.cumulant_pricer import cumulant_values, mean_error, node_cumulants
+from elvjax.basket.legs import Legs
+from elvjax.kernels.copula import Copula
+from elvjax.numerics import grid
+from elvjax.numerics.waves import complex_exp, cos_sin
+
+# The largest legs enter by their own transforms, and any others by three cumulants of their sum.
+EXACT_LEGS = 32
+_TAIL_SCORE = 5.6
+
+
+def fourier_values(
+    legs: Legs, copula: Copula, gaps: Float[Array, " strike"], two_sided: bool
+) -> Float[Array, " strike"]:
+    """Undiscounted out-of-the-money values at strikes `gaps` above the forward.
+
+    The put on X = basket - forward has the Laplace transform E[exp(-s X)] / s^2, which the
+    trapezoid rule inverts along s = damping + i u. Damping tames the heavy upper tail, so the
+    amounts must be positive unless `two_sided`, which takes more terms in its place. They must
+    sum to 1 in absolute value.
+    """
+    nodes = node_cumulants(legs, copula)
+    low, high = _support(*jax.lax.stop_gradient((legs, copula, nodes)))
+    # A heavy tail is cut short, at three times the distance that the strikes need.
+    needed = jax.lax.stop_gradient(jnp.max(gaps, initial=0.0)) - low
+    terms, longest = (512, 60.0) if two_sided else (128, jnp.clip(3 * needed, 3.0, 10.0))
+    period = jnp.minimum(high - low, longest)
+    decay = 1.0 if two_sided else jnp.minimum(2 + 6 * jnp.log((high - low) / period), 12.0)
+    damping, frequencies = decay / period, 2 * math.pi / period * np.arange(terms)
+
+    s = jax.lax.complex(jnp.broadcast_to(damping, terms), frequencies)
+    taper = np.exp(-24 * (np.arange(terms) / terms) ** 12) * np.where(np.arange(terms), 2, 1)
+    series = _transform(legs, copula, nodes, s) / s**2 * taper / period
+    x = jnp.clip(gaps + mean_error(nodes, copula), low, high)
+    cos, sin = cos_sin(x[:, None] * frequencies)
+    growth = jnp.exp(damping * jnp.minimum(x, period))
+    puts = growth * (cos @ series.real - sin @ series.imag)
+    # The rule adds damped copies of the put from each period above; there it is all intrinsic.
+    gaps_inside, ratio = x - mean_error(nodes, copula), jnp.exp(-decay)
+    puts -= ratio / (1 - ratio) * (gaps_inside + period / (1 - ratio))
+    values = puts - jnp.where(gaps >= 0, gaps_inside, 0.0)
+
+    # The series' error is absolute, so far tails are left to the cumulants, whose is relative.
+    rough = cumulant_values(nodes, copula, gaps)
+    noise = 1e-8 * period * jnp.maximum(growth, 1.0)
+    trust = jax.lax.stop_gradient(rough**4 / (rough**4 + noise**4))
+    trust = jnp.where((x > low) & (x < jnp.minimum(high, low + period)), trust, 0.0)
+    return rough + trust * (values - rough)
+
+
+def _support(legs: Legs, copula: Copula, nodes: Cumulants) -> tuple[Array, Array]:
+    """Bounds that the basket less its forward passes with a probability near 1e-8."""
+    budget = _TAIL_SCORE**2 - FACTORS**2 + 2 * jnp.log(copula.probabilities[:, None] + 1e-300)
+    reach = jnp.sqrt(jnp.maximum(budget, 0.0))
+    centre = jnp.sqrt(copula.correlations)[:, None] * FACTORS
+    swing = jnp.sqrt(jnp.maximum(1 - copula.correlations, 0.0))[:, None] * reach
+    cells, _ = grid.locate(jnp.stack([centre - swing, centre, centre + swing], axis=1))
+    down, middle, up = jnp.moveaxis(
+        jax.vmap(lambda gains, at: gains[at])(legs.gains(copula.scores), cells), 1, 0
+    )
+    fall = jnp.linalg.norm(jnp.minimum(down, up) - middle, axis=-1)
+    rise = jnp.linalg.norm(jnp.maximum(down, up) - middle, axis=-1)
+    normal = reach * jnp.sqrt(jnp.maximum(nodes.variance, 0.0))
+    low = jnp.min(nodes.mean - jnp.maximum(fall, normal), where=budget > 0, initial=-1e-9)
+    high = jnp.max(nodes.mean + jnp.maximum(rise, normal), where=budget > 0, initial=1e-9)
+    # No leg can go further than its own extreme.
+    ends = legs.gains(jnp.array([-_TAIL_SCORE, _TAIL_SCORE]) * 1.05)
+    return jnp.maximum(low, ends.min(0).sum() - 1e-9), jnp.minimum(high, ends.max(0).sum() + 1e-9)
+
+
+def _transform(
+    legs: Legs, copula: Copula, nodes: Cumulants, s: Complex[Array, " term"]
+) -> Complex[Array, " term"]:
+    """E[exp(-s X)]."""
+    sizes = jnp.abs(jnp.diff(legs.gains(jnp.array([-2.0, 2.0])), axis=0))[0]
+    _, largest = jax.lax.top_k(jax.lax.stop_gradient(sizes), min(EXACT_LEGS, len(sizes)))
+
+    def term(state: Copula, means: Array) -> Array:
+        given_factor = _state_transform(legs, largest, state, s)
+        return FACTOR_WEIGHTS @ (given_factor * _resolved(change_per_step(means), s))
+
+    def weighted(inputs: tuple[Copula, Array]) -> Array:
+        # At a quoted expiry the other neighbour's states have no weight, and cost nothing.
+        probability = inputs[0].probabilities
+        return probability * jax.lax.cond(
+            probability > 0, term, lambda *_: jnp.zeros_like(s), *inputs
+        )
+
+    return jax.lax.map(weighted, (copula, nodes.mean)).sum(axis=0)
+
+
+def _state_transform(
+    legs: Legs, largest: Int[Array, " exact"], state: Copula, s: Complex[Array, " term"]
+) -> Complex[Array, "factor term"]:
+    gains = legs.gains(state.scores)
+    weights = transition(within_sector(state.correlations, state.cohesions), grid.SCORES)
+    if len(largest) < len(legs.amounts):
+        others = sector_cumulants(gains.at[:, largest].set(0.0), weights, legs.sectors)
+        products = _three_cumulant_transform(others, s)
+    else:
+        products = jnp.ones((*weights.shape[:2], len(s)), complex)
+
+    def factor(gain: Array, sector: Array) -> Array:
+        cos, sin = cos_sin(gain[:, None] * s.imag)
+        # Far below the support the damping would overflow where there is no weight.
+        size = jnp.exp(jnp.minimum(-s.real[0] * gain, 30.0))[:, None]
+        size *= _resolved(change_per_step(gain), s)
+        return jax.lax.complex(weights[sector] @ (size * cos), weights[sector] @ (-size * sin))
+
+    def multiply(products: Array, leg: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        held, gain, sector = leg
+        one = jax.lax.cond(held, factor, lambda *_: jnp.ones_like(products[0]), gain, sector)
+        if legs.sectors is None:
+            return products * one, None
+        return products.at[sector].set(products[sector] * one), None
+
+    chosen = (legs.amounts[largest] != 0, gains.T[largest], legs.sector_of_leg()[largest])
+    products, _ = jax.lax.scan(multiply, products, chosen)
+    if legs.sectors is None:
+        return products[0]
+    means = sector_cumulants(gains, weights, legs.sectors).mean
+    products *= _resolved(change_per_step(means), s)
+    mixing = sector_transition(state.correlations, state.cohesions)
+    return jax.lax.complex(mixing @ products.real, mixing @ products.imag).prod(axis=0)
+
+
+def _three_cumulant_transform(parts: Cumulants, s: Complex[Array, " term"]) -> Array:
+    """The transform of a compound Poisson sum of exponential jumps with these cumulants."""
+    variance = jnp.maximum(parts.variance, 0.0)
+    jump = jnp.maximum(parts.third / (3 * variance + 1e-14), -0.5 / s.real[0])
+    exponent = variance[..., None] * s**2 / (2 + 2 * jump[..., None] * s)
+    exponent -= parts.mean[..., None] * s
+    return complex_exp(jnp.minimum(exponent.real, 30.0), exponent.imag)
+
+
+def _resolved(steps: Float[Array, "*n"], s: Complex[Array, " term"]) -> Float[Array, "*n term"]:
+    """1 where a wave turns slowly from node to node, 0 where the grid would alias it.
+
+    Against smooth weights a wave that fast integrates to nothing, which is what it is given.
+    """
+    return jnp.exp(-((jax.lax.stop_gradient(steps)[..., None] * s.imag / 4.4) ** 12))

@@ -1,0 +1,70 @@
+"""A kernel's copula, and the one rule between expiries."""
+
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from elvjax.kernels.kernel import Kernel
+from elvjax.numerics import grid
+
+Interpolation = Literal["copula", "parameters"]
+
+
+class Copula(eqx.Module):
+    """All of a kernel that reaches a basket.
+
+    In each state every name has a standard normal Y_i, and its marginal's score is a rising
+    function of Y_i, tabulated in `scores` at `grid.SCORES`. Two names' Y have the state's
+    correlation c; within a sector, c + (1 - c) times the sector's cohesion.
+    """
+
+    probabilities: Float[Array, " state"]
+    correlations: Float[Array, " state"]
+    scores: Float[Array, "state score"]
+    cohesions: Float[Array, "state sector"]
+
+    @staticmethod
+    def of(kernel: Kernel, cohesions: Float[Array, "state sector"] | None = None) -> "Copula":
+        states = kernel.states()
+        x = states.shifts[:, None] + states.widths[:, None] * grid.SCORES
+        if cohesions is None:
+            cohesions = jnp.zeros((len(x), 1))
+        return Copula(states.probabilities, states.correlations, states.score(x), cohesions)
+
+
+class KernelTerm(eqx.Module):
+    """A kernel for each of some rising expiries: every array has the expiry as its first axis.
+
+    Between two expiries the copula is a mixture of theirs with weights linear in time, and outside
+    them it is the nearest one's. A mixture of copulas is a copula, so the marginals stay exact.
+    With `interpolation="parameters"` the parameters are linear in time instead, as in the paper.
+    """
+
+    years: Float[Array, " expiry"]
+    kernels: Kernel
+    cohesions: Float[Array, "expiry state sector"]
+    interpolation: Interpolation = eqx.field(static=True, default="copula")
+
+    def kernel(self, expiry: int | Array) -> Kernel:
+        """The kernel of one expiry, by its position."""
+        return jax.tree.map(lambda leaf: leaf[expiry], self.kernels)
+
+    def at(self, years: Float[ArrayLike, ""]) -> Copula:
+        last = len(self.years) - 1
+        if last == 0:
+            return Copula.of(self.kernel(0), self.cohesions[0])
+        passed = jnp.sum(self.years < years)
+        pair = jnp.stack([jnp.maximum(passed - 1, 0), jnp.minimum(passed, last)])
+        start, end = self.years[pair]
+        inside = end > start
+        elapsed = jnp.where(inside, (years - start) / jnp.where(inside, end - start, 1.0), 1.0)
+        shares = jnp.stack([1 - elapsed, elapsed])
+        neighbours = (self.kernel(pair), self.cohesions[pair])
+        if self.interpolation == "parameters":
+            return Copula.of(*jax.tree.map(lambda leaf: jnp.tensordot(shares, leaf, 1), neighbours))
+        both = jax.vmap(Copula.of)(*neighbours)
+        both = eqx.tree_at(lambda c: c.probabilities, both, both.probabilities * shares[:, None])
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), both)

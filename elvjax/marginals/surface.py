@@ -1,0 +1,39 @@
+"""Marginals at any date, from those at each name's own expiries."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from elvjax.marginals.marginal import Marginal
+
+
+class MarginalSurface(eqx.Module):
+    """Each name's marginals at its own rising expiries.
+
+    Between two expiries q(z) is a blend of theirs, weighted so that its squared width is linear
+    in time: for flat smiles, total variance is linear. Before the first expiry and after the last,
+    q(z) is the nearest one's scaled by the square root of time. A name with fewer expiries than
+    the others is filled out by that same rule.
+    """
+
+    years: Float[Array, "name expiry"]
+    marginals: Marginal
+
+    def at(self, years: Float[ArrayLike, ""]) -> Marginal:
+        """Every name's marginal at a positive time."""
+        names, expiries = self.years.shape
+        rows = jnp.arange(names)
+        passed = jnp.sum(self.years < years, axis=1)
+        before, after = jnp.maximum(passed - 1, 0), jnp.minimum(passed, expiries - 1)
+        early, late = (Marginal(self.marginals.log_slopes[rows, at]) for at in (before, after))
+        start, end = self.years[rows, before], self.years[rows, after]
+
+        inside = after > before
+        elapsed = jnp.where(inside, (years - start) / jnp.where(inside, end - start, 1.0), 0.0)
+        first, second = early.width(), late.width()
+        width = jnp.sqrt((1 - elapsed) * first**2 + elapsed * second**2)
+        # (width - first) / (second - first), in a form that allows equal widths.
+        share = (elapsed * (first + second) / (first + width))[:, None]
+        slopes = (1 - share) * jnp.exp(early.log_slopes) + share * jnp.exp(late.log_slopes)
+        scale = jnp.where(inside, 1.0, jnp.sqrt(years / end))
+        return Marginal(jnp.log(slopes * scale[:, None]))

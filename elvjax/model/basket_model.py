@@ -1,0 +1,101 @@
+"""A model's view of one basket: arrays only, so that programs compiled for it serve any other."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from elvjax.basket import quadrature
+from elvjax.basket.legs import Legs
+from elvjax.kernels.copula import KernelTerm
+from elvjax.marginals.marginal import Marginal
+from elvjax.marginals.surface import MarginalSurface
+from elvjax.market.curve import RateCurve, accrued
+from elvjax.numerics.black import intrinsic_value
+
+
+class BasketModel(eqx.Module):
+    """One basket of a model.
+
+    Its holdings are its legs followed by the indices that it holds by name; padding has no shares.
+    An index is its members at the value weights of the calibration, scaled to its own forward, so
+    its risk is to its own spot. Methods take one positive time, and return undiscounted values.
+    """
+
+    shares: Float[Array, " holding"]
+    spots: Float[Array, " holding"]
+    expiries: Float[Array, "holding expiry"]
+    yields: Float[Array, "holding expiry"]
+    index_weights: Float[Array, "index leg"]
+    curve: RateCurve
+    surface: MarginalSurface
+    kernels: KernelTerm
+    sectors: Int[Array, " block"] | None
+    diffuse: Bool[Array, ""]
+    scheme: quadrature.Scheme = eqx.field(static=True)
+    two_sided: bool = eqx.field(static=True)
+
+    @property
+    def spot(self) -> Float[Array, ""]:
+        return self.shares @ self.spots
+
+    def growth(self, years: Float[ArrayLike, ""]) -> Float[Array, " holding"]:
+        """Each holding's forward over its spot. The time may be 0."""
+        return jnp.exp(-accrued(self.expiries, self.yields, years)) / self.curve.discount(years)
+
+    def forward(self, years: Float[ArrayLike, ""]) -> Float[Array, ""]:
+        return (self.shares * self.spots) @ self.growth(years)
+
+    def amounts(self, years: Float[ArrayLike, ""]) -> Float[Array, " leg"]:
+        """Each leg's part of the forward."""
+        legs = self.index_weights.shape[1]
+        growth = self.growth(years)
+        held = self.shares * self.spots * growth
+        grown = self.index_weights * growth[:legs]
+        return held[:legs] + held[legs:] @ (grown / grown.sum(axis=1, keepdims=True))
+
+    def legs(self, years: Float[ArrayLike, ""]) -> Legs:
+        return Legs.of(self.surface.at(years), self.amounts(years), self.sectors)
+
+    def time_values(
+        self, years: Float[ArrayLike, ""], strikes: Float[Array, " strike"]
+    ) -> Float[Array, " strike"]:
+        """Values of puts below the forward, and of calls at and above it."""
+        gaps = strikes - self.forward(years)
+        if self.index_weights.shape[1] == 1:
+            marginal = Marginal(self.surface.at(years).log_slopes[0])
+            return _one_name_values(marginal, self.amounts(years)[0], gaps)
+        copula = self.kernels.at(years)
+        return quadrature.time_values(
+            self.legs(years), copula, gaps, self.scheme, self.two_sided, self.diffuse
+        )
+
+    def vanillas(
+        self,
+        years: Float[ArrayLike, ""],
+        strikes: Float[Array, " strike"],
+        call: Bool[ArrayLike, "..."],
+    ) -> Float[Array, " strike"]:
+        intrinsic = intrinsic_value(self.forward(years), strikes, call)
+        return intrinsic + self.time_values(years, strikes)
+
+    def digitals(
+        self,
+        years: Float[ArrayLike, ""],
+        strikes: Float[Array, " strike"],
+        call: Bool[ArrayLike, "..."],
+    ) -> Float[Array, " strike"]:
+        """The probability of ending above each strike for a call, and below it for a put."""
+        values = lambda strikes: self.vanillas(years, strikes, call)  # noqa: E731
+        _, slopes = jax.jvp(values, (strikes,), (jnp.ones_like(strikes),))
+        return jnp.where(call, -slopes, slopes)
+
+
+def _one_name_values(
+    marginal: Marginal, amount: Float[Array, ""], gaps: Float[Array, " strike"]
+) -> Float[Array, " strike"]:
+    ratio = 1 + gaps / amount
+    k = jnp.log(jnp.maximum(ratio, 1e-100))
+    # At the money a short position's call is the stock's put.
+    k -= jnp.where((k == 0) & (amount < 0), 1e-300, 0.0)
+    return jnp.abs(amount) * marginal.time_values(k)

@@ -1,0 +1,111 @@
+"""Models made from given parts, with no calibration."""
+
+import datetime
+from collections.abc import Mapping, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from elvjax.errors import InputError, listing
+from elvjax.kernels.copula import Interpolation, KernelTerm
+from elvjax.kernels.correlation import gaussian_kernel
+from elvjax.kernels.kernel import Kernel
+from elvjax.kernels.merton import Merton
+from elvjax.marginals.marginal import Marginal
+from elvjax.marginals.surface import MarginalSurface
+from elvjax.market.curve import RateCurve
+from elvjax.model.model import Model
+from elvjax.numerics.precision import is_traced, require_float64
+
+Kernels = Kernel | Mapping[float, Kernel]
+
+
+def build_model(
+    spots: Mapping[str, float],
+    marginals: Mapping[float, Marginal],
+    kernel: Kernels,
+    *,
+    rate: float | RateCurve = 0.0,
+    yields: Mapping[str, float] | None = None,
+    date: datetime.date | None = None,
+) -> Model:
+    """A model from marginals by expiry in years, each with a row per ticker of `spots`.
+
+    `kernel` is one for all dates, or one per expiry in years.
+    """
+    require_float64()
+    if not is_traced(dict(spots)) and not all(0 < spot < np.inf for spot in spots.values()):
+        bad = [ticker for ticker, spot in spots.items() if not 0 < spot < np.inf]
+        raise InputError(f"The spot of {listing(bad)} is not a positive number. Correct it.")
+    years = sorted(marginals)
+    tables = [jnp.atleast_2d(marginals[expiry].log_slopes) for expiry in years]
+    if not years or years[0] <= 0 or any(len(table) != len(spots) for table in tables):
+        raise InputError(
+            f"Give marginals at positive expiries, each with {len(spots)} rows: one per ticker."
+        )
+    expiries = jnp.asarray(np.tile(np.array(years, float), (len(spots), 1)))
+    flat_yields = jnp.array([(yields or {}).get(ticker, 0.0) for ticker in spots], float)
+    curve = rate if isinstance(rate, RateCurve) else RateCurve(np.ones(1), jnp.full(1, rate, float))
+    return Model(
+        members=tuple(spots),
+        indices=(),
+        index_members=(),
+        sectors=(),
+        date=date,
+        spots=jnp.array(list(spots.values()), float),
+        expiries=expiries,
+        yields=jnp.broadcast_to(flat_yields[:, None], expiries.shape),
+        index_weights=jnp.zeros((0, len(spots))),
+        curve=jax.tree.map(jnp.asarray, curve),
+        surface=MarginalSurface(expiries, Marginal(jnp.stack(tables, axis=1))),
+        kernels=kernel_term(kernel),
+        source=None,
+    )
+
+
+def lognormal_model(
+    spots: Mapping[str, float],
+    vols: float | Sequence[float] | Float[ArrayLike, " name"],
+    correlation: float | Sequence[Sequence[float]] | Float[ArrayLike, "name name"] = 0.0,
+    *,
+    rate: float | RateCurve = 0.0,
+    yields: Mapping[str, float] | None = None,
+    date: datetime.date | None = None,
+) -> Model:
+    """Black-Scholes stocks. `vols` and a correlation matrix follow the order of `spots`."""
+    require_float64()
+    flat = jnp.broadcast_to(jnp.asarray(vols, float), len(spots))
+    if not is_traced(flat) and not np.all(np.isfinite(flat) & (np.asarray(flat) > 0)):
+        raise InputError(f"Vols must be positive decimals such as 0.2, not {vols}.")
+    kernel = gaussian_kernel(correlation, len(spots))
+    marginals = {1.0: Marginal.lognormal(flat)}
+    return build_model(spots, marginals, kernel, rate=rate, yields=yields, date=date)
+
+
+def with_kernel(model: Model, kernel: Kernels, interpolation: Interpolation = "copula") -> Model:
+    """The same marginals under other kernels, without sectors. It is no longer a calibration.
+
+    `interpolation="parameters"` is the paper's rule between expiries, for Merton kernels.
+    """
+    return Model(
+        **{**vars(model), "sectors": (), "source": None}
+        | {"kernels": kernel_term(kernel, interpolation)}
+    )
+
+
+def kernel_term(kernel: Kernels, interpolation: Interpolation = "copula") -> KernelTerm:
+    by_years = {1.0: kernel} if isinstance(kernel, Kernel) else kernel
+    years = sorted(by_years)
+    kernels = [by_years[expiry] for expiry in years]
+    if len({type(one) for one in kernels}) != 1:
+        raise InputError("Give at least one kernel, and kernels of one kind for all expiries.")
+    if interpolation == "parameters" and not isinstance(kernels[0], Merton):
+        raise InputError("Only Merton parameters can be interpolated. Use interpolation='copula'.")
+    for one in kernels:
+        one.check()
+    stacked = jax.tree.map(lambda *leaves: jnp.array(leaves, float), *kernels)
+    states = jax.eval_shape(kernels[0].states).probabilities.shape[0]
+    cohesions = jnp.zeros((len(years), states, 1))
+    return KernelTerm(jnp.array(years, float), stacked, cohesions, interpolation)

@@ -1,0 +1,80 @@
+"""Where a basket's names go in padded arrays."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from elvjax.numerics.padding import pad_with_last, padded_size
+
+_FEW = 8
+
+
+class Layout(NamedTuple):
+    """`rows` are a model's tickers: legs first, of which those not `real` are padding."""
+
+    rows: Int[np.ndarray, " holding"]
+    shares: Float[np.ndarray, " holding"]
+    real: Bool[np.ndarray, " leg"]
+    sectors: Int[np.ndarray, " block"] | None
+    two_sided: bool
+
+    @property
+    def few(self) -> bool:
+        return int(self.real.sum()) <= _FEW
+
+
+def lay_out(
+    held: Float[np.ndarray, " ticker"],
+    index_members: tuple[tuple[int, ...], ...],
+    sectors: tuple[int, ...],
+) -> Layout:
+    """The layout for the given shares of each member and then each index."""
+    members = len(held) - len(index_members)
+    indices = np.flatnonzero(held[members:])
+    names = np.flatnonzero(held[:members])
+    for index in indices:
+        names = np.union1d(names, index_members[index])
+
+    if len(names) == 1:
+        legs, real, blocks = names, np.ones(1, bool), None
+    elif not sectors:
+        size = _legs_for(len(names))
+        legs, real, blocks = pad_with_last(names, size), np.arange(size) < len(names), None
+    else:
+        legs, real, blocks = _by_sector(names, np.asarray(sectors)[names])
+    return Layout(
+        rows=np.concatenate([legs, members + indices]),
+        shares=np.concatenate([held[legs] * real, held[members + indices]]),
+        real=real,
+        sectors=blocks,
+        two_sided=bool(held.min() < 0 < held.max()),
+    )
+
+
+def _legs_for(names: int) -> int:
+    """8, 32, then powers of two, and multiples of 512 where doubling would waste too much."""
+    if names <= _FEW:
+        return _FEW
+    return padded_size(names, 32) if names <= 512 else -(-names // 512) * 512
+
+
+def _by_sector(
+    names: Int[np.ndarray, " name"], sectors: Int[np.ndarray, " name"]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Legs in equal blocks, each within one sector."""
+    width = 1 if len(names) <= _FEW else 8 if len(names) <= 256 else 32
+    blocks = [
+        (sector, group[start : start + width])
+        for sector in np.unique(sectors)
+        for group in [names[sectors == sector]]
+        for start in range(0, len(group), width)
+    ]
+    spare = -len(blocks) % (_FEW if width == 1 else 4)
+    legs = np.concatenate([pad_with_last(group, width) for _, group in blocks])
+    real = np.concatenate([np.arange(width) < len(group) for _, group in blocks])
+    return (
+        pad_with_last(legs, len(legs) + spare * width),
+        np.concatenate([real, np.zeros(spare * width, bool)]),
+        pad_with_last(np.array([sector for sector, _ in blocks]), len(blocks) + spare),
+    )
