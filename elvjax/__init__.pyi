@@ -32,3 +32,5 @@ from .marginals.transforms import marginal_from_cdf as marginal_from_cdf
 from .marginals.transforms import marginal_from_characteristic as marginal_from_characteristic
 from .numerics.cos import cos_cdf as cos_cdf
 from .numerics.cos import cos_price as cos_price
+from .basket.monte_carlo import monte_carlo as monte_carlo
+from .numerics.sampling import Estimate as Estimate

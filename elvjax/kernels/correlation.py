@@ -1,38 +1,11 @@
 """Checking and repairing correlations that a user gives."""
 
-from typing import Any
-
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from elvjax.errors import InputError, warn
-from elvjax.kernels.gaussian import Gaussian, MatrixGaussian
-from elvjax.numerics.precision import is_traced
 
 _ROUNDING = 1e-10
-
-
-def gaussian_kernel(
-    correlation: Any, names: int, repair: bool = False
-) -> Gaussian | MatrixGaussian:
-    """The kernel for a number or a matrix: one that quadrature can price wherever there is one."""
-    if is_traced(correlation):
-        return Gaussian(correlation) if jnp.ndim(correlation) == 0 else MatrixGaussian(correlation)
-    matrix = np.asarray(correlation, float)
-    if matrix.ndim == 0:
-        if not -1 <= matrix <= 1:
-            raise InputError(f"A correlation lies from -1 to 1, not at {matrix}. Give a decimal.")
-        if matrix >= 0:
-            return Gaussian(float(matrix))
-        matrix = np.where(np.eye(names, dtype=bool), 1.0, matrix)
-    if matrix.shape != (names, names):
-        raise InputError(f"The correlation matrix is {matrix.shape}; give {names} by {names}.")
-    matrix = valid_correlation(matrix, repair)
-    pairs = np.unique(matrix[np.triu_indices(names, 1)])
-    if len(pairs) <= 1 and np.all(pairs >= 0):
-        return Gaussian(float(pairs.sum()))
-    return MatrixGaussian(jnp.asarray(matrix))
 
 
 def valid_correlation(

@@ -1,10 +1,15 @@
 """The Gaussian copula."""
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from elvjax.errors import InputError
+from elvjax.kernels.correlation import valid_correlation
 from elvjax.kernels.kernel import Kernel, States
+from elvjax.numerics.precision import is_traced
 
 
 class Gaussian(Kernel):
@@ -31,8 +36,14 @@ class MatrixGaussian(Kernel):
     def root(self) -> Float[Array, "name name"]:
         return correlation_root(self.correlation)
 
-    def sample(self, key: PRNGKeyArray, paths: int, names: int) -> Float[Array, "path name"]:
-        return jax.random.normal(key, (paths, names)) @ self.root()[:names, :names].T
+    def from_normals(
+        self, normals: Float[Array, "path dimension"]
+    ) -> tuple[Float[Array, "path name"], Float[Array, " path"]]:
+        return normals[:, :-2] @ self.root().T, jnp.ones(len(normals))
+
+    def check(self) -> None:
+        if not is_traced(self.correlation):
+            valid_correlation(np.asarray(self.correlation, float))
 
 
 def correlation_root(matrix: Float[Array, "name name"]) -> Float[Array, "name name"]:
@@ -41,3 +52,25 @@ def correlation_root(matrix: Float[Array, "name name"]) -> Float[Array, "name na
     Shrinking by 1e-9 toward the identity lets a valid singular matrix through.
     """
     return jnp.linalg.cholesky((1 - 1e-9) * matrix + 1e-9 * jnp.eye(len(matrix)))
+
+
+def gaussian_kernel(
+    correlation: Any, names: int, repair: bool = False
+) -> Gaussian | MatrixGaussian:
+    """The kernel for a number or a matrix: one that quadrature can price wherever there is one."""
+    if is_traced(correlation):
+        return Gaussian(correlation) if jnp.ndim(correlation) == 0 else MatrixGaussian(correlation)
+    matrix = np.asarray(correlation, float)
+    if matrix.ndim == 0:
+        if not -1 <= matrix <= 1:
+            raise InputError(f"A correlation lies from -1 to 1, not at {matrix}. Give a decimal.")
+        if matrix >= 0:
+            return Gaussian(float(matrix))
+        matrix = np.where(np.eye(names, dtype=bool), 1.0, matrix)
+    if matrix.shape != (names, names):
+        raise InputError(f"The correlation matrix is {matrix.shape}; give {names} by {names}.")
+    matrix = valid_correlation(matrix, repair)
+    pairs = np.unique(matrix[np.triu_indices(names, 1)])
+    if len(pairs) <= 1 and np.all(pairs >= 0):
+        return Gaussian(float(pairs.sum()))
+    return MatrixGaussian(jnp.asarray(matrix))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
-from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Complex, Float, Int, PRNGKeyArray
 
 from elvjax.errors import InputError
 from elvjax.numerics.normal import normal_cdf, normal_pdf
@@ -70,11 +70,25 @@ class Kernel(eqx.Module):
         states = self.states()
         return normal_pdf(states.standardised(x)) @ (states.probabilities / states.widths)
 
-    def sample(self, key: PRNGKeyArray, paths: int, names: int) -> Float[Array, "path name"]:
+    def from_normals(
+        self, normals: Float[Array, "path dimension"]
+    ) -> tuple[Float[Array, "path name"], Float[Array, " path"]]:
+        """X from independent normals for the state, the factor and each name; and path weights."""
         states = self.states()
-        state_key, common_key, own_key = jax.random.split(key, 3)
-        state = jax.random.categorical(state_key, jnp.log(states.probabilities), shape=(paths, 1))
-        correlation = states.correlations[state]
-        common = jnp.sqrt(correlation) * jax.random.normal(common_key, (paths, 1))
-        own = jnp.sqrt(1 - correlation) * jax.random.normal(own_key, (paths, names))
-        return states.shifts[state] + states.widths[state] * (common + own)
+        state, weights = draw_states(states.probabilities, normals[:, 0])
+        correlation = states.correlations[state, None]
+        y = jnp.sqrt(correlation + 1e-13) * normals[:, 1:2]
+        y += jnp.sqrt(1 - correlation + 1e-13) * normals[:, 2:]
+        return states.shifts[state, None] + states.widths[state, None] * y, weights
+
+    def sample(self, key: PRNGKeyArray, paths: int, names: int) -> Float[Array, "path name"]:
+        return self.from_normals(jax.random.normal(key, (paths, names + 2)))[0]
+
+
+def draw_states(
+    probabilities: Float[Array, " state"], normals: Float[Array, " path"]
+) -> tuple[Int[Array, " path"], Float[Array, " path"]]:
+    """A state for each normal, and weights of 1 whose derivative is the likelihood ratio's."""
+    fixed = jax.lax.stop_gradient(probabilities)
+    state = jnp.sum(normal_cdf(normals)[:, None] > jnp.cumsum(fixed)[:-1], axis=1, dtype=jnp.int32)
+    return state, (probabilities / jnp.where(fixed > 0, fixed, 1.0))[state]

@@ -1,5 +1,7 @@
 """A model's view of one basket: arrays only, so that programs compiled for it serve any other."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,7 +9,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from elvjax.basket import quadrature
 from elvjax.basket.legs import Legs
+from elvjax.basket.monte_carlo import Draw, member_dimensions, member_sampler
 from elvjax.kernels.copula import KernelTerm
+from elvjax.kernels.gaussian import MatrixGaussian
 from elvjax.marginals.marginal import Marginal
 from elvjax.marginals.surface import MarginalSurface
 from elvjax.market.curve import RateCurve, accrued
@@ -56,6 +60,18 @@ class BasketModel(eqx.Module):
 
     def legs(self, years: Float[ArrayLike, ""]) -> Legs:
         return Legs.of(self.surface.at(years), self.amounts(years), self.sectors)
+
+    @property
+    def dimensions(self) -> int:
+        """How many normals a path of `member_sampler` takes."""
+        sectors = 0 if self.sectors is None else self.kernels.cohesions.shape[-1]
+        return member_dimensions(self.index_weights.shape[1], sectors)
+
+    def member_sampler(self, years: Float[ArrayLike, ""]) -> Callable[[Array], Draw]:
+        """A function from normals to each leg's S/F, and weights to multiply payoffs by."""
+        kernel = self.kernels.kernel(0)
+        root = kernel.root() if isinstance(kernel, MatrixGaussian) else None
+        return member_sampler(self.legs(years), self.kernels.at(years), root)
 
     def time_values(
         self, years: Float[ArrayLike, ""], strikes: Float[Array, " strike"]

@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, Float
 
 from elvjax.errors import InputError, listing
 from elvjax.kernels.copula import Interpolation, KernelTerm
-from elvjax.kernels.correlation import gaussian_kernel
+from elvjax.kernels.gaussian import gaussian_kernel
 from elvjax.kernels.kernel import Kernel
 from elvjax.kernels.merton import Merton
 from elvjax.marginals.marginal import Marginal

@@ -1,0 +1,108 @@
+"""Sampling the members at one date."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from elvjax.basket.collocation import Collocation
+from elvjax.basket.conditioning import within_sector
+from elvjax.basket.legs import Legs
+from elvjax.errors import InputError
+from elvjax.kernels.copula import Copula
+from elvjax.kernels.kernel import Kernel, draw_states
+from elvjax.numerics import grid
+from elvjax.numerics.precision import jit64
+from elvjax.numerics.sampling import Estimate, Sampler, Sampling, replicate_means, summarise
+
+Draw = tuple[Float[Array, "path leg"], Float[Array, " path"]]
+
+
+def _monte_carlo(
+    kernel: Any,
+    collocation: Collocation,
+    amounts: Float[ArrayLike, " name"],
+    strikes: Float[ArrayLike, "*strike"],
+    call: Bool[ArrayLike, "..."] = True,
+    *,
+    paths: int = 65_536,
+    seed: Int[ArrayLike, ""] = 0,
+    sampling: Sampling = "random",
+    payoff: Callable[[Array, Array], Array] | None = None,
+) -> Estimate:
+    """The paper's pricer: undiscounted options on B = sum of amounts_i exp g_i(X_i).
+
+    X is drawn from `kernel`, g is `collocation`, and an amount is shares times forward. A
+    `payoff(B, strikes)` may stand in for the call or put. `sampling` is "random" or "sobol"; a
+    `GeneralMerton` takes only the first. Memory does not grow with `paths`.
+    """
+    amounts, strikes = jnp.asarray(amounts), jnp.asarray(strikes)
+    names = len(amounts)
+    sampler = Sampler.of(names + 2, paths, seed, sampling)
+    if sampling == "sobol" and not isinstance(kernel, Kernel):
+        raise InputError(f"{type(kernel).__name__} has no Sobol form. Use sampling='random'.")
+
+    def payoffs(replicate: Array, block: Array) -> Array:
+        if isinstance(kernel, Kernel):
+            x, weights = kernel.from_normals(sampler.normals(replicate, block))
+        else:
+            x = kernel.sample(sampler.key(replicate, block), sampler.block_size, names)
+            weights = jnp.ones(len(x))
+        shape = (-1,) + (1,) * strikes.ndim
+        level = (jnp.exp(collocation(x)) @ amounts).reshape(shape)
+        if payoff is not None:
+            return weights.reshape(shape) * payoff(level, strikes)
+        gain = jnp.where(call, level - strikes, strikes - level)
+        return weights.reshape(shape) * jnp.maximum(gain, 0.0)
+
+    return summarise(replicate_means(payoffs, sampler))
+
+
+monte_carlo = jit64(_monte_carlo, static=("paths", "sampling", "payoff"))
+
+
+def member_dimensions(legs: int, sectors: int) -> int:
+    """Normals per path: the state, the common factor, one per sector and one per leg."""
+    return 2 + sectors + legs
+
+
+def member_sampler(
+    legs: Legs, copula: Copula, root: Float[Array, "leg leg"] | None = None
+) -> Callable[[Float[Array, "path dimension"]], Draw]:
+    """A function from normals to every leg's S/F, and a weight per path.
+
+    Multiply payoffs by the weights: they are 1, and carry the derivative in the states'
+    probabilities. `root` is the factor of a full correlation matrix, which replaces the copula's.
+    """
+    count = len(legs.amounts)
+    logs = jnp.moveaxis(grid.spline_at(legs.coefficients, copula.scores), 1, 0)
+    logs = jnp.concatenate([2 * logs[:1] - logs[1:2], logs, 2 * logs[-1:] - logs[-2:-1]])
+    table = jnp.moveaxis(grid.spline_through(logs), 0, -1).ravel()
+    sector = legs.sector_of_leg()
+    # The offsets keep each root's derivative finite at the ends of its range.
+    common = jnp.sqrt(copula.correlations + 1e-13)
+    within = jax.vmap(within_sector)(copula.correlations, copula.cohesions)
+    shared = jnp.sqrt(jnp.maximum(within - copula.correlations[:, None], 1e-13))[:, sector]
+    own = jnp.sqrt(jnp.maximum(1 - within, 1e-13))[:, sector]
+
+    def draw(normals: Float[Array, "path dimension"]) -> Draw:
+        if root is not None:
+            state, weights = jnp.zeros(len(normals), jnp.int32), jnp.ones(len(normals))
+            y = normals[:, :count] @ root.T
+        else:
+            state, weights = draw_states(copula.probabilities, normals[:, 0])
+            y = common[state, None] * normals[:, 1:2] + own[state] * normals[:, -count:]
+            if legs.sectors is not None:
+                y += shared[state] * normals[:, 2 + sector]
+        cell, t = grid.locate(y)
+        first = (state[:, None] * count + jnp.arange(count, dtype=jnp.int32)) * len(logs) + cell
+        terms = [
+            weight
+            * table.at[first + offset].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            for offset, weight in enumerate(grid.cubic_weights(t))
+        ]
+        return jnp.exp(terms[0] + terms[1] + terms[2] + terms[3]), weights
+
+    return draw

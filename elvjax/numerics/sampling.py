@@ -1,0 +1,149 @@
+"""Seeded normal draws, and averages over them with an honest standard error."""
+
+import functools
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
+
+from elvjax.errors import InputError, unknown
+from elvjax.numerics.devices import map_over_devices
+from elvjax.numerics.precision import is_traced
+
+Sampling = Literal["sobol", "random"]
+
+_FEWEST_REPLICATES = 24
+_NUMBERS_PER_BLOCK = 2**17
+_MOST_PATHS = 2**32
+_SOBOL_DIMENSIONS = 21201
+
+
+class Estimate(NamedTuple):
+    value: Any
+    std_error: Any
+
+
+class Sampler(eqx.Module):
+    """Independent replicates, each a power of two of points that are drawn block by block.
+
+    A Sobol replicate is the start of the sequence under its own random digital shift. Points of
+    one replicate are not independent, so only the scatter between replicates measures the error.
+    """
+
+    seed: Int[ArrayLike, ""]
+    dimensions: int = eqx.field(static=True)
+    sampling: Sampling = eqx.field(static=True)
+    replicates: int = eqx.field(static=True)
+    blocks: int = eqx.field(static=True)
+    block_size: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(dimensions: int, paths: int, seed: Any = 0, sampling: Sampling = "sobol") -> "Sampler":
+        """At least `paths` points, and at most 4% more."""
+        if sampling not in ("sobol", "random"):
+            raise unknown("sampling", sampling, ("sobol", "random"))
+        if not (isinstance(paths, numbers.Real) and 2 <= paths <= _MOST_PATHS and paths % 1 == 0):
+            raise InputError(f"Paths must be a whole number from 2 to 2^32, not {paths}.")
+        if not is_traced(seed) and (np.asarray(seed).dtype.kind not in "iu" or seed < 0):
+            raise InputError(f"The seed must be a whole number from 0 to 2^63, not {seed}.")
+        if sampling == "sobol" and dimensions > _SOBOL_DIMENSIONS:
+            raise InputError(
+                f"Sobol points have at most {_SOBOL_DIMENSIONS} dimensions, and this needs "
+                f"{dimensions}. Use sampling='random'."
+            )
+        points = _power_of_two_below(int(paths) // _FEWEST_REPLICATES)
+        block_size = min(points, _power_of_two_below(_NUMBERS_PER_BLOCK // dimensions))
+        replicates = -(-int(paths) // points)
+        return Sampler(seed, dimensions, sampling, replicates, points // block_size, block_size)
+
+    @property
+    def paths(self) -> int:
+        return self.replicates * self.blocks * self.block_size
+
+    def key(self, replicate: Array, block: Array | int) -> PRNGKeyArray:
+        return jax.random.fold_in(jax.random.fold_in(jax.random.key(self.seed), replicate), block)
+
+    def normals(self, replicate: Array, block: Array) -> Float[Array, "path dimension"]:
+        """One block of points. With Sobol, the first dimensions are the most even."""
+        shape = (self.block_size, self.dimensions)
+        if self.sampling == "random":
+            bits = jax.random.bits(self.key(replicate, block), shape, jnp.uint32)
+        else:
+            directions = _sobol_directions(self.dimensions, self.blocks * self.block_size)
+            low_bits = self.block_size.bit_length() - 1
+            shift = jax.random.bits(self.key(replicate, 0), shape[1:], jnp.uint32)
+            shift ^= _combined(directions[low_bits:], block)
+            bits = _combined(directions[:low_bits], jnp.arange(self.block_size)[:, None]) ^ shift
+        centred = (jnp.broadcast_to(bits, shape) + 0.5) * 2.0**-31 - 1
+        return math.sqrt(2) * jax.lax.erf_inv(centred)
+
+
+def estimate(
+    function: Callable[[Float[Array, "path dimension"]], Any], sampler: Sampler
+) -> Estimate:
+    """The mean of `function`, which maps normals to a pytree of values with a leading path axis."""
+    return summarise(replicate_means(lambda *place: function(sampler.normals(*place)), sampler))
+
+
+def replicate_means(function: Callable[[Array, Array], Any], sampler: Sampler) -> Any:
+    """Each replicate's mean of `function(replicate, block)` over its paths.
+
+    One block is held at a time, under differentiation too. Every draw depends on its replicate
+    and block alone, so the result does not depend on the number of devices.
+    """
+
+    def block_mean(replicate: Array, block: Array) -> Any:
+        return jax.tree.map(lambda values: values.mean(axis=0), function(replicate, block))
+
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def replicate_mean(replicate: Array) -> Any:
+        if sampler.blocks == 1:
+            return block_mean(replicate, jnp.array(0))
+        one = jax.checkpoint(functools.partial(block_mean, replicate))  # pyright: ignore
+        means = jax.lax.map(one, jnp.arange(sampler.blocks))
+        return jax.tree.map(lambda values: values.mean(axis=0), means)
+
+    return map_over_devices(replicate_mean, jnp.arange(sampler.replicates))
+
+
+def summarise(replicates: Any) -> Estimate:
+    """The mean and its standard error, from a pytree with a leading replicate axis."""
+
+    def std_error(means: Array) -> Array:
+        return jnp.std(jax.lax.stop_gradient(means), axis=0, ddof=1) / math.sqrt(len(means))
+
+    mean = jax.tree.map(lambda means: means.mean(axis=0), replicates)
+    return Estimate(mean, jax.tree.map(std_error, replicates))
+
+
+def _power_of_two_below(count: int) -> int:
+    return 1 << (max(count, 1).bit_length() - 1)
+
+
+def _combined(directions: UInt32[np.ndarray, "bit dimension"], index: Array) -> Array:
+    """The exclusive or of the directions that the bits of `index` select."""
+    total = jnp.zeros((), jnp.uint32)
+    for bit, direction in enumerate(directions):
+        total ^= jnp.where((index >> bit) & 1, direction, jnp.uint32(0))
+    return total
+
+
+@functools.lru_cache(maxsize=16)
+def _sobol_directions(dimensions: int, points: int) -> UInt32[np.ndarray, "bit dimension"]:
+    """Points 1, 2, 4, ... of the sequence, whose exclusive ors are all of its first `points`."""
+    from scipy.stats import qmc
+
+    engine = qmc.Sobol(dimensions, scramble=False, bits=32)
+    engine.random(1)
+    rows = np.zeros((points.bit_length() - 1, dimensions))
+    for bit in range(len(rows)):
+        if skipped := 2**bit - engine.num_generated:
+            engine.fast_forward(skipped)
+        rows[bit] = engine.random(1)[0]
+    return (rows * 2.0**32).astype(np.uint32)
