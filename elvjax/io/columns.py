@@ -73,6 +73,10 @@ QUOTES = _vocabulary(
     size="contractsize multiplier sharespercontract",
     dividend_yield=_YIELD,
 )
+EXPIRY_FIELDS = ("expiry", "years", "days", "months")
+PRICE_FIELDS = ("bid", "ask", "mid", "close", "settlement")
+VOL_FIELDS = ("vol", "bid_vol", "ask_vol")
+LEVEL_FIELDS = ("strike", "moneyness", "forward_moneyness", "log_moneyness", "delta")
 
 WEIGHTS = _vocabulary(
     ticker=_TICKER + "code stock constituent member underlying asset identifier security name",

@@ -8,22 +8,19 @@ import numpy as np
 
 from elvjax.errors import InputError, unknown
 from elvjax.io import titles
-from elvjax.io.columns import QUOTES
+from elvjax.io.columns import LEVEL_FIELDS, PRICE_FIELDS, QUOTES, VOL_FIELDS
 from elvjax.io.contracts import Contracts, read_contracts
 from elvjax.io.layouts import Layout
 from elvjax.io.limits import check_limit
 from elvjax.io.numbers import is_missing, is_percent
 from elvjax.io.table import Table
-from elvjax.io.units import expiry_field, read_expiries, read_rates, read_vols
+from elvjax.io.units import expiry_field, read_deltas, read_expiries, read_rates, read_vols
 from elvjax.market.chain import Chain, Scale, Side, factorize
 from elvjax.market.tickers import Tickers
 
 PLAINEST = (
     "The plainest forms are ticker,expiry,moneyness,vol and ticker,expiry,strike,type,bid,ask."
 )
-PRICE_FIELDS = ("bid", "ask", "mid", "close", "settlement")
-VOL_FIELDS = ("vol", "bid_vol", "ask_vol")
-LEVEL_FIELDS = ("strike", "moneyness", "forward_moneyness", "log_moneyness", "delta")
 
 
 @dataclass(frozen=True)
@@ -59,12 +56,11 @@ def read_quotes(layout: Layout, hints: Hints) -> QuoteFile:
 class _Reader:
     def __init__(self, layout: Layout, hints: Hints) -> None:
         self.table: Table = layout.table
-        self.layout = layout
         self.hints = hints
         self.columns = self.table.match(QUOTES)
         self.used: dict[str, str] = {}
         self.needs: list[str] = []
-        self.notes: list[str] = []
+        self.notes = list(layout.notes)
 
     def read(self) -> QuoteFile:
         if not len(self.table):
@@ -130,7 +126,8 @@ class _Reader:
     def _only_ticker(self) -> str:
         """The ticker of a file whose rows give none."""
         table, wanted = self.table, self.hints.wanted
-        if ticker := titles.title_ticker(table):
+        ticker = titles.title_ticker(table)
+        if ticker and (not self.hints.ticker or (wanted and wanted.find(ticker))):
             return ticker
         for label in table.sheet.labels if wanted else ():
             stem = re.sub(r"(\.[a-z]{2,7})+$", "", label)
@@ -195,13 +192,12 @@ class _Reader:
                 raise table.lacks("strike, moneyness or delta", PLAINEST)
             return Scale.STRIKE, self._absent()
         column = self.columns[name]
-        levels = self._column(name, Table.numbers)
+        levels = self._column(name, read_deltas if name == "delta" else Table.numbers)
         if name == "log_moneyness":
             table.refuse(~(abs(levels) < 10), column, "is not a log of strike over forward.")
             return Scale.FORWARD, np.exp(levels)
         marked = table.test(column, is_percent)
         if name == "delta":
-            levels = np.where(marked | (abs(levels) <= 1).all(), levels, levels / 100)
             if not contracts.sided:
                 bad = ~((abs(levels) > 0) & (abs(levels) < 1))
                 table.refuse(bad, column, "is not a delta between 0 and 100. Correct it.")

@@ -1,18 +1,27 @@
-"""Columns whose unit has to be worked out: expiries, and percent against decimal."""
+"""Columns whose unit has to be worked out: expiries, deltas, and percent against decimal."""
+
+import re
 
 import numpy as np
 from jaxtyping import Float
 
 from elvjax.errors import InputError
-from elvjax.io.columns import says_percent
+from elvjax.io.columns import EXPIRY_FIELDS, says_percent, spellings
 from elvjax.io.numbers import Cell, is_percent, to_text
 from elvjax.io.table import Table
 from elvjax.market.expiry import LONGEST_YEARS, is_tenor
 
-EXPIRY_FIELDS = ("expiry", "years", "days", "months")
 _TENOR_UNITS = {"days": "d", "months": "m"}
 # No stock yields this much, and no rate is this high, for long.
 _HIGHEST_RATE = 0.3
+_DELTA_MARK = r"(?:delta|d|δ)"
+_DELTAS = [
+    re.compile(rf"(?P<size>\d\d?(\.\d+)?)%? ?{_DELTA_MARK}?[ _-]?(?P<side>c|p|call|put)"),
+    re.compile(rf"(?P<side>c|p|call|put)[ _-]?(?P<size>\d\d?(\.\d+)?)%? ?{_DELTA_MARK}?"),
+    re.compile(rf"(?P<side>-?)(?P<size>\d\d?(\.\d+)?)%? ?{_DELTA_MARK}"),
+    re.compile(rf"{_DELTA_MARK}[ _]?(?P<side>-?)(?P<size>\d\d?(\.\d+)?)"),
+]
+_AT_THE_MONEY = ("atm", "atmf", "atms", "atmvol", "atmiv")
 
 
 def expiry_field(columns: dict[str, int]) -> str | None:
@@ -46,6 +55,32 @@ def read_expiries(table: Table, column: int, field: str) -> list[str]:
         return to_text(number)
 
     return table.parse(column, read)
+
+
+def signed_delta(cell: Cell) -> float | None:
+    """The delta in a label such as 25DP, 10C or "call 25", negative for a put."""
+    text = to_text(cell).lower()
+    for form in _DELTAS:
+        if match := form.fullmatch(text):
+            size = float(match["size"])
+            size = size if size < 1 else size / 100
+            return -size if match["side"] in ("p", "put", "-") else size
+    return None
+
+
+def is_at_the_money(cell: Cell) -> bool:
+    return spellings(to_text(cell))[0] in _AT_THE_MONEY
+
+
+def read_deltas(table: Table, column: int) -> Float[np.ndarray, " row"]:
+    """Deltas as decimals, from labels or from numbers in either unit; NaN for anything else."""
+    labelled = table.parse(
+        column, lambda cell: 0.5 if is_at_the_money(cell) else signed_delta(cell)
+    )
+    deltas, marked = table.numbers(column, strict=False), table.test(column, is_percent)
+    if (abs(deltas[~marked]) > 1.5).any():
+        deltas = np.where(marked, deltas, deltas / 100)
+    return np.where(np.isnan(deltas), np.array(labelled, dtype=float), deltas)
 
 
 def read_rates(table: Table, column: int) -> Float[np.ndarray, " row"]:

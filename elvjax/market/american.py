@@ -6,6 +6,7 @@ a trinomial lattice in standard deviations, the same for every option. The premi
 American less the European value on that lattice, in which most of the lattice's error cancels.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -13,69 +14,77 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-STEPS = 64
-_SPACING = 0.2
-_NODES = _SPACING * np.arange(-23, 24)
+from elvjax.market.curve import RateCurve
+
+_REACH = 4.6
+# The chance of a move up, or down, in a step of the usual length. A step may be 2.5 times that.
+_MOVE = 0.195
 
 
-class Schedule(NamedTuple):
-    """An option's dates, as shares of its life, with what exercise on each is worth today.
+class Options(NamedTuple):
+    """`cash` is each dividend's value today. Those past the expiry are ignored."""
 
-    `discounts` is the value of a unit of strike, and `pending` that of the dividends to come.
+    spot: Float[Array | np.ndarray, " option"]
+    forward: Float[Array | np.ndarray, " option"]
+    strike: Float[Array | np.ndarray, " option"]
+    years: Float[Array | np.ndarray, " option"]
+    vol: Float[Array | np.ndarray, " option"]
+    call: Bool[Array | np.ndarray, " option"]
+    ex_years: Float[Array | np.ndarray, "option dividend"]
+    cash: Float[Array | np.ndarray, "option dividend"]
+
+
+def exercise_premium(options: Options, curve: RateCurve, steps: int) -> Float[Array, " option"]:
+    """American less European value today. The error falls as 1 / steps.
+
+    Whatever the cash dividends leave between the spot and the forward is a continuous yield.
     """
-
-    times: Float[Array | np.ndarray, "option date"]
-    discounts: Float[Array | np.ndarray, "option date"]
-    pending: Float[Array | np.ndarray, "option date"]
-
-
-def dates_through(ex_dates: Float[np.ndarray, " dividend"]) -> Float[np.ndarray, " date"]:
-    """Even shares of an option's life, with the nearest moved onto each ex-date.
-
-    No step grows past 2.5 times its length, where the lattice's probabilities are still positive.
-    """
-    times = np.linspace(0.0, 1.0, STEPS + 1)
-    times[np.clip(np.rint(ex_dates * STEPS).astype(int), 1, STEPS - 1)] = ex_dates
-    return times
-
-
-def exercise_premium(
-    spot: Float[Array, " option"],
-    forward: Float[Array, " option"],
-    strike: Float[Array, " option"],
-    deviation: Float[Array, " option"],
-    call: Bool[Array, " option"],
-    schedule: Schedule,
-) -> Float[Array, " option"]:
-    """American less European value today. `deviation` is vol sqrt(years).
-
-    Whatever the cash dividends leave between `spot` and `forward` is a continuous yield.
-    """
-    times, discounts, pending = (jnp.asarray(part).T for part in schedule)
-    side = jnp.where(call, 1.0, -1.0)
-    start = spot - pending[0]
-    drift = jnp.log(forward * discounts[-1] / start) - deviation**2 / 2
+    times, pending = _dates(options, steps)
+    discounts = curve.discount(times * options.years)
+    deviation = options.vol * jnp.sqrt(options.years)
+    side = jnp.where(options.call, 1.0, -1.0)
+    start = options.spot - pending[0]
+    drift = jnp.log(options.forward * discounts[-1] / start) - deviation**2 / 2
     # On each date the discounted payoff is linear in e^(deviation node).
     slopes = side * start * jnp.exp(drift * times)
-    offsets = side * (pending - strike * discounts)
-    growth = jnp.exp(_NODES[:, None] * deviation)
-    moves = jnp.diff(times, axis=0) / (2 * _SPACING**2)
+    offsets = side * (pending - options.strike * discounts)
 
-    def spread(values: Array, move: Array) -> Array:
+    spacing = 1 / math.sqrt(2 * _MOVE * steps)
+    middle = round(_REACH / spacing)
+    nodes = np.arange(-middle, middle + 1)[:, None]
+    growth = jnp.exp(spacing * nodes * deviation)
+    moves = _MOVE * steps * jnp.diff(times, axis=0)
+
+    def roll_back(values: Array, move: Array) -> Array:
         edged = jnp.pad(values, ((1, 1), (0, 0)))
-        inner = (jnp.abs(_NODES) < _NODES[-1])[:, None]
-        return values + jnp.where(inner, move * (edged[2:] + edged[:-2] - 2 * values), 0.0)
-
-    def larger(held: Array, slope: Array, offset: Array) -> Array:
-        return jnp.maximum(held, slope * growth + offset)
+        bend = edged[2:] + edged[:-2] - 2 * values
+        return values + jnp.where(abs(nodes) < middle, move * bend, 0.0)
 
     def step(
         values: tuple[Array, Array], date: tuple[Array, Array, Array]
     ) -> tuple[tuple[Array, Array], None]:
         (american, european), (move, slope, offset) = values, date
-        return (larger(spread(american, move), slope, offset), spread(european, move)), None
+        american = jnp.maximum(roll_back(american, move), slope * growth + offset)
+        return (american, roll_back(european, move)), None
 
-    payoff = larger(jnp.zeros_like(growth), slopes[-1], offsets[-1])
+    payoff = jnp.maximum(slopes[-1] * growth + offsets[-1], 0.0)
     dates = (moves, slopes[:-1], offsets[:-1])
     (american, european), _ = jax.lax.scan(step, (payoff, payoff), dates, reverse=True)
-    return (american - european)[len(_NODES) // 2]
+    return american[middle] - european[middle]
+
+
+def _dates(
+    options: Options, steps: int
+) -> tuple[Float[Array, "date option"], Float[Array, "date option"]]:
+    """Exercise dates as shares of each option's life, and the dividends to come on each.
+
+    The dates are even, except that the nearest is moved onto each ex-date. There a call is
+    exercised just before the stock drops, and a put just after.
+    """
+    shares = options.ex_years / options.years[:, None]
+    due = (shares <= 1) & (options.cash > 0)
+    nearest = jnp.where(due, jnp.clip(jnp.rint(shares * steps), 1, steps - 1), -1)
+    dates = jnp.arange(steps + 1)[:, None, None]
+    ex_dates = jnp.max(jnp.where(nearest == dates, shares, 0.0), axis=-1, initial=0.0)
+    pending = jnp.where(nearest + options.call[:, None] > dates, options.cash * due, 0.0)
+    return jnp.where(ex_dates > 0, ex_dates, dates[..., 0] / steps), pending.sum(axis=-1)

@@ -38,6 +38,7 @@ def build_slices(
     _check_spots_among_strikes(book, universe)
     solver = VolSolver(book, spots, carry, _is_american(book, exercise, notes))
     parity = forwards.set_parity_forwards(book, solver, universe, carry, stated, notes)
+    book.drop(book.options & parity.stale[book.smile], "stale: the whole expiry")
     screening.drop_out_of_bounds(book, solver)
     screening.choose_sides(book, solver)
     rows = np.flatnonzero(book.fitted & book.chain.priced)

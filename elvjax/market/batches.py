@@ -3,22 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from elvjax.numerics.padding import pad_with_last
 
-BATCH = 512
 
-
-def in_batches(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function` of arrays, or trees of them, whose first axis has any length; as NumPy arrays."""
-    leaves, tree = jax.tree.flatten(arguments)
-    size = len(leaves[0])
-    if size == 0:
-        leaves = [np.ones((1, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
+def in_batches(function: Callable[..., Any], *arrays: np.ndarray, size: int = 512) -> np.ndarray:
+    """`function`, which works entry by entry, of arrays of any one length."""
+    count = len(arrays[0])
     results = [
-        function(*tree.unflatten([pad_with_last(leaf[at : at + BATCH], BATCH) for leaf in leaves]))
-        for at in range(0, max(size, 1), BATCH)
+        function(*(pad_with_last(array[at : at + size], size) for array in arrays))
+        for at in range(0, count, size)
     ]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:size], *results)
+    return np.concatenate(results)[:count] if results else np.zeros(0)

@@ -24,6 +24,11 @@ def is_tenor(text: str) -> bool:
     return _TENOR.fullmatch(text) is not None
 
 
+def is_date(text: str) -> bool:
+    """Whether text starts as an ISO date does."""
+    return re.match(r"\s*\d{4}-\d", text) is not None
+
+
 def to_date(value: Any) -> datetime.date:
     """The day of a date, a timestamp or ISO text."""
     try:
@@ -51,7 +56,7 @@ def signed_years(expiry: Any, date: datetime.date | None) -> float:
     if isinstance(expiry, str) and is_tenor(expiry.strip()):
         return _tenor_years(expiry, date)
     if isinstance(expiry, datetime.date | np.datetime64) or (
-        isinstance(expiry, str) and re.match(r"\s*\d{4}-\d", expiry)
+        isinstance(expiry, str) and is_date(expiry)
     ):
         day = to_date(expiry)
         if date is None:

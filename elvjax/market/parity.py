@@ -13,19 +13,24 @@ from elvjax.market.book import Book
 from elvjax.market.chain import Side, groups
 from elvjax.market.vols import Numbers, Rows, VolSolver
 
-_MOST_PAIRS = 24
+_MOST_PAIRS = 20
 _MOST_ROUNDS = 8
 # Doubts are standard deviations of a log forward. A close may be from any time of the day.
 _LEAST_DOUBT = 3e-4
 _DOUBT_OF_CLOSES = 2e-3
 _DOUBT_OF_TREND = 4e-3
 _AGREEMENT = 2.5
+_FEWEST_PAIRS = 3
+# How far a log forward may stray from its neighbours, and the most that one dividend takes.
+_ROOM = 0.01
+_MOST_PAYOUT = 0.15
 
 
 class Parity(NamedTuple):
     """By smile: the forward and its doubt, NaN without one, and whether the whole smile is stale.
 
-    By quote: whether it and its twin bear out that forward, or contradict it.
+    By quote: whether it and its twin bear out that forward or contradict it, and whether they are
+    `foreign`: priced on a stock of another level altogether, as before a split.
     """
 
     forwards: Float[np.ndarray, " smile"]
@@ -33,6 +38,7 @@ class Parity(NamedTuple):
     stale: Bool[np.ndarray, " smile"]
     confirmed: Bool[np.ndarray, " quote"]
     contradicted: Bool[np.ndarray, " quote"]
+    foreign: Bool[np.ndarray, " quote"]
 
 
 def twins(book: Book) -> tuple[Rows, Rows]:
@@ -50,7 +56,8 @@ def parity_forwards(book: Book, solver: VolSolver, fixed: Bool[np.ndarray, " smi
     American prices obey parity once their premiums are off. Those depend on the forward and the
     vol, so all three are found together, by iteration.
     """
-    calls, puts, nearness = _near_pairs(book, solver.spots)
+    foreign = _foreign(book, solver)
+    calls, puts, nearness = _near_pairs(book, solver.spots, foreign)
     smile, strikes = book.smile[calls], book.strikes[calls]
     discounts, levels = solver.discounts[smile], solver.spots[smile]
     spreads = np.hypot(book.asks[calls] - book.bids[calls], book.asks[puts] - book.bids[puts])
@@ -61,7 +68,7 @@ def parity_forwards(book: Book, solver: VolSolver, fixed: Bool[np.ndarray, " smi
     support, stale = np.zeros(len(book.years)), np.zeros(len(book.years), dtype=bool)
     estimates = np.full(len(book.years), np.nan)
     moving = np.arange(len(calls))
-    for _ in range(_MOST_ROUNDS):
+    for turn in range(_MOST_ROUNDS):
         gaps = book.mids[calls] - premiums[0] - book.mids[puts] + premiums[1]
         implied = np.log(np.maximum(strikes + gaps / discounts, 1e-9 * levels))
         # The nearer a put is to being exercised, the less it says about the forward.
@@ -73,8 +80,8 @@ def parity_forwards(book: Book, solver: VolSolver, fixed: Bool[np.ndarray, " smi
         before = book.forwards.copy()
         usable = ~fixed & ~np.isnan(estimates)
         book.forwards[usable] = np.exp(estimates[usable])
-        moved = abs(np.log(book.forwards / before)) > np.maximum(doubts / 10, 1e-5)
-        moving = np.flatnonzero(solver.american[calls] & (moved[smile] | ~premiums.any()))
+        moved = abs(np.log(book.forwards / before)) > np.maximum(doubts / 3, 2e-5)
+        moving = np.flatnonzero(solver.american[calls] & (moved[smile] | (turn == 0)))
         if not len(moving):
             break
         premiums[:, moving] = _premiums(solver, calls[moving], puts[moving], premiums[:, moving])
@@ -91,17 +98,35 @@ def parity_forwards(book: Book, solver: VolSolver, fixed: Bool[np.ndarray, " smi
     confirmed, contradicted = np.zeros((2, len(book.chain)), dtype=bool)
     confirmed[calls] = confirmed[puts] = misses < _AGREEMENT
     contradicted[calls] = contradicted[puts] = misses > 2 * _AGREEMENT
-    return Parity(forwards, doubts, stale & ~fixed, confirmed, contradicted)
+    return Parity(forwards, doubts, stale & ~fixed, confirmed, contradicted, foreign)
 
 
-def _near_pairs(book: Book, spots: Numbers) -> tuple[Rows, Rows, Numbers]:
+def _foreign(book: Book, solver: VolSolver) -> Bool[np.ndarray, " quote"]:
+    """In either style, C - P puts the stock between C - P + K discount and C - P + K."""
+    calls, puts = twins(book)
+    smile, gaps = book.smile[calls], book.mids[calls] - book.mids[puts]
+    bounds = gaps + book.strikes[calls] * np.stack([solver.discounts[smile], np.ones(len(smile))])
+    spots, room = solver.spots[smile], np.exp(_MOST_PAYOUT + 0.03 * book.years[smile])
+    lowest = np.minimum(spots, book.forwards[smile] * solver.discounts[smile])
+    apart = (bounds.min(axis=0) > spots * room) | (bounds.max(axis=0) < lowest / room)
+    pairs, strays = (np.bincount(smile, x, len(book.years)) for x in (None, apart))
+    # Where nearly all of a ticker's pairs say so, it is the spot that is wrong.
+    credible = np.zeros(len(book.years), dtype=bool)
+    for smiles in book.smiles_of.values():
+        credible[smiles] = strays[smiles].sum() < 0.9 * pairs[smiles].sum()
+    foreign = np.zeros(len(book.chain), dtype=bool)
+    foreign[calls] = foreign[puts] = apart & credible[smile]
+    return foreign
+
+
+def _near_pairs(
+    book: Book, spots: Numbers, foreign: Bool[np.ndarray, " quote"]
+) -> tuple[Rows, Rows, Numbers]:
     """The pairs nearest the spot, and a weight for each that falls with distance."""
     calls, puts = twins(book)
     smile = book.smile[calls]
-    # A pair left from before a split prices a call above the stock, or a put below its payoff.
     distances = abs(np.log(book.strikes[calls] / spots[smile])) / np.sqrt(book.years[smile])
-    kept = ~np.isnan(book.mids[calls] + book.mids[puts]) & (book.mids[calls] < spots[smile])
-    order = np.flatnonzero(kept)
+    order = np.flatnonzero(~np.isnan(book.mids[calls] + book.mids[puts]) & ~foreign[calls])
     order = order[np.lexsort((distances[order], smile[order]))]
     ranks = np.arange(len(order)) - np.searchsorted(smile[order], smile[order])
     order = order[ranks < _MOST_PAIRS]
@@ -131,7 +156,7 @@ def _consensus(values: Numbers, doubts: Numbers, nearness: Numbers) -> tuple[flo
         weights = agree * nearness / (doubts**2 + (values - centre) ** 2)
     shares = weights / weights.sum()
     count = int(agree.sum())
-    doubt = np.sqrt(shares**2 @ (doubts if count < 3 else values - centre) ** 2)
+    doubt = np.sqrt(shares**2 @ (doubts if count < _FEWEST_PAIRS else values - centre) ** 2)
     if nearness @ agree < nearness.sum() / 2 or (count == 1 and len(values) > 1):
         return centre, max(doubt, _DOUBT_OF_TREND), 0
     return centre, doubt, count
@@ -140,23 +165,29 @@ def _consensus(values: Numbers, doubts: Numbers, nearness: Numbers) -> tuple[flo
 def _across_expiries(
     years: Numbers, payouts: Numbers, doubts: Numbers, support: Int[np.ndarray, " n"]
 ) -> tuple[Numbers, Bool[np.ndarray, " n"]]:
-    """Payouts, ln(S/F) + rate t, drawn toward their trend; NaN where one stands alone.
+    """Payouts, ln(S/F) + rate t, drawn toward their neighbours'; NaN where one stands alone.
 
-    A dividend is a step, which later expiries share. An expiry that is far from both of its
-    neighbours is wrong, and stale throughout if its own pairs agree.
+    A dividend is a step, which later expiries share. So a payout far outside those on either side
+    of it is wrong, and its expiry is stale throughout if its own pairs agree.
     """
-    if len(years) < 3:
-        return payouts, np.zeros(len(years), dtype=bool)
-    first, second = np.triu_indices(len(years), 1)
-    slope = np.median((payouts[second] - payouts[first]) / (years[second] - years[first]))
-    trend = slope * years + np.median(payouts - slope * years)
-    off = payouts - trend
-    room = 3 * doubts + 0.01
-    jumps = np.diff(off, prepend=0.0, append=off[-1])
-    before, after = jumps[:-1], -jumps[1:]
-    apart = (abs(off) > room) & (abs(before) > room)
-    alone = apart & (abs(after) > room) & (before * after > 0)
-    # Only its own pairs can vouch for the last expiry.
-    alone[-1] = apart[-1] and (support[-1] < 3 or abs(before[-1]) > 0.15)
-    pull = doubts**2 / (doubts**2 + _DOUBT_OF_TREND**2) * (abs(off) <= room)
-    return np.where(alone, np.nan, payouts - pull * off), alone & (support >= 3)
+    settled, at = np.full(len(years), np.nan), np.arange(len(years))
+    while len(at):
+        times, values = np.append(0.0, years[at]), np.append(0.0, payouts[at])
+        # Past the last expiry the yield so far carries on.
+        before, step = values[:-1], times[-1] - times[-2]
+        after = np.append(values[2:], before[-1] * (1 + step / max(times[-2], 0.5)))
+        shares = np.append(np.diff(times)[:-1] / (times[2:] - times[:-2]), 1.0)
+        gaps = payouts[at] - before - shares * (after - before)
+        outside = abs(payouts[at] - np.median([before, payouts[at], after], axis=0))
+        room = 3 * doubts[at] + _ROOM
+        # Nothing but its own pairs can vouch for a dividend before the last expiry.
+        if support[at[-1]] >= _FEWEST_PAIRS or len(at) == 1:
+            room[-1] = _MOST_PAYOUT * (1 + step)
+        else:
+            room[-1] += 2 * _ROOM * step
+        if (outside <= room).all():
+            leeway = _DOUBT_OF_TREND + abs(after - before) / 2 + abs(gaps) / 2
+            settled[at] = payouts[at] - gaps * doubts[at] ** 2 / (doubts[at] ** 2 + leeway**2)
+            break
+        at = np.delete(at, (abs(gaps) * (outside > room)).argmax())
+    return settled, np.isnan(settled) & (support >= _FEWEST_PAIRS)

@@ -99,20 +99,19 @@ def drop_repeated_strikes(book: Book) -> None:
 
 def drop_stale(book: Book, parity: Parity) -> None:
     """Vols that come without a side are a surface that someone has already cleaned."""
-    book.drop(book.options & parity.stale[book.smile], "stale: the whole expiry")
     spreads = np.where(book.ask_vols > book.bid_vols, book.ask_vols - book.bid_vols, np.nan)
     for rows in book.by_smile(book.fitted & (book.chain.side != Side.NONE)):
         at = book.smile[rows[0]]
         log_moneyness = np.log(book.strikes[rows] / book.forwards[at])
-        stale = find_stale(
-            log_moneyness, book.years[at], book.vols[rows], spreads[rows], parity.confirmed[rows]
-        )
+        evidence = (parity.confirmed[rows], parity.foreign[rows])
+        stale = find_stale(log_moneyness, book.years[at], book.vols[rows], spreads[rows], *evidence)
         book.drop(rows[stale], "stale: off the smile")
         _drop_rising_wings(book, rows[~stale])
     calls, puts = twins(book)
+    outvoted = parity.foreign.copy()
     for mine, twin in ((calls, puts), (puts, calls)):
-        outvoted = parity.contradicted[mine] & book.fitted[twin] & ~book.fitted[mine]
-        book.drop(mine[outvoted], "stale: against put-call parity")
+        outvoted[mine] |= parity.contradicted[mine] & book.fitted[twin]
+    book.drop(outvoted & ~book.fitted, "stale: against put-call parity")
 
 
 def _drop_rising_wings(book: Book, rows: np.ndarray) -> None:

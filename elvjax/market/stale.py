@@ -20,19 +20,28 @@ _NOISE_OF_CLOSES = 0.02
 # The curve judges a quote once it is this sure of the vol there.
 _REACH = 0.1
 _THIRD_OF_NORMAL = 0.43  # a third of standard normal draws are smaller than this
-_BUMPS = np.arange(-3.6, 3.7, 0.45)
+# Where the smile may bend, in arcsinh of standard deviations, and the prior's deviation of each
+# change of slope. An index's smile turns sharply a little above the money.
+_KNOTS = np.arange(-3.0, 3.1, 0.2)
+_BENDS = 0.08 + 0.2 * np.exp(-(((_KNOTS - 1.1) / 0.7) ** 2) / 2)
 
 
 def find_stale(
-    log_moneyness: Numbers, years: float, vols: Numbers, spreads: Numbers, trusted: Mask
+    log_moneyness: Numbers,
+    years: float,
+    vols: Numbers,
+    spreads: Numbers,
+    trusted: Mask,
+    suspect: Mask,
 ) -> Mask:
     """The stale quotes of one smile. `spreads` are in vol, NaN where there is none.
 
-    `trusted` quotes have other evidence of being fresh.
+    `trusted` and `suspect` quotes have other evidence for and against them. A suspect stays only
+    where the others make the curve sure of it.
     """
-    if len(vols) < 3:
-        return np.zeros(len(vols), dtype=bool)
-    pool = np.flatnonzero(trusted) if trusted.sum() >= 3 else np.arange(len(vols))
+    if (~suspect).sum() < 3:
+        return suspect
+    pool = np.flatnonzero(trusted if trusted.sum() >= 3 else ~suspect)
     nearest = pool[np.argsort(abs(log_moneyness[pool]))[:7]]
     level = np.sort(vols[nearest])[len(nearest) // 2]
     scores = log_moneyness / (level * np.sqrt(years))
@@ -46,7 +55,7 @@ def find_stale(
     kept = np.zeros(len(vols), dtype=bool)
     kept[pool[abs(scores[pool]) < 1]] = kept[nearest] = True
     kept &= abs(values) < 0.5 + 0.2 * abs(scores)
-    judged = kept.copy()
+    judged = kept | suspect
     while True:
         misses, doubts = curve.prune(kept)
         if judged.all():
@@ -55,20 +64,21 @@ def find_stale(
         kept |= due & (misses < _THRESHOLD)
         judged |= due
     # A quote that was refused while the curve was still short of it gets a second hearing.
-    if (misses[~kept] < _THRESHOLD).any():
-        kept |= misses < _THRESHOLD
+    cleared = (misses < _THRESHOLD) & (~suspect | (doubts < _REACH / 2))
+    if (cleared & ~kept).any():
+        kept |= cleared
         curve.prune(kept)
     return ~kept
 
 
 class _Curve:
-    """Bayesian regression of log vol on a level, a skew, wings and small bumps."""
+    """Bayesian regression of log vol on a level, a skew, wings and many small bends."""
 
     def __init__(self, scores: Numbers, values: Numbers, noise: Numbers) -> None:
         u = np.arcsinh(scores)[:, None]
-        bumps = np.exp(-(((u - _BUMPS) / 0.45) ** 2) / 2) * (0.025 + 0.02 * abs(_BUMPS))
+        hinges = np.maximum((u - _KNOTS) * np.where(_KNOTS < 0, -1.0, 1.0), 0.0)
         # Each function is scaled by its prior standard deviation.
-        self._basis = np.hstack([np.ones_like(u), 0.3 * u, 0.1 * u**2, bumps])
+        self._basis = np.hstack([np.ones_like(u), 0.3 * u, 0.1 * u**2, _BENDS * hinges])
         self._values, self._variances = values, noise**2
 
     def prune(self, kept: Mask) -> tuple[Numbers, Numbers]:

@@ -1,16 +1,18 @@
 """European Black vols from prices, with early exercise stripped from the American ones."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from elvjax.market.american import STEPS, Schedule, dates_through, exercise_premium
+from elvjax.market.american import Options, exercise_premium
 from elvjax.market.batches import in_batches
 from elvjax.market.book import Book
 from elvjax.market.carry import Carry
 from elvjax.market.chain import Side
 from elvjax.numerics.black import implied_vol
+from elvjax.numerics.padding import padded_size
 from elvjax.numerics.precision import jit64
 
 Rows = Int[np.ndarray, " n"]
@@ -18,8 +20,14 @@ Numbers = Float[np.ndarray, " n"]
 
 _MOST_ROUNDS = 12
 _TOLERANCE = 2e-4
+# Steps of the lattice, and options in a batch. The coarse one can miss by 0.5% of a price where
+# early exercise earns much, so the fine one takes over there unless the spread hides the miss.
+_COARSE, _FINE = (64, 256), (256, 128)
+_MUCH_EARNED = 0.015
+_TIGHT = 0.01
+_REMOTE = 3.0  # standard deviations
 
-_premium = jit64(exercise_premium)
+_premium = jit64(exercise_premium, static=("steps",))
 
 
 class Stripped(NamedTuple):
@@ -39,22 +47,18 @@ class VolSolver:
         self.book, self.spots, self.american = book, spots, american
         self.discounts = np.exp(-carry.interest(book.years))
         self.calls = book.chain.side == Side.CALL
-        smiles = np.unique(book.smile[american & book.options])
-        self._slot = np.zeros(len(book.years), dtype=int)
-        self._slot[smiles] = np.arange(len(smiles))
-        self._times = np.tile(dates_through(np.zeros(0)), (len(smiles), 1))
-        # A put is best exercised just after an ex-date, and a call just before.
-        self._pending = np.zeros((2, len(smiles), STEPS + 1))
-        cash = {ticker: carry.cash(ticker) for ticker in carry.dividends}
-        for slot, smile in enumerate(smiles):
-            if (dividends := cash.get(book.tickers[smile])) is not None:
-                due = dividends.years <= book.years[smile]
-                ex_dates, values = dividends.years[due] / book.years[smile], dividends.amounts[due]
-                self._times[slot] = times = dates_through(ex_dates)
-                self._pending[0, slot] = (ex_dates > times[:, None]) @ values
-                self._pending[1, slot, :-1] = (ex_dates >= times[:-1, None]) @ values
-        years = self._times * book.years[smiles, None]
-        self._discounts = np.exp(-carry.interest(years.ravel())).reshape(years.shape)
+        self._curve = carry.curve
+        # Each ticker's dividends as a row, padded with zeros.
+        cash = {ticker: carry.cash(ticker) for ticker in book.smiles_of}
+        due = {
+            t: int((cash[t].years <= book.years[at[-1]]).sum()) for t, at in book.smiles_of.items()
+        }
+        width = padded_size(most) if (most := max(due.values(), default=0)) else 0
+        self._ex_years, self._cash = np.zeros((2, len(cash), width))
+        self._ticker = np.zeros(len(book.years), dtype=int)
+        for row, (ticker, count) in enumerate(due.items()):
+            self._ticker[book.smiles_of[ticker]] = row
+            self._ex_years[row, :count], self._cash[row, :count] = (x[:count] for x in cash[ticker])
 
     def european(self, rows: Rows, prices: Numbers) -> Numbers:
         """The vols of European prices today; NaN where a price is out of bounds."""
@@ -65,23 +69,41 @@ class VolSolver:
     def premiums(self, rows: Rows, vols: Numbers) -> Numbers:
         """The worth of early exercise at these vols."""
         book, smile = self.book, self.book.smile[rows]
-        pays_out = book.forwards[smile] * self.discounts[smile] < self.spots[smile] * (1 - 1e-9)
-        rate = np.sign(1 - self.discounts[smile])
-        tempting = np.where(self.calls[rows], pays_out | (rate < 0), (rate > 0) | ~pays_out)
-        priced = self.american[rows] & tempting & (vols > 0)
+        call, rate = self.calls[rows], -np.log(self.discounts[smile])
+        payout = np.log(self.spots[smile] / book.forwards[smile]) + rate
+        has_cash = self._cash.any(axis=1)[self._ticker[smile]]
+        # What early exercise earns: dividends on a call, interest on a put.
+        gained, lost = np.where(call, payout, rate), np.where(call, rate, payout)
+        earned = np.maximum(gained, -lost)
+        # With yields, exercise pays only past a factor of lost / gained from the strike.
+        depth = np.maximum(
+            book.chain.side[rows] * np.log(self.spots[smile] / book.strikes[rows]), 0
+        )
+        reach = np.exp(np.minimum(depth + _REMOTE * vols * np.sqrt(book.years[smile]), 50.0))
+        remote = (gained > 0) & (lost > gained * reach)
+        tempted = self.american[rows] & (vols > 0) & (((earned > 1e-9) & ~remote) | has_cash)
+        tight = ~(book.asks[rows] - book.bids[rows] > _TIGHT * book.mids[rows])
+        delicate = tight & ((earned > _MUCH_EARNED) | (has_cash & call))
         premiums = np.zeros(len(rows))
-        if priced.any():
-            premiums[priced] = in_batches(self._batch_premiums, rows[priced], vols[priced])
+        for at, (steps, size) in ((tempted & ~delicate, _COARSE), (tempted & delicate, _FINE)):
+            if at.any():
+                price = functools.partial(self._batch_premiums, steps)
+                premiums[at] = in_batches(price, rows[at], vols[at], size=size)
         return premiums
 
-    def _batch_premiums(self, rows: Rows, vols: Numbers) -> Float[Array, " n"]:
-        book, smile, call = self.book, self.book.smile[rows], self.calls[rows]
-        slot = self._slot[smile]
-        schedule = Schedule(self._times[slot], self._discounts[slot], self._pending[1 * call, slot])
-        deviations = vols * np.sqrt(book.years[smile])
-        return _premium(
-            self.spots[smile], book.forwards[smile], book.strikes[rows], deviations, call, schedule
+    def _batch_premiums(self, steps: int, rows: Rows, vols: Numbers) -> Float[Array, " n"]:
+        book, smile = self.book, self.book.smile[rows]
+        options = Options(
+            spot=self.spots[smile],
+            forward=book.forwards[smile],
+            strike=book.strikes[rows],
+            years=book.years[smile],
+            vol=vols,
+            call=self.calls[rows],
+            ex_years=self._ex_years[self._ticker[smile]],
+            cash=self._cash[self._ticker[smile]],
         )
+        return _premium(options, self._curve, steps)
 
     def strip(self, rows: Rows, prices: Numbers) -> Stripped:
         """Solve vol = european(price - premium(vol)) by the secant method, within a bracket.

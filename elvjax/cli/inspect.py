@@ -1,0 +1,91 @@
+"""`elvjax inspect`: how each file was read."""
+
+import json
+import os
+import sys
+import textwrap
+from collections.abc import Sequence
+from dataclasses import asdict
+
+from elvjax.errors import InputError, listing
+from elvjax.io.inspection import Inspection, inspect_source
+from elvjax.io.quotes import Hints
+from elvjax.io.sheets import Dialect
+
+_WIDTH = 100
+
+
+def inspect_files(
+    files: Sequence[str | os.PathLike[str]],
+    *,
+    as_json: bool = False,
+    ticker: str | None = None,
+    expiry: str | None = None,
+    vol_unit: str | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+) -> int:
+    """Print what each file holds. Returns the exit status: 2 if any could not be read."""
+    dialect, hints = Dialect(date_order, decimal), Hints(ticker, expiry, vol_unit)
+    found: list[Inspection] = []
+    warnings: list[str] = []
+    errors: list[str] = []
+    for file in files:
+        try:
+            found += inspect_source(file, dialect, hints, warnings)
+        except InputError as error:
+            errors.append(str(error))
+    if as_json:
+        warnings += [note for inspection in found for note in inspection.notes]
+        print(
+            json.dumps({"files": list(map(asdict, found)), "warnings": warnings, "errors": errors})
+        )
+    elif found:
+        print("\n\n".join(map(describe, found)))
+    for label, messages in (("Warning", warnings), ("Error", errors)):
+        for message in messages:
+            print(f"{label}: {_printable(message)}", file=sys.stderr)
+    return 2 if errors else 0
+
+
+def describe(found: Inspection) -> str:
+    def counted(items: list[str]) -> str:
+        return f"{listing(items, 12)} ({len(items):,} in all)" if len(items) > 3 else listing(items)
+
+    columns = (
+        field if field == heading.lower() else f'{field} from "{heading}"'
+        for field, heading in found.columns.items()
+    )
+    samples = (
+        ", ".join(
+            f"{name} {value:.10g}" if isinstance(value, float) else value
+            for name, value in row.items()
+        )
+        for row in found.sample
+    )
+    facts = [
+        ("read as", "; ".join(filter(None, (found.format, found.layout)))),
+        ("columns", ", ".join(columns)),
+        ("tickers", counted(found.tickers)),
+        ("expiries", counted(found.expiries)),
+        ("dates", " to ".join(found.dates) if found.kind == "history" else counted(found.dates)),
+        (
+            "spots",
+            listing((f"{name} {spot:.10g}".strip() for name, spot in found.spots.items()), 4),
+        ),
+        *(("first rows" if at == 0 else "", sample) for at, sample in enumerate(samples)),
+        *(("note", note) for note in found.notes),
+        *(("needs", need) for need in found.needs),
+    ]
+    lines = [f"{_printable(found.file)}: {found.kind}, {found.rows:,} rows"]
+    for label, text in facts:
+        indents = {"initial_indent": f"  {label:<12}", "subsequent_indent": " " * 14}
+        lines += textwrap.wrap(
+            _printable(text), _WIDTH, break_on_hyphens=False, break_long_words=False, **indents
+        )
+    return "\n".join(lines)
+
+
+def _printable(text: str) -> str:
+    """A file's text must not drive the terminal."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)

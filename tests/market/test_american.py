@@ -1,0 +1,95 @@
+"""Prices made by QuantLib from known vols must give those vols back, within 0.05 points."""
+
+import datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+import QuantLib as ql
+
+from tests.market.synthetic import read, true_vol
+
+TODAY = datetime.date(2026, 7, 10)
+DAYS = (30, 91, 365, 730)
+QUARTERLY = tuple((28 + 91 * n, 0.8) for n in range(9))
+# The first falls three days before an expiry, where a lattice is at its worst.
+ANNUAL = ((88, 4.0), (453, 4.0))
+
+
+def american_chain(rate, dividend_yield, dividends, level):
+    today, basis = ql.Date.from_date(TODAY), ql.Actual365Fixed()
+
+    def flat(value):
+        return ql.YieldTermStructureHandle(ql.FlatForward(today, value, basis))
+
+    rows = []
+    with ql.SavedSettings():
+        ql.Settings.instance().evaluationDate = today
+        for days in DAYS:
+            years, due = days / 365, [pair for pair in dividends if pair[0] <= days]
+            left = 100 - sum(amount * np.exp(-rate * day / 365) for day, amount in due)
+            forward = left * np.exp((rate - dividend_yield) * years)
+            for score in (-2.0, -1.0, -0.4, -0.1, 0.3, 1.0, 2.0):
+                strike = forward * np.exp(score * level * np.sqrt(years))
+                vol = float(true_vol(np.log(strike / forward), years, level))
+                surface = ql.BlackConstantVol(today, ql.NullCalendar(), vol, basis)
+                process = ql.BlackScholesMertonProcess(
+                    ql.QuoteHandle(ql.SimpleQuote(100.0)),
+                    flat(dividend_yield),
+                    flat(rate),
+                    ql.BlackVolTermStructureHandle(surface),
+                )
+                for side, kind in (("call", ql.Option.Call), ("put", ql.Option.Put)):
+                    payoff = ql.PlainVanillaPayoff(kind, strike)
+                    option = ql.VanillaOption(payoff, ql.AmericanExercise(today, today + days))
+                    option.setPricingEngine(engine(process, today, due))
+                    rows.append(("AAA", f"{days}d", strike, side, option.NPV(), forward, vol))
+    return pd.DataFrame(rows, columns=["ticker", "expiry", "strike", "type", "price", "F", "made"])
+
+
+def engine(process, today, dividends):
+    if not dividends:
+        return ql.QdFpAmericanEngine(process)
+    days, amounts = zip(*dividends, strict=True)
+    cash = ql.DividendVector([today + day for day in days], amounts)
+    fd = ql.FdBlackScholesVanillaEngine
+    scheme = ql.FdmSchemeDesc.Douglas()
+    return fd(process, cash, 600, 250, 0, scheme, False, -ql.nullDouble(), fd.Escrowed)
+
+
+def worst_error(market, made):
+    vols = dict(zip(made.strike, made.made, strict=True))
+    assert sum(len(part.strikes) for part in market.slices) == len(vols)
+    return max(abs(p.vols - [vols[strike] for strike in p.strikes]).max() for p in market.slices)
+
+
+@pytest.mark.parametrize("yield_given", [True, False])
+@pytest.mark.parametrize(
+    ("rate", "dividend_yield", "level"), [(0.05, 0.015, 0.2), (0.02, 0.06, 0.4), (0.06, 0.0, 0.3)]
+)
+def test_vols_come_back_with_a_yield(rate, dividend_yield, level, yield_given):
+    made = american_chain(rate, dividend_yield, (), level)
+    quotes = made.drop(columns="F").assign(dividend_yield=dividend_yield if yield_given else None)
+    market = read(quotes, rate=rate, exercise="american")
+    assert worst_error(market, made) < 5e-4
+    # Read as European, the same prices are far out: the check can fail.
+    european = read(made, rate=rate).slices[-1]
+    assert abs(european.vols - true_vol(european.log_moneyness, 2.0, level)).max() > 5e-3
+
+
+@pytest.mark.parametrize("dividends", [QUARTERLY, ANNUAL])
+def test_vols_come_back_with_cash_dividends(dividends):
+    made = american_chain(0.04, 0.0, dividends, 0.3)
+    cash = pd.DataFrame(
+        [("AAA", TODAY + datetime.timedelta(day), amount) for day, amount in dividends],
+        columns=["ticker", "ex_date", "amount"],
+    )
+    market = read(made.drop(columns="F"), date=TODAY, dividends=cash, exercise="american")
+    assert worst_error(market, made) < 5e-4
+    assert [part.forward for part in market.slices] == pytest.approx(made.F.unique(), rel=1e-12)
+
+
+def test_puts_alone_serve_in_the_money_too():
+    made = american_chain(0.05, 0.015, (), 0.3)
+    puts = made[(made.type == "put") & (made.strike < 1.15 * made.F)]
+    assert worst_error(read(puts, rate=0.05, exercise="american"), puts) < 5e-4
