@@ -58,7 +58,7 @@ def describe(found: Inspection) -> str:
     )
     samples = (
         ", ".join(
-            f"{name} {value:.10g}" if isinstance(value, float) else value
+            value if isinstance(value, str) else f"{name} {value:.10g}"
             for name, value in row.items()
         )
         for row in found.sample
@@ -79,13 +79,14 @@ def describe(found: Inspection) -> str:
     ]
     lines = [f"{_printable(found.file)}: {found.kind}, {found.rows:,} rows"]
     for label, text in facts:
-        indents = {"initial_indent": f"  {label:<12}", "subsequent_indent": " " * 14}
-        lines += textwrap.wrap(
-            _printable(text), _WIDTH, break_on_hyphens=False, break_long_words=False, **indents
-        )
+        wrapper = textwrap.TextWrapper(_WIDTH, f"  {label:<12}", " " * 14)
+        wrapper.break_on_hyphens = wrapper.break_long_words = False
+        lines += wrapper.wrap(_printable(text))
     return "\n".join(lines)
 
 
 def _printable(text: str) -> str:
-    """A file's text must not drive the terminal."""
-    return "".join(letter if letter.isprintable() else " " for letter in text)
+    """A file's text must not drive the terminal, nor fail on its encoding."""
+    shown = "".join(letter if letter.isprintable() else " " for letter in text)
+    encoding = sys.stdout.encoding or "utf-8"
+    return shown.encode(encoding, "backslashreplace").decode(encoding)

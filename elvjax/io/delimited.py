@@ -15,6 +15,7 @@ from elvjax.io.numbers import is_number
 
 _SEPARATORS = "\t;|,"
 _SAMPLE_ROWS = 60
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 # UTF-32's mark starts with UTF-16's, so it is tried first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -30,6 +31,11 @@ def decode(data: bytes, name: str) -> str:
     for start, encoding in enumerate(("utf-16-be", "utf-16-le")):
         if not encodings and data[start:400:2].count(0) > len(data[:400]) / 4:
             encodings = [encoding]
+    if not encodings and not data.isascii():
+        lenient = data.decode("utf-8", "replace")
+        # Other encodings are seldom valid UTF-8 by chance, so a few faults are stray bytes.
+        if 0 < 2 * lenient.count("\ufffd") < len(lenient) - len(lenient.encode("ascii", "ignore")):
+            data = lenient.encode()
     for encoding in encodings or ("utf-8", "cp1252", "latin-1"):
         try:
             text = data.decode(encoding).replace("\ufeff", "").rstrip("\x00\x1a")
@@ -65,6 +71,7 @@ def _reader(text: str, separator: str) -> "csv._reader":  # pyright: ignore
 def _rows(text: str, separator: str, name: str) -> Iterator[tuple[int, list[str]]]:
     reader = _reader(text, separator)
     guarded = '="' in text  # ="0700" keeps a spreadsheet from dropping the zero
+    wide = re.search("[\uff01-\uff5e]", text) is not None
     line = 1
     try:
         for row in reader:
@@ -72,6 +79,8 @@ def _rows(text: str, separator: str, name: str) -> Iterator[tuple[int, list[str]
                 _check_quote_closes(row, separator, f"{name}, row {line}")
             if guarded:
                 row = [re.sub(r'^="(.*)"$', r"\1", cell) for cell in row]
+            if wide:
+                row = [cell.translate(_FULL_WIDTH) for cell in row]
             # Most cells of a chain repeat, so sharing them saves most of the memory.
             yield line, list(map(sys.intern, map(str.strip, row)))
             line = reader.line_num + 1

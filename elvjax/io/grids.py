@@ -10,9 +10,10 @@ import numpy as np
 from elvjax.errors import InputError
 from elvjax.io.columns import EXPIRY_FIELDS, LEVEL_FIELDS, QUOTES, match_columns, spellings
 from elvjax.io.dates import date_readings
+from elvjax.io.header import HEADER_DEPTH
 from elvjax.io.numbers import Cell, is_missing, is_number, is_percent, parse_number, to_text
 from elvjax.io.sheets import Sheet
-from elvjax.io.table import HEADER_DEPTH, Table, table_under
+from elvjax.io.table import Table, table_under
 from elvjax.io.units import is_at_the_money, signed_delta
 from elvjax.market.expiry import is_tenor
 
@@ -61,6 +62,12 @@ def melted_grid(sheet: Sheet) -> tuple[Table, str, tuple[str, ...]] | None:
     table.refuse(inside & ~labelled, edge, "is not an expiry, a strike or a delta. Correct it.")
     forwards = [row for row in table.cells if spellings(to_text(row[edge]))[0] in QUOTES["forward"]]
     table = table.select(labelled)
+    for column in set(range(max(edge + 1, across[0] - 1), len(top))) - {*across, *named.values()}:
+        if table.test(column, is_number).any():
+            raise InputError(
+                f"{table.name}, row {sheet.lines[at]}: {to_text(top[column])!r} heads a column of "
+                "numbers, but is not an expiry, a strike or a delta. Correct or remove it."
+            )
     labels = [top[column] for column in across]
     down = table.cells[:, edge].tolist()
     words = _corner_words(table.header[edge])
@@ -115,11 +122,10 @@ def _heads_grid(rows: Sequence[Sequence[Cell]]) -> bool:
         return False
     if labels[0] == 0 and len(rows[1]) <= len(rows[0]):
         return False
-    # Over a long table with no header, the row below has its words in the same places.
-    words = [at for at, cell in enumerate(rows[0][: labels[0]]) if cell != ""]
-    if labels[0] and not any(_corner_words(to_text(rows[0][at])) for at in words):
-        if len(rows[1]) < labels[0] or not _is_label(rows[1][labels[0] - 1]):
-            return False
+    # Unless the corner names them, the rows must show their own labels.
+    named = any(_corner_words(to_text(cell)) for cell in rows[0][: labels[0]])
+    if labels[0] and not named and not any(map(_is_label, rows[1][: labels[0]])):
+        return False
     below = [row[at] for row in rows[1:] for at in labels if at < len(row)]
     return any(map(is_number, below)) or all(map(is_missing, below))
 

@@ -29,6 +29,7 @@ def date_column(table: Table) -> int | None:
 
 
 def history_in(table: Table) -> History:
+    table = table.without_total()
     if not len(table):
         raise InputError(f"{table.name} has no closes under its header. Add a row for each day.")
     when = date_column(table)
@@ -43,6 +44,7 @@ def history_in(table: Table) -> History:
         names, values = names[:, None], _closes(table, columns["close"])[:, None]
     else:
         held = [at for at, heading in enumerate(table.header) if heading and at != when]
+        held = [at for at in held if not table.is_text(at)]
         if not held:
             raise table.lacks("ticker's", "Add one column of closes per ticker.")
         tickers = np.array(distinct_tickers([table.header[at] for at in held], table.name))

@@ -10,12 +10,13 @@ from elvjax.io.columns import (
     Vocabulary,
     match_columns,
 )
+from elvjax.io.header import named_header
 from elvjax.io.history import date_column
 from elvjax.io.layouts import quote_header
 from elvjax.io.matrix import edge_column
 from elvjax.io.numbers import is_number, to_text
 from elvjax.io.sheets import Sheet
-from elvjax.io.table import named_header, table_of
+from elvjax.io.table import table_of
 
 
 def other_kind(sheet: Sheet) -> str | None:

@@ -15,10 +15,11 @@ from elvjax.io.columns import (
     spellings,
 )
 from elvjax.io.grids import melted_grid
+from elvjax.io.header import HEADER_DEPTH, wide_header
 from elvjax.io.numbers import is_missing, is_number, to_text
 from elvjax.io.sheets import Sheet
 from elvjax.io.symbols import parse_symbol
-from elvjax.io.table import HEADER_DEPTH, Table, table_under, wide_header
+from elvjax.io.table import Table, table_under
 
 _FIELDS_OF = {
     name: {field for field in QUOTES if name in QUOTES[field]}

@@ -60,7 +60,7 @@ def read_market(
         exercise: "european" or "american", for prices whose file does not state it.
         proxy_missing: Stand a proxy in for a member without usable quotes, instead of failing.
         ticker: The ticker of a file that names none.
-        spot: Spots by ticker, ahead of any in the files; or a number, for the index or a lone stock.
+        spot: Spots by ticker, ahead of any in the files; or the index's or a lone stock's.
         expiry: The expiry of a file that names none.
         vol_unit: "percent" or "decimal".
         date_order: "dmy" or "mdy", for dates such as 03/04/2025.
@@ -131,16 +131,24 @@ def _read_holdings(
         raise InputError(f"The index {bare[0]} has no weights. Give --weights {bare[0]}=FILE.")
     files = in_one_spelling(files, indices)
     members = {row.ticker for holdings in files.values() for row in held(holdings, indices)}
-    for holdings in files.values():
+    for key, holdings in files.items():
         notes.extend(holdings.notes)
-        if idle := [row.ticker for row in holdings.rows if row.ticker not in members]:
-            if idle := [name for name in idle if name not in indices]:
-                notes.append(
-                    f"{holdings.name} gives no shares for {listing(idle)}: left out. "
-                    "Name an index with --index; give a member its shares."
-                )
+        idle = [
+            row for row in holdings.rows if row.ticker not in members and row.ticker not in indices
+        ]
+        if idle and key in indices and not holdings.of_fund:
+            raise InputError(
+                f"{idle[0].place}: {idle[0].ticker} has no shares or weight, and is not named "
+                "as an index. Fill them in, or remove the row."
+            )
+        if idle:
+            notes.append(
+                f"{holdings.name} gives no shares for {listing(row.ticker for row in idle)}: left "
+                "out. Name an index with --index; give a member its shares."
+            )
     if files and not members:
-        raise InputError(f"{holdings.name} has no members. Give each its shares or weight.")
+        names = listing(holdings.name for holdings in files.values())
+        raise InputError(f"There are no members in {names}. Give each its shares or weight.")
     return files
 
 

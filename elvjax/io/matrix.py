@@ -4,6 +4,7 @@ import numpy as np
 
 from elvjax.errors import InputError, listing
 from elvjax.io.history import distinct_tickers
+from elvjax.io.numbers import is_number, to_text
 from elvjax.io.sheets import Dialect, Source
 from elvjax.io.table import Table, best_table
 from elvjax.market.history import CorrelationMatrix
@@ -13,7 +14,7 @@ _ROUNDING = 1.5e-4
 
 
 def read_matrix(source: Source, *, decimal: str | None = None) -> CorrelationMatrix:
-    """The matrix in a file or a data frame. Rows may come in any order, and one triangle will do."""
+    """The matrix in a file or a data frame. Its rows may be in any order, or a triangle."""
     if isinstance(source, CorrelationMatrix):
         return source
     return matrix_in(best_table(source, {}, Dialect(decimal=decimal)))
@@ -22,20 +23,24 @@ def read_matrix(source: Source, *, decimal: str | None = None) -> CorrelationMat
 def edge_column(table: Table) -> int | None:
     """The column that repeats the header's tickers, if there is one."""
     across = {heading.upper() for heading in table.header if heading}
-    for column in range(min(2, len(table.header))):
+    for column in range(len(table.header) if len(table) else 0):
+        if is_number(table.cells[0, column]) and to_text(table.cells[0, column]) not in across:
+            continue
         if 2 * sum(text.upper() in across for text in table.texts(column)) > len(table):
             return column
     return None
 
 
 def matrix_in(table: Table) -> CorrelationMatrix:
+    table = table.without_total()
     edge = edge_column(table)
     if edge is None:
         raise InputError(
             f"{table.name} is not a correlation matrix. Put the same tickers along its top row "
             "and down its first column."
         )
-    held = [at for at, heading in enumerate(table.header) if heading and at > edge]
+    held = [at for at, heading in enumerate(table.header) if heading and at != edge]
+    held = [at for at in held if not table.is_text(at)]
     tickers = distinct_tickers([table.header[at] for at in held], table.name)
     down = [ticker.upper() for ticker in distinct_tickers(table.texts(edge), table.name)]
     if odd := set(down) ^ {ticker.upper() for ticker in tickers}:
@@ -59,7 +64,6 @@ def matrix_in(table: Table) -> CorrelationMatrix:
     for fault, bad in faults.items():
         if bad.any():
             row, column = np.argwhere(bad)[0]
-            raise InputError(
-                f"{table.place(row)}: the correlation of {tickers[row]} with {tickers[column]} {fault}"
-            )
+            pair = f"{tickers[row]} with {tickers[column]}"
+            raise InputError(f"{table.place(row)}: the correlation of {pair} {fault}")
     return CorrelationMatrix(tuple(tickers), np.where(diagonal, 1.0, (values + values.T) / 2))

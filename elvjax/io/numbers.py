@@ -5,10 +5,10 @@ import re
 
 Cell = str | float
 
-MISSING = frozenset(
-    ["", "-", "--", "---", "–", "—", ".", "na", "n/a", "n.a.", "nan", "<na>", "nat", "null", "none"]
-    + ["\\n", "#n/a", "#n/a n/a", "#value!", "#div/0!", "#num!", "#ref!", "#null!"]
-)
+_BLANKS = ("", "-", "--", "---", "–", "—", ".", "\\n")
+_WORDS_FOR_NOTHING = ("na", "n/a", "n.a.", "nan", "<na>", "nat", "null", "none")
+_SPREADSHEET_ERRORS = ("#n/a", "#n/a n/a", "#value!", "#div/0!", "#num!", "#ref!", "#null!")
+_MISSING = frozenset(_BLANKS + _WORDS_FOR_NOTHING + _SPREADSHEET_ERRORS)
 
 _PLAIN = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _CURRENCY = re.compile(r"(?:US|HK|[ACR])?\$|[€£¥₹]|\b(?:USD|EUR|GBP|CHF|JPY|INR|Rs\.?)(?![A-Za-z])")
@@ -29,7 +29,7 @@ _SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
 
 
 def is_missing(cell: Cell) -> bool:
-    return isinstance(cell, str) and cell.lower() in MISSING
+    return isinstance(cell, str) and cell.lower() in _MISSING
 
 
 def is_percent(cell: Cell) -> bool:

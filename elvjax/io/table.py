@@ -2,9 +2,8 @@
 
 import datetime
 import math
-import statistics
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numpy as np
@@ -13,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from elvjax.errors import InputError, listing
 from elvjax.io.columns import Vocabulary, match_columns, spellings
 from elvjax.io.dates import Readings, date_readings
+from elvjax.io.header import header_and_body, named_header, wide_header
 from elvjax.io.numbers import (
     Cell,
     is_missing,
@@ -23,8 +23,6 @@ from elvjax.io.numbers import (
     to_text,
 )
 from elvjax.io.sheets import Dialect, Sheet, Source, read_sheets
-
-HEADER_DEPTH = 100
 
 Value = TypeVar("Value")
 
@@ -42,6 +40,7 @@ class Table:
     cells: np.ndarray
     lines: Int[np.ndarray, " row"]
     titles: Sequence[Sequence[Cell]] = ()
+    _points: dict[int | None, set[str]] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def name(self) -> str:
@@ -99,8 +98,18 @@ class Table:
     def test(self, column: int, holds: Callable[[Cell], bool]) -> Bool[np.ndarray, " row"]:
         return np.array(self.parse(column, holds), dtype=bool)
 
+    def is_text(self, column: int) -> bool:
+        """Whether a column holds words and no numbers, as one of remarks does."""
+        return not self.test(column, is_number).any() and not self.test(column, is_missing).all()
+
+    def without_total(self) -> "Table":
+        """Less a last row that adds up the others."""
+        words = {spellings(to_text(cell))[0] for cell in self.cells[-1:, :2].ravel()}
+        is_total = words & {"total", "totals", "grandtotal", "sum", "average", "mean"}
+        return self.select(np.arange(len(self) - 1)) if is_total else self
+
     def numbers(self, column: int, strict: bool = True) -> Float[np.ndarray, " row"]:
-        """NaN where a cell is empty or marked as missing; unless `strict`, also where it is text."""
+        """NaN where a cell is empty or marked as missing, and unless `strict` at text."""
 
         def read(cell: Cell) -> float:
             value = self.number(cell, column)
@@ -119,13 +128,16 @@ class Table:
         with_point = parse_number(cell)
         if with_point is None:
             return parse_number(cell, ",")
-        if isinstance(cell, str) and cell.rstrip("%)€ ")[-4:-3] in (".", ","):
-            if reads_either_way(cell):
-                return parse_number(cell, self._point(cell, column))
+        if (
+            isinstance(cell, str)
+            and cell.rstrip("%)€ ")[-4:-3] in (".", ",")
+            and reads_either_way(cell)
+        ):
+            return parse_number(cell, self._point(cell, column))
         return with_point
 
     def _point(self, cell: str, column: int | None) -> str:
-        known = self.__dict__.setdefault("_points", {})
+        known = self._points
         if column not in known:
             cells = () if column is None else set(self.cells[:, column].tolist())
             marks = {mark for cell in cells if (mark := shown_point(cell))}
@@ -212,65 +224,17 @@ def table_of(sheet: Sheet, vocabulary: Vocabulary) -> Table:
     return table_under(sheet, row if score > 1 else wide_header(sheet))
 
 
-def named_header(sheet: Sheet, vocabulary: Vocabulary) -> tuple[int, int]:
-    """The first row that names the most fields, and how many it names."""
-    scores = [
-        len(set(match_columns(list(map(to_text, row[:200])), vocabulary).values()))
-        for row in sheet.rows[:HEADER_DEPTH]
-    ]
-    return (scores.index(max(scores)), max(scores)) if scores else (0, 0)
-
-
-def wide_header(sheet: Sheet) -> int:
-    """The first row about as wide as the data. Its corner may be empty."""
-    if not sheet.lines or sheet.lines[0] == 0:
-        return 0
-    widths = [len(row) - row.count("") for row in sheet.rows[: 2 * HEADER_DEPTH]]
-    usual = statistics.median_high([width for width in widths if width > 1] or [1])
-    least = min(usual, max(2, usual - 1))
-    candidates = [at for at, width in enumerate(widths) if width >= least]
-    # A title such as "As of, 1 March" is as wide as a narrow table's header without its corner.
-    first = candidates[0]
-    return next((at for at in candidates if sheet.rows[at][0] == "" or widths[at] >= usual), first)
-
-
 def table_under(sheet: Sheet, at: int) -> Table:
     """The rows under a header, less its repeats, comments, rules and footers."""
-    header = sheet.rows[at]
-    body = [
-        (line, row)
-        for line, row in zip(sheet.lines[at + 1 :], sheet.rows[at + 1 :], strict=True)
-        if row != header and not _is_remark(row, len(header))
-    ]
-    if body and all(len(row) == len(header) + 1 for _, row in body):
-        if all(row[-1] != "" for _, row in body) and len({row[0] for _, row in body}) == len(body):
-            if sheet.separator != "," or not any(is_number(row[-1]) for _, row in body):
-                header = ("", *header)  # R writes no heading over its row names
+    header, body = header_and_body(sheet, at)
+    lines = np.array(sheet.lines, dtype=int)[body]
     width = len(header)
     cells = np.full((len(body), width), "", dtype=object)
-    for index, (line, row) in enumerate(body):
+    for index, row in enumerate(map(sheet.rows.__getitem__, body)):
         if len(row) > width and not all(map(is_missing, row[width:])):
             raise InputError(
-                f"{sheet.name}, row {line} has {len(row)} cells under {width} headings. Put "
+                f"{sheet.name}, row {lines[index]} has {len(row)} cells under {width} headings. Put "
                 f"quotation marks around any cell that holds {sheet.separator!r}."
             )
         cells[index, : len(row)] = row[:width]
-    lines = np.array([line for line, _ in body], dtype=int)
     return Table(sheet, tuple(map(to_text, header)), cells, lines, sheet.rows[:at])
-
-
-def _is_remark(row: Sequence[Cell], width: int) -> bool:
-    first = row[0]
-    if not isinstance(first, str):
-        return False
-    if first.startswith(("#", "//")) and not is_missing(first):
-        return first[1:2] in ("", " ", "#", "/") or len(row) - row.count("") < width - 1
-    if first.startswith(("---", "===")):
-        return all(set(to_text(cell)) <= set("-=+ ") for cell in row)
-    if " " not in first and row.count("") < len(row) - 1:
-        return False
-    filled = [to_text(cell) for cell in row if cell != ""]
-    if len(filled) == 1:
-        return width > 1 and (" " in filled[0] or len(filled[0]) > 15)
-    # A sentence that the separator has cut up.
-    return first.count(" ") > 3 and len(row) != width and not any(map(is_number, filled))

@@ -1,7 +1,9 @@
 """Index weights, and funds' holdings sheets with their cash lines and footers."""
 
+import itertools
 import math
 import re
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -66,16 +68,13 @@ def holdings_in(table: Table) -> Holdings:
         table.refuse(spots <= 0, columns["spot"], "is not a positive price. Correct it.")
     has_yield = "dividend_yield" in columns
     yields = read_rates(table, columns["dividend_yield"]) if has_yield else numbers("")
-    rows = [
-        Holding(ticker, *(None if math.isnan(x) else x for x in values), table.place(at))
-        for at, (ticker, *values) in enumerate(
-            zip(
-                table.texts(columns["ticker"]),
-                *(column.tolist() for column in (shares, weights, spots, yields)),
-                strict=True,
-            )
-        )
-    ]
+    figures = (
+        [None if math.isnan(value) else value for value in column.tolist()]
+        for column in (shares, weights, spots, yields)
+    )
+    places = map(table.place, range(len(table)))
+    cells = zip(table.texts(columns["ticker"]), *figures, places, strict=True)
+    rows = list(itertools.starmap(Holding, cells))
     rows, repeated = _merged(rows, of_fund)
     notes = [f"{table.name}: the lines of {listing(repeated)} were added up."] if repeated else []
     if skipped:
@@ -93,10 +92,10 @@ def _weights(table: Table, column: int) -> np.ndarray:
 def _stocks(table: Table, columns: dict[str, int], of_fund: bool) -> tuple[Table, list[str]]:
     """The rows that are stocks, and a name for each of the others."""
 
-    def matching(field: str, test: object) -> np.ndarray:
+    def matching(field: str, test: Callable[[str], object]) -> np.ndarray:
         if field not in columns:
             return np.zeros(len(table), dtype=bool)
-        return table.test(columns[field], lambda cell: bool(test(to_text(cell))))  # pyright: ignore
+        return table.test(columns[field], lambda cell: bool(test(to_text(cell))))
 
     def is_figure(cell: Cell) -> bool:
         return table.number(cell) is not None

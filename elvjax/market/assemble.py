@@ -46,8 +46,8 @@ def build_slices(
         solver.fill(rows, book.bids[rows], book.mids[rows], book.asks[rows])
     sound = (book.vols > 0) & (book.vols <= screening.HIGHEST_VOL)
     book.drop(book.fitted & ~sound, "no vol gives this price")
-    screening.drop_repeated_strikes(book)
     screening.drop_stale(book, parity)
+    screening.drop_repeated_strikes(book)
     _drop_unsound_thin_smiles(book, universe)
     forwards.report_other_spots(book, universe, carry, notes)
 
@@ -91,8 +91,8 @@ def _check_spots_among_strikes(book: Book, universe: Universe) -> None:
             source = " from its weights" if ticker in universe.assumed else ""
             raise InputError(
                 f"The strikes of {ticker} run from {least:g} to {most:g}, far from its spot"
-                f"{source} of {spot:g}. Give --spot {ticker}=PRICE in the strikes' unit or, if they "
-                "are shares of the spot, name the column moneyness."
+                f"{source} of {spot:g}. Give --spot {ticker}=PRICE in the strikes' unit or, if "
+                "they are shares of the spot, name the column moneyness."
             )
 
 
@@ -114,7 +114,7 @@ def _is_american(book: Book, exercise: str | None, notes: list[str]) -> Bool[np.
         return priced & (np.where(unstated, told, styles) == 1)
     report(
         unstated & (chain.likely_american == 1),
-        "Options on {} were taken as American, from their symbols. If not, give --exercise european.",
+        "Options on {} are taken as American, by symbol. If not, give --exercise european.",
     )
     report(
         unstated & np.isnan(chain.likely_american),

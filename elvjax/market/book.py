@@ -45,6 +45,17 @@ class Book:
         self.reasons = np.full(len(chain), "", dtype=object)
         self.live = np.ones(len(chain), dtype=bool)
         self.fitted = np.zeros(len(chain), dtype=bool)
+        self.copy = self._copies()
+
+    def _copies(self) -> Int[np.ndarray, " quote"]:
+        """How many earlier rows quote the same contract."""
+        chain = self.chain
+        keys = (np.nan_to_num(chain.level), chain.scale, chain.side, chain.adjusted, self.smile)
+        order, positions = np.lexsort(keys), np.arange(len(chain))
+        new = np.any([np.diff(key[order], prepend=key[order[:1]]) != 0 for key in keys], axis=0)
+        copies = np.zeros(len(chain), dtype=int)
+        copies[order] = positions - np.maximum.accumulate(positions * new)
+        return copies
 
     @property
     def options(self) -> Bool[np.ndarray, " quote"]:
@@ -69,7 +80,7 @@ class Book:
         bids, asks = (np.where(spread, vols, np.nan) for vols in (self.bid_vols, self.ask_vols))
         return [
             Slice(
-                self.tickers[at := self.smile[rows[0]]],
+                self.tickers[at := int(self.smile[rows[0]])],
                 float(self.years[at]),
                 self.labels[at],
                 float(self.forwards[at]),

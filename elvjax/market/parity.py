@@ -44,8 +44,9 @@ class Parity(NamedTuple):
 def twins(book: Book) -> tuple[Rows, Rows]:
     """The live calls and puts that share a smile and a strike, by smile."""
     rows = np.flatnonzero(book.options & (book.chain.side != Side.NONE))
-    rows = rows[np.lexsort((-book.chain.side[rows], book.strikes[rows], book.smile[rows]))]
-    same = (np.diff(book.smile[rows]) == 0) & (np.diff(book.strikes[rows]) == 0)
+    keys = (book.copy, book.strikes, book.smile)
+    rows = rows[np.lexsort([key[rows] for key in (-book.chain.side, *keys)])]
+    same = np.all([np.diff(key[rows]) == 0 for key in keys], axis=0)
     same &= np.diff(book.chain.side[rows]) != 0
     return rows[:-1][same], rows[1:][same]
 

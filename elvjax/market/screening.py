@@ -42,20 +42,20 @@ def drop_unusable(book: Book) -> None:
 
 
 def _drop_duplicates(book: Book) -> None:
-    """Of two prices the tighter stays, else the later. Two vols that differ are the user's call."""
+    """Exact repeats. Prices that differ are screened first; only the user can choose a vol."""
     chain, rows = book.chain, np.flatnonzero(book.live)
     keys = (np.nan_to_num(chain.level), chain.scale, chain.side, book.smile)
-    widths = np.nan_to_num(chain.ask - chain.bid, nan=np.inf)
-    rows = rows[np.lexsort((-rows, widths[rows], *(key[rows] for key in keys)))]
+    rows = rows[np.lexsort([key[rows] for key in keys])]
     same = np.all([np.diff(key[rows]) == 0 for key in keys], axis=0)
-    clash = same & (chain.side[rows[1:]] == Side.NONE) & (np.diff(chain.vol[rows]) != 0)
+    equal = np.diff(np.where(chain.priced, book.mids, chain.vol)[rows]) == 0
+    clash = same & ~equal & (chain.side[rows[1:]] == Side.NONE)
     if clash.any():
-        later, earlier = rows[clash.argmax() :][:2]
+        earlier, later = rows[clash.argmax() :][:2]
         raise InputError(
             f"{chain.place(later)}: {chain.ticker[later]} at {chain.expiry[later]} and "
             f"{chain.level[later]:g} has another vol at {chain.place(earlier)}. Keep one of them."
         )
-    book.drop(rows[1:][same], "duplicate")
+    book.drop(rows[1:][same & equal], "duplicate")
 
 
 def payoffs(book: Book, solver: VolSolver) -> Float[np.ndarray, " quote"]:
@@ -90,28 +90,28 @@ def choose_sides(book: Book, solver: VolSolver) -> None:
 
 
 def drop_repeated_strikes(book: Book) -> None:
-    """Two files, or two deltas, may land on one strike."""
-    rows = np.flatnonzero(book.fitted)
-    rows = rows[np.lexsort((book.strikes[rows], book.smile[rows]))]
-    same = (np.diff(book.smile[rows]) == 0) & (np.diff(np.log(book.strikes[rows])) < 1e-9)
-    book.drop(rows[1:][same], "duplicate")
+    """Of the sound quotes of one contract, or fitted at one strike, the last stays."""
+    for quotes, sides in ((book.options, book.chain.side), (book.fitted, 0 * book.chain.side)):
+        rows = np.flatnonzero(quotes)
+        rows = rows[np.lexsort((book.strikes[rows], sides[rows], book.smile[rows]))]
+        same = (np.diff(book.smile[rows]) == 0) & (np.diff(sides[rows]) == 0)
+        book.drop(rows[:-1][same & (np.diff(np.log(book.strikes[rows])) < 1e-9)], "duplicate")
 
 
 def drop_stale(book: Book, parity: Parity) -> None:
     """Vols that come without a side are a surface that someone has already cleaned."""
     spreads = np.where(book.ask_vols > book.bid_vols, book.ask_vols - book.bid_vols, np.nan)
     for rows in book.by_smile(book.fitted & (book.chain.side != Side.NONE)):
-        at = book.smile[rows[0]]
+        at = int(book.smile[rows[0]])
         log_moneyness = np.log(book.strikes[rows] / book.forwards[at])
         evidence = (parity.confirmed[rows], parity.foreign[rows])
         stale = find_stale(log_moneyness, book.years[at], book.vols[rows], spreads[rows], *evidence)
         book.drop(rows[stale], "stale: off the smile")
         _drop_rising_wings(book, rows[~stale])
     calls, puts = twins(book)
-    outvoted = parity.foreign.copy()
     for mine, twin in ((calls, puts), (puts, calls)):
-        outvoted[mine] |= parity.contradicted[mine] & book.fitted[twin]
-    book.drop(outvoted & ~book.fitted, "stale: against put-call parity")
+        outvoted = (parity.contradicted | parity.foreign)[mine] & book.fitted[twin]
+        book.drop(mine[outvoted], "stale: against put-call parity")
 
 
 def _drop_rising_wings(book: Book, rows: np.ndarray) -> None:

@@ -71,7 +71,7 @@ class VolSolver:
         book, smile = self.book, self.book.smile[rows]
         call, rate = self.calls[rows], -np.log(self.discounts[smile])
         payout = np.log(self.spots[smile] / book.forwards[smile]) + rate
-        has_cash = self._cash.any(axis=1)[self._ticker[smile]]
+        has_cash = (self._cash.sum(axis=1) > 0)[self._ticker[smile]]
         # What early exercise earns: dividends on a call, interest on a put.
         gained, lost = np.where(call, payout, rate), np.where(call, rate, payout)
         earned = np.maximum(gained, -lost)

@@ -83,11 +83,13 @@ def cut(part, kept):
 
 @pytest.mark.parametrize("ratio", [0.5, 1.5, 2, 4, 10])
 def test_a_run_from_before_a_split_is_dropped_though_it_is_the_longer(ratio):
-    before = chain(spot=100.0 * ratio, strikes=ratio * np.arange(50.1, 250.0, 1.3), years=[1.0])
+    before = chain(
+        spot=100.0 * ratio, strikes=np.arange(50 * ratio, 250 * ratio, 1.25), years=[1.0]
+    )
     market = read(pd.concat([chain(), before]))
     assert abs(forward_errors(market)).max() < 1e-3
     assert worst_vol_error(market) < 0.01
-    assert len(market.slices[3].strikes) >= len(read(chain()).slices[3].strikes)
+    assert set(market.slices[3].strikes) >= set(read(chain()).slices[3].strikes)
 
 
 def test_an_expiry_that_is_stale_throughout_is_dropped():
@@ -150,7 +152,7 @@ def test_expired_repeated_and_adjusted_series_are_dropped():
         pd.concat(
             [
                 prices.assign(symbol=[f"AAA270710{code}" for code in codes]),
-                prices.assign(symbol=[f"AAA270710{code}" for code in codes], ask=prices.ask + 1),
+                prices.assign(symbol=[f"AAA270710{code}" for code in codes], ask=prices.ask),
                 (prices / 2).assign(symbol=[f"AAA1  270710{code}" for code in codes]),
                 prices.assign(symbol=[f"AAA260710{code}" for code in codes]),
             ]

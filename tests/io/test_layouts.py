@@ -1,0 +1,149 @@
+"""Small synthetic files in vendors' layouts, and what `inspect` makes of them."""
+
+import json
+import random
+
+import numpy as np
+import pytest
+
+from elvjax.cli.inspect import inspect_files
+from elvjax.io.quote_sources import read_chain
+from elvjax.io.quotes import Hints
+from elvjax.io.sheets import Dialect
+
+CHAINS = {
+    "long": """Symbol,Expiration Date,Put/Call,Strike Price,Best Bid,Best Offer,Type
+        XYZ,18-Dec-2026,C,95,8.1,8.3,equity
+        XYZ,18-Dec-2026,P,95,2.1,2.2,equity""",
+    "occ": """contractSymbol,bid,ask
+        XYZ   261218C00095000,8.1,8.3
+        O:XYZ261218P00095000,2.1,2.2""",
+    "bloomberg": """Ticker,PX_BID,PX_ASK
+        XYZ US 12/18/26 C95 Equity,8.1,8.3
+        XYZ US 12/18/26 P95 Equity,2.1,2.2""",
+    "strike in thousandths": """ticker,symbol,exdate,cp_flag,strike_price,best_bid,best_offer
+        XYZ,XYZ 261218C95,20261218,C,95000,8.1,8.3
+        XYZ,XYZ 261218P95,20261218,P,95000,2.1,2.2""",
+    "mirrored": """Symbol: XYZ,Expiry: 18 December 2026
+        PUTS,,,,CALLS
+        VOLUME,BID,ASK,STRIKE,BID,ASK,VOLUME
+        -,2.1,2.2,95.00,8.1,8.3,"1,200"
+        -,-,-,100.00,-,-,-""",
+    "repeated": """Expiration Date,Calls,Bid,Ask,Strike,Puts,Bid,Ask
+        Fri Dec 18 2026,XYZ261218C00095000,8.1,8.3,95,XYZ261218P00095000,2.1,2.2""",
+    "two strike columns": """Calls,,,,Puts
+        Ticker,Strike,Bid,Ask,Ticker,Strike,Bid,Ask
+        18-Dec-26 (161d); CSize 100,,,,,,,
+        XYZ 12/18/26 C95,95,8.1,8.3,XYZ 12/18/26 P95,95,2.1,2.2""",
+    "prefixed": """ticker,[EXPIRE_DATE],[C_BID],[C_ASK],[STRIKE],Put Bid,ask_put
+        XYZ,2026-12-18,8.1,8.3,95,2.1,2.2""",
+    "saved by pandas": """,ticker,expiry,Bid,Ask,Strike,Bid.1,Ask.1
+        0,XYZ,2026-12-18,8.1,8.3,95,2.1,2.2""",
+    "exchange": """TradDt,FinInstrmTp,TckrSymb,XpryDt,StrkPric,OptnTp,bid,ask,
+        2026-07-10,STO,XYZ,2026-12-18,95,CE,8.1,8.3,
+        2026-07-10,STO,XYZ,2026-12-18,95,PE,2.1,2.2,""",
+}
+
+MONEYNESS, STRIKES, DELTAS = (1, [0.9, 1.1]), (0, [4500, 5500]), (3, [-0.25, 0.25])
+GRIDS = {
+    "Maturity,4500,5500\n3M,24,18\n1Y,22,19": (STRIKES, ["3m", "1y"]),
+    "SPX vols\n,90%,110%\n3M,24%,18%\n1Y,22%,19%": (MONEYNESS, ["3m", "1y"]),
+    "K\\T,0.25,1,2\n0.9,0.24,0.22,0\n1.1,0.18,0.19,0": (MONEYNESS, ["0.25", "1"]),
+    ",4500,5500\n0.25,24,18\n1,22,19": (STRIKES, ["0.25", "1"]),
+    "Strike,2026-12-18,2027-06-17\n4500,24,22\n5500,18,19": (STRIKES, ["2026-12-18", "2027-06-17"]),
+    "Days,25DP,25DC\n30,24,18\n360,22,19": (DELTAS, ["30d", "360d"]),
+    "Delta,30D,360D\n-25,24,22\n25,18,19": (DELTAS, ["30d", "360d"]),
+    "Tenor,ImpFwd,90%,110%\n,,4500,5500\n3M,5010,24,18\n1Y,5040,22,19": (MONEYNESS, ["3m", "1y"]),
+    "days,delta,cp_flag,impl_volatility\n30,-25,P,.24\n30,25,C,.18\n91,-25,P,.22\n91,25,C,.19": (
+        DELTAS,
+        ["30d", "91d"],
+    ),
+}
+
+FUND = """A synthetic fund
+    Holdings as of,"Apr 06, 2026"
+    Shares Outstanding,"743,100.00"
+
+    Ticker,Name,Asset Class,Market Value,Weight (%),Shares,Price
+    CASH,A BANK,Equity,"6,000,000.00",60.00,"60,000.00",100.00
+    NA,DOLLAR SHOPS,Equity,"3,900,000.00",39.00,"78,000.00",50.00
+    USD,USD CASH,Cash,"100,000.00",1.00,"100,000.00",100.00
+    ESM6,EMINI JUN 26,Futures,0.00,0.00,4.00,"6,132.00"
+    ,Total,,"10,000,000.00",100.00,,
+
+    Holdings may change, and past returns, as ever, promise nothing."""
+
+
+def saved(folder, text, name="file.csv"):
+    (folder / name).write_text("\n".join(line.strip() for line in text.splitlines()), "utf-8")
+    return folder / name
+
+
+def inspected(capsys, *paths):
+    status = inspect_files(paths, as_json=True)
+    return status, json.loads(capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("layout", CHAINS)
+def test_every_layout_of_a_chain_gives_the_same_quotes(tmp_path, layout):
+    chain = read_chain(saved(tmp_path, CHAINS[layout]), Dialect(), Hints(), [])
+    columns = (chain.ticker, chain.expiry, chain.level, chain.side, chain.bid, chain.ask)
+    assert sorted(zip(*columns, strict=True)) == [
+        ("XYZ", "2026-12-18", 95, -1, 2.1, 2.2),
+        ("XYZ", "2026-12-18", 95, 1, 8.1, 8.3),
+    ]
+
+
+@pytest.mark.parametrize("text", GRIDS, ids=range(len(GRIDS)))
+def test_every_layout_of_a_surface_gives_the_same_vols(tmp_path, text):
+    (scale, (low, high)), (near, far) = GRIDS[text]
+    chain = read_chain(saved(tmp_path, text), Dialect(), Hints(ticker="SPX"), [])
+    assert set(chain.scale) == {scale}
+    found = dict(zip(zip(chain.expiry, chain.level, strict=True), chain.vol, strict=True))
+    expected = {(near, low): 0.24, (near, high): 0.18, (far, low): 0.22, (far, high): 0.19}
+    assert found == pytest.approx(expected)
+
+
+def test_inspect_tells_the_kinds_apart(tmp_path, capsys):
+    files = {
+        CHAINS["repeated"]: ("quotes", ["XYZ"], 2),
+        FUND: ("weights", ["CASH", "NA"], 2),
+        "ticker,spot\nA,5\nB,6": ("weights", ["A", "B"], 2),
+        "date,A,T\n2026-01-02,5,6\n2026-01-05,5.1,6.1": ("history", ["A", "T"], 2),
+        ",K,F\nK,1,0.5\nF,0.5,1": ("correlation", ["K", "F"], 2),
+        "tenor,rate\n1m,4%\n1y,4.2%": ("rates", [], 2),
+        "ticker,ex_date,amount\nA,2026-09-01,0.5": ("dividends", ["A"], 1),
+    }
+    paths = [saved(tmp_path, text, f"{at}.csv") for at, text in enumerate(files)]
+    status, report = inspected(capsys, *paths)
+    assert status == 0
+    assert [(f["kind"], f["tickers"], f["rows"]) for f in report["files"]] == list(files.values())
+
+
+def test_inspect_reads_an_incomplete_file_and_names_the_flags(tmp_path, capsys):
+    path = saved(tmp_path, "strike,vol\n90,2.5\n100,2.25")
+    assert inspect_files([path]) == 0
+    shown = capsys.readouterr().out
+    assert all(flag in shown for flag in ("--ticker", "--expiry", "--spot", "--vol-unit"))
+
+
+def test_inspect_goes_on_past_a_file_that_it_cannot_read(tmp_path, capsys):
+    status, report = inspected(capsys, tmp_path / "absent.csv", saved(tmp_path, FUND))
+    assert (status, len(report["files"])) == (2, 1)
+    assert "absent.csv does not exist" in report["errors"][0]
+
+
+def mutated(text, generator):
+    debris = [*',;\t"\n\r -.%0/', "", "NaN", "1e400", "\0", "é", "call", "strike", "3m", "-1", "²"]
+    for _ in range(generator.randint(1, 4)):
+        at = generator.randrange(len(text) + 1)
+        text = text[:at] + generator.choice(debris) + text[at + generator.choice([0, 1, 3, 30]) :]
+    return text
+
+
+def test_no_damaged_file_ends_in_a_traceback(tmp_path, capsys):
+    generator, texts = random.Random(0), [*CHAINS.values(), *GRIDS, FUND]
+    paths = (saved(tmp_path, mutated(generator.choice(texts), generator)) for _ in range(1000))
+    statuses = [inspected(capsys, path)[0] for path in paths]
+    assert set(statuses) == {0, 2}
+    assert np.mean(statuses) < 1.8
