@@ -1,0 +1,213 @@
+"""Dupire's local variance from a basket's own smiles.
+
+Smiles are priced at each knot and once between. At a fixed number of rough deviations from the
+forward, their total implied variance is then a polynomial in the square root of time. That is
+exact for flat smiles and for smiles that only widen, so few dates are needed.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from elvjax.errors import InputError
+from elvjax.kernels.gaussian import MatrixGaussian
+from elvjax.localvol import smoothing
+from elvjax.localvol.bachelier import normal_deviation
+from elvjax.localvol.knots import choose_knots, rough_variances
+from elvjax.localvol.surface import COLUMNS, POSITIONS, ROWS, Forwards, LocalVol
+from elvjax.model.basket_model import BasketModel
+from elvjax.numerics.black import implied_deviation
+from elvjax.numerics.grid import spline_through
+from elvjax.numerics.normal import normal_pdf
+
+Table = Float[Array, "knot row column"]
+
+# Prices below this many rough deviations are noise, and around it the local vol levels off.
+_FAINT = 3e-6
+# Both terms of Dupire's ratio are 1 for a flat smile, and are kept above this.
+_FLOOR = 0.005
+_CENTRE = len(COLUMNS) // 2
+_INDEX = np.arange(len(COLUMNS))
+_WIDTHS = np.gradient(COLUMNS)
+# _OUTWARD[i, j]: column i lies on the way from the centre to column j.
+_OUTWARD = 1.0 * (
+    ((_INDEX[:, None] > _CENTRE) & (_INDEX[:, None] <= _INDEX))
+    | ((_INDEX[:, None] < _CENTRE) & (_INDEX[:, None] >= _INDEX))
+)
+_INNER = _INDEX - np.sign(_INDEX - _CENTRE)
+_ROW_WEIGHTS = np.where((ROWS > 0) & (ROWS < 1), 1.0, 0.5) / (len(ROWS) - 1)
+
+
+def build_surface(basket: BasketModel, horizon: Float[ArrayLike, ""]) -> LocalVol:
+    """The basket's local volatility, good to `horizon` years and the same whatever that is."""
+    if isinstance(basket.kernels.kernels, MatrixGaussian) and basket.index_weights.shape[1] > 1:
+        raise InputError(
+            "Local volatility needs the basket's smile by quadrature, which a full or negative "
+            "correlation matrix does not allow. Give one correlation from 0 to 1, or give the "
+            "matrix with an index so that it sets the pattern."
+        )
+    fixed = jax.lax.stop_gradient(basket)
+    ends = choose_knots(fixed)
+    rough = rough_variances(fixed, ends)
+    starts = jnp.append(0.0, ends[:-1])
+    needed = starts < jnp.maximum(jax.lax.stop_gradient(horizon), 1e-12)
+    forwards = Forwards(basket.shares * basket.spots, basket.expiries, basket.yields, basket.curve)
+
+    # The first row stands just after today, where the local variance has its limit.
+    roots = jnp.sqrt(starts)[:, None] * (1 - ROWS) + jnp.sqrt(ends)[:, None] * ROWS
+    times = roots.at[0, 0].set(1e-4 * roots[0, -1]) ** 2
+    growths = jnp.diff(rough, prepend=0.0) / (ends - starts)
+    scales = jnp.sqrt(rough[:, None] - growths[:, None] * (ends[:, None] - times))
+
+    priced = jnp.stack([times[:, len(ROWS) // 2], ends], axis=1)
+    priced_scales = jnp.stack([scales[:, len(ROWS) // 2], scales[:, -1]], axis=1)
+    values = _time_values(basket, forwards, priced, priced_scales, needed)
+    smiles, trust = _implied_variances(values, priced_scales, basket.two_sided)
+    smiles = jnp.where(needed[:, None, None], smiles, priced_scales[..., None] ** 2)
+
+    total, rise = _between_dates(smiles, times)
+    slope, bend = _column_derivatives(total)
+    rise -= COLUMNS * slope * (growths[:, None] / (2 * scales**2))[..., None]
+    density = _density_ratio(total, slope, bend, scales[..., None], basket.two_sided)
+
+    usual = total / times[..., None]
+    repaired = ((rise < _FLOOR * usual) | (density < _FLOOR)) & needed[:, None, None]
+    durations = 2 * roots * (roots[:, -1:] - roots[:, :1]) * _ROW_WEIGHTS
+    variances = _repair_calendar(rise, usual, durations, trust) / _floored(density)
+    repaired &= trust[:, None] > 0.5
+    deviations = jnp.sqrt(total) / scales[..., None]
+    mass = normal_pdf(COLUMNS / deviations) / deviations * _WIDTHS * jnp.clip(density, 0.1, 10.0)
+    return LocalVol(
+        forwards=forwards,
+        knots=ends,
+        rough_variances=rough,
+        log_variances=_coefficients(jnp.log(variances), trust),
+        reaches=_reaches(trust),
+        repairs=jnp.sum(repaired, axis=(1, 2), dtype=float),
+        repaired_share=jax.lax.stop_gradient(jnp.minimum((mass * repaired).sum(2).max(1), 1.0)),
+        horizon=jnp.where(needed[-1], jnp.inf, jnp.max(ends * needed)),
+        absolute=basket.two_sided,
+    )
+
+
+def _time_values(
+    basket: BasketModel,
+    forwards: Forwards,
+    times: Float[Array, "knot 2"],
+    scales: Float[Array, "knot 2"],
+    needed: Bool[Array, " knot"],
+) -> Float[Array, "knot 2 column"]:
+    """Out-of-the-money values at the table's columns, in units of the state."""
+
+    def price(years: Array, scale: Array) -> Array:
+        forward, states = basket.forward(years), COLUMNS * scale
+        if basket.two_sided:
+            gross = jnp.abs(forwards.at(years)).sum()
+            return basket.time_values(years, forward + gross * states) / gross
+        return basket.time_values(years, forward * jnp.exp(states)) / jnp.abs(forward)
+
+    @jax.checkpoint  # pyright: ignore
+    def if_needed(date: tuple[Array, Array, Array]) -> Array:
+        return jax.lax.cond(date[0], price, lambda *_: jnp.zeros(len(COLUMNS)), *date[1:])
+
+    values = jax.lax.map(if_needed, (jnp.repeat(needed, 2), times.ravel(), scales.ravel()))
+    return values.reshape(*times.shape, -1)
+
+
+def _implied_variances(
+    values: Float[Array, "knot 2 column"], scales: Float[Array, "knot 2"], absolute: bool
+) -> tuple[Float[Array, "knot 2 column"], Float[Array, "knot column"]]:
+    """Total implied variances, and how far from 0 to 1 each period's columns can be believed."""
+    states, least = COLUMNS * scales[..., None], 1e-4 * _FAINT * scales[..., None]
+    if absolute:
+        deviations = normal_deviation(states, jnp.maximum(values, least))
+    else:
+        most = jnp.exp(jnp.minimum(states, 0.0))
+        bounded = jnp.clip(values, least * most, (1 - 1e-9) * most)
+        deviations = implied_deviation(states, bounded)
+
+    faintness = jnp.log(
+        _FAINT / jnp.maximum(jax.lax.stop_gradient(values) / scales[..., None], 1e-30)
+    )
+    faintness = faintness.max(axis=1).at[1:].max(faintness[:-1, 1])
+    doubt = jnp.maximum(smoothing.step(faintness), np.abs(_INDEX - _CENTRE) > _CENTRE - 3)
+    # Doubt only grows outward, whatever the noise does.
+    return deviations**2, 1 - jnp.max(doubt[..., None] * _OUTWARD, axis=1)
+
+
+def _between_dates(
+    smiles: Float[Array, "knot 2 column"], times: Float[Array, "knot row"]
+) -> tuple[Table, Table]:
+    """The total variance at every row, and its derivative in time."""
+    first = jnp.concatenate([jnp.zeros_like(smiles[:1, 1]), smiles[:-1, 1]])[:, None]
+    middle, last = smiles[:, :1], smiles[:, 1:]
+    roots = jnp.sqrt(times)[..., None]
+    origins = roots[:, :1].at[0].set(0.0)
+    spans = roots[:, -1:] - origins
+    x = (roots - origins) / spans
+    # From today the variance grows like x^2, so there the free terms are the square and the cube.
+    today = (np.arange(len(times)) == 0)[:, None, None]
+    linear = jnp.where(today, 0.0, 4 * middle - 3 * first - last)
+    cube = jnp.where(today, 2 * last - 8 * middle, 0.0)
+    square = last - first - linear - cube
+    total = first + x * (linear + x * (square + x * cube))
+    rise = (linear + x * (2 * square + 3 * x * cube)) / (2 * roots * spans)
+    # Only among prices too faint to be used can the polynomial dip this far.
+    return jnp.maximum(total, 1e-3 * last * (roots / roots[:, -1:]) ** 2), rise
+
+
+def _column_derivatives(table: Table) -> tuple[Table, Table]:
+    """First and second derivatives in the column's z, to fourth order."""
+    padded = jnp.pad(table, ((0, 0), (0, 0), (2, 2)), mode="edge")
+    far_left, left, _, right, far_right = (padded[..., at : at + len(COLUMNS)] for at in range(5))
+    step = POSITIONS[1] - POSITIONS[0]
+    first = (8 * (right - left) - (far_right - far_left)) / (12 * step)
+    second = (16 * (right + left) - (far_right + far_left) - 30 * table) / (12 * step**2)
+    room = 1 - POSITIONS**2
+    stretch = COLUMNS[-1] / POSITIONS[-1] * np.sqrt(room[-1]) / room**1.5
+    return first / stretch, (second - 3 * POSITIONS / room * first) / stretch**2
+
+
+def _density_ratio(total: Table, slope: Table, bend: Table, scales: Array, absolute: bool) -> Table:
+    """The density over that of a flat smile (Gatheral, The Volatility Surface, equation 1.10).
+
+    The form for normal vols lacks the term in 1/16.
+    """
+    convexity = bend / 2 - slope**2 * (1 / (4 * total) + (0.0 if absolute else 1 / 16))
+    return (1 - COLUMNS * slope / (2 * total)) ** 2 + convexity / scales**2
+
+
+def _floored(ratio: Table) -> Table:
+    return _FLOOR * (1 + smoothing.ramp(ratio / _FLOOR - 1))
+
+
+def _repair_calendar(
+    rise: Table, usual: Table, durations: Float[Array, "knot row"], trust: Array
+) -> Table:
+    """Keep the total variance rising, and take what that adds out of the periods that follow."""
+    floored = usual * _floored(rise / usual)
+    added, gained = (
+        jnp.einsum("krc,kr->kc", part, durations) for part in (floored - rise, floored)
+    )
+
+    def repay(owed: Array, period: tuple[Array, Array]) -> tuple[Array, Array]:
+        added, gained = period
+        share = jnp.minimum(owed / gained, 0.95)
+        return owed - share * gained + added, share
+
+    _, shares = jax.lax.scan(repay, jnp.zeros(len(COLUMNS)), (added * trust, gained))
+    return floored * (1 - shares[:, None])
+
+
+def _coefficients(logs: Table, trust: Float[Array, "knot column"]) -> Array:
+    """B-spline coefficients of the log variance, whose slope fades out with the trust."""
+    changes = (logs - logs[..., _INNER]) * trust[:, None]
+    levelled = logs[..., _CENTRE, None] + changes @ _OUTWARD
+    padded = jnp.pad(levelled, ((0, 0), (0, 0), (1, 1)), mode="edge")
+    return spline_through(padded.T).T
+
+
+def _reaches(trust: Float[Array, "knot column"]) -> Float[Array, "knot 2"]:
+    sides = np.stack([-_WIDTHS * (COLUMNS < 0), _WIDTHS * (COLUMNS > 0)], axis=1)
+    return 1.1 * trust @ sides + np.array([-0.5, 0.5])

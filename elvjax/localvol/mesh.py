@@ -1,0 +1,168 @@
+"""Grids in the basket's level and in time, with the spot, a barrier and every date on them."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from elvjax.localvol.surface import LocalVol
+
+# Nodes are even within about this many deviations of the spot, and widen in proportion beyond.
+_EVEN_DEVIATIONS = 0.6
+
+
+class Barrier(eqx.Module):
+    """A level watched continuously, from below if `up`.
+
+    A touch ends the contract and pays `rebate` at once. With `knock_in` the layers of value come
+    in two halves instead, and a touch turns each layer of the first into its twin in the second.
+    """
+
+    level: Float[ArrayLike, ""]
+    up: Bool[ArrayLike, ""]
+    rebate: Float[ArrayLike, "..."] = 0.0
+    knock_in: bool = eqx.field(static=True, default=False)
+
+    def touched(self, level: Float[Array, ""]) -> Bool[Array, ""]:
+        # The basket's level is a sum, which rounding can leave a hair short.
+        slack = 1e-13 * jnp.abs(level)
+        return jnp.where(self.up, level + slack >= self.level, level - slack <= self.level)
+
+
+class Space(NamedTuple):
+    """Each node's state today, the spot's node, and the nodes at and beyond a barrier.
+
+    The nodes move with the forward, unless a barrier has them `pinned` to their levels.
+    """
+
+    states: Float[Array, " node"]
+    spot: Int[Array, ""]
+    beyond: Bool[Array, " node"]
+    pinned: bool
+
+
+class Clock(NamedTuple):
+    """Rising times from 0 to expiry, and the index of the date at each, or -1."""
+
+    times: Float[Array, " time"]
+    dates: Int[Array, " time"]
+
+
+def lay_space(
+    surface: LocalVol, expiry: Float[Array, ""], barrier: Barrier | None, cells: int, split: int
+) -> Space:
+    """A grid of `cells`, each split evenly into `split`.
+
+    Only the barrier carries a derivative into the grid, which stretches smoothly to follow it.
+    """
+    reach, deviation = surface.reach(expiry), surface.deviation(expiry)
+    if barrier is not None:
+        drift = stop_gradient(surface.states(0.0, surface.forward(expiry)))
+        reach += jnp.stack([jnp.minimum(drift, 0.0), jnp.maximum(drift, 0.0)])
+        deviation = jnp.hypot(deviation, drift)
+    scale = _EVEN_DEVIATIONS * deviation
+    down, up = jnp.arcsinh(jnp.abs(reach) / scale)
+
+    def centred(down: Array, up: Array) -> tuple[Array, Array, Array]:
+        pitch = (down + up) / cells
+        below = jnp.clip(jnp.round(down / pitch), 2, cells - 2)
+        return pitch, below, np.arange(cells * split + 1) / split - below
+
+    if barrier is None:
+        pitch, below, index = centred(down, up)
+        spot = (below * split).astype(jnp.int32)
+        return Space(scale * jnp.sinh(pitch * index), spot, jnp.zeros(len(index), bool), False)
+
+    above = jnp.logical_xor(barrier.up, surface.unit(0.0) < 0)
+    side, room = jnp.where(above, 1.0, -1.0), jnp.where(above, up, down)
+    distance = jnp.arcsinh(jnp.maximum(side * surface.states(0.0, barrier.level) / scale, 1e-12))
+    matters = (distance < room) & ~barrier.touched(surface.spot)
+    distance = jnp.where(matters, distance, room)
+    if not barrier.knock_in:
+        room = stop_gradient(distance)
+    pitch, below, index = centred(jnp.where(above, down, room), jnp.where(above, room, up))
+    count = jnp.maximum(jnp.round(stop_gradient(distance) / pitch), 2)
+    count = jnp.minimum(count, jnp.where(above, cells - below, below))
+    # Cells as far as the barrier take its pitch, which then relaxes to the grid's.
+    near = jnp.clip(index, -count, count)
+    eased = near + 3 * jnp.tanh((index - near) / 3)
+    states = scale * jnp.sinh(pitch * index + (distance / count - pitch) * eased)
+    return Space(states, (below * split).astype(jnp.int32), matters & (side * index >= count), True)
+
+
+def lay_clock(
+    dates: Float[Array, " date"],
+    knots: Float[Array, " knot"],
+    free_steps: int,
+    steps_per_date: int,
+    split: int,
+) -> Clock:
+    """Steps that land on every date after today and on every knot, each split into `split`.
+
+    Between those they are even in the square root of time, in which a smile first spreads.
+    """
+    expiry = dates[-1]
+    distinct = (dates > jnp.append(0.0, dates[:-1])) * steps_per_date
+    early = knots < expiry
+    marks = jnp.concatenate([dates, jnp.where(early, knots, expiry)])
+    # A date on a knot comes first, so that theta moves it into the period before.
+    order = jnp.argsort(stop_gradient(marks), stable=True)
+    marks, least = marks[order], jnp.concatenate([distinct, early.astype(int)])[order]
+    roots = jnp.where(marks > 0, jnp.sqrt(jnp.where(marks > 0, marks, 1.0)), 0.0)
+
+    steps = free_steps + steps_per_date * len(dates) + len(knots)
+    spare = (steps - least.sum()) * stop_gradient(roots / roots[-1])
+    ends = split * (jnp.cumsum(least) + jnp.round(spare).astype(int))
+    count = np.arange(1, steps * split + 1)
+    span = jnp.sum(ends < count[:, None], axis=1)
+    begin, end = jnp.append(0, ends)[span], ends[span]
+    elapsed = (count - begin) / (end - begin)
+    times = ((1 - elapsed) * jnp.append(0.0, roots)[span] + elapsed * roots[span]) ** 2
+    on_date = (count == end) & (order[span] < len(dates))
+    times = jnp.where(count == end, marks[span], times)
+    return Clock(jnp.append(0.0, times), jnp.append(-1, jnp.where(on_date, order[span], -1)))
+
+
+class Lattice(NamedTuple):
+    """A basket's diffusion on a grid.
+
+    Over a step the value at a node gains `diffusion` times its second difference and `drift` times
+    its first, both taken in `points`, in which the level is linear. The states and times are those
+    of the steps' middles.
+    """
+
+    points: Float[Array, " node"]
+    levels: Float[Array, "time node"]
+    states: Float[Array, "step node"]
+    middles: Float[Array, " step"]
+    diffusion: Float[Array, "step node"]
+    drift: Float[Array, "step node"]
+
+
+def lay_lattice(surface: LocalVol, space: Space, times: Float[Array, " time"]) -> Lattice:
+    # A level is offset + unit * point, and a point that moves with the forward is a martingale.
+    units = jax.vmap(surface.unit)(times)[:, None]
+    offsets = jax.vmap(surface.forward)(times)[:, None] if surface.absolute else 0 * units
+    points = space.states if surface.absolute else jnp.exp(space.states)
+    levels = offsets + units * points
+    states = jnp.broadcast_to(space.states, (len(times) - 1, len(points)))
+    volatility, drift = (1.0 if surface.absolute else points), jnp.zeros_like(states)
+
+    if space.pinned:
+        levels = jnp.broadcast_to(levels[0], levels.shape)
+        unit, offset = (units[1:] + units[:-1]) / 2, (offsets[1:] + offsets[:-1]) / 2
+        moving = (levels[0] - offset) / unit
+        drift = (jnp.diff(offsets, axis=0) + jnp.diff(units, axis=0) * moving) / units[0]
+        if surface.absolute:
+            states, volatility = moving, unit / units[0]
+        else:
+            states -= jnp.log(unit / units[0])
+
+    middles = (times[1:] + times[:-1]) / 2
+    variances = jax.vmap(surface.variance)(middles, states)
+    diffusion = variances * volatility**2 * jnp.diff(times)[:, None] / 2
+    return Lattice(points, levels, states, middles, diffusion, drift)

@@ -1,0 +1,60 @@
+"""Differences on an uneven grid, and one step back in time."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+# The weight at which two implicit solves are of second order and damp the fastest waves to 0.
+IMPLICIT = 1 - math.sqrt(0.5)
+
+
+class Rates(NamedTuple):
+    """How much of the difference to its neighbour below, and above, a node gains in a step."""
+
+    down: Float[Array, "*row node"]
+    up: Float[Array, "*row node"]
+
+    @staticmethod
+    def of(points: Float[Array, " node"], diffusion: Array, drift: Array) -> "Rates":
+        """Central differences, leaning upwind only as far as keeps the rates positive.
+
+        The two end nodes keep their values.
+        """
+        gaps = jnp.diff(points)
+        below, above = jnp.append(gaps[0], gaps), jnp.append(gaps, gaps[-1])
+        inner = np.pad(np.ones(len(points) - 2), 1) / (below + above)
+        spread = jnp.where(2 * diffusion >= drift * above, 2 * diffusion, drift * above)
+        spread = jnp.where(spread >= -drift * below, spread, -drift * below)
+        # A step of no length keeps the derivative of its diffusion, which is part of theta.
+        return Rates(
+            inner / below * (spread - drift * above), inner / above * (spread + drift * below)
+        )
+
+    def held(self, nodes: Bool[Array, " node"]) -> "Rates":
+        return Rates(jnp.where(nodes, 0.0, self.down), jnp.where(nodes, 0.0, self.up))
+
+    def apply(self, values: Float[Array, "*layer node"]) -> Float[Array, "*layer node"]:
+        below, above = jnp.roll(values, 1, axis=-1), jnp.roll(values, -1, axis=-1)
+        return self.down * (below - values) + self.up * (above - values)
+
+    def solve(self, values: Float[Array, "layer *row node"]) -> Float[Array, "layer *row node"]:
+        """The x for which x - IMPLICIT * apply(x) = values. Rows are solved as one long system."""
+        down, up = IMPLICIT * self.down.ravel(), IMPLICIT * self.up.ravel()
+        columns = values.reshape(len(values), -1).T
+        solved = jax.lax.linalg.tridiagonal_solve(-down, 1 + down + up, -up, columns)
+        return solved.T.reshape(values.shape)
+
+
+def step_back(
+    rates: Rates, values: Float[Array, "layer node"], gains: Float[Array, "layer node"] | float
+) -> Float[Array, "layer node"]:
+    """One L-stable step of second order (Alexander, 1977), so that no kink or jump can ring.
+
+    `gains` are added at an even pace through the step, which moves the values at a barrier.
+    """
+    stage = rates.solve(values + IMPLICIT * gains)
+    return rates.solve(values + (1 / IMPLICIT - 1) * (stage - values) + IMPLICIT * gains)

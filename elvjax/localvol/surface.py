@@ -1,0 +1,184 @@
+"""A basket's local volatility."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from elvjax.errors import InputError, listing, warn
+from elvjax.market.curve import RateCurve, accrued
+from elvjax.numerics.grid import cubic_weights
+from elvjax.numerics.precision import is_traced, jit64
+
+# The table's columns are states in rough deviations z, even in z / sqrt(_BEND^2 + z^2).
+_BEND = 4.0
+_EDGE = 0.96
+POSITIONS = np.linspace(-_EDGE, _EDGE, 97)
+COLUMNS = _BEND * POSITIONS / np.sqrt(1 - POSITIONS**2)
+# Its rows between two knots are even in the square root of time.
+ROWS = np.linspace(0.0, 1.0, 9)
+
+Years = Float[ArrayLike, ""]
+
+
+class Forwards(eqx.Module):
+    """The value of each of a basket's holdings today, and the rates and yields that carry it."""
+
+    values: Float[Array, " holding"]
+    expiries: Float[Array, "holding expiry"]
+    yields: Float[Array, "holding expiry"]
+    curve: RateCurve
+
+    def at(self, years: Years) -> Float[Array, " holding"]:
+        kept = jnp.exp(-accrued(self.expiries, self.yields, years))
+        return self.values * kept / self.curve.discount(years)
+
+
+class LocalVol(eqx.Module):
+    """The one-dimensional diffusion that has a basket's distribution at every date (Dupire, 1994).
+
+    Its state y starts at 0. For a basket of one sign y = ln(S/F) and dy = -v/2 dt + sqrt(v) dW. A
+    basket that can cross zero is `absolute`: y = (S - F)/G, where G is the forward of the holdings
+    without their signs, and dy = sqrt(v) dW.
+
+    The variance v is smooth between `knots`, may jump at them, and is good up to `horizon`. For the
+    period that ends at each knot, `repairs` counts the points of the table at which the smiles had
+    an arbitrage, and `repaired_share` is the probability of being at one.
+    """
+
+    forwards: Forwards
+    knots: Float[Array, " knot"]
+    rough_variances: Float[Array, " knot"]
+    log_variances: Float[Array, "knot row coefficient"]
+    reaches: Float[Array, "knot 2"]
+    repairs: Float[Array, " knot"]
+    repaired_share: Float[Array, " knot"]
+    horizon: Float[Array, ""]
+    absolute: bool = eqx.field(static=True)
+
+    @property
+    def spot(self) -> Float[Array, ""]:
+        return self.forwards.values.sum()
+
+    def forward(self, years: Years) -> Float[Array, ""]:
+        return self.forwards.at(years).sum()
+
+    def unit(self, years: Years) -> Float[Array, ""]:
+        """The change of level per unit of state, at the forward. Negative for a short basket."""
+        forwards = self.forwards.at(years)
+        return jnp.abs(forwards).sum() if self.absolute else forwards.sum()
+
+    def discount(self, years: Float[ArrayLike, "*n"]) -> Float[Array, "*n"]:
+        return self.forwards.curve.discount(years)
+
+    def levels(self, years: Years, states: Float[ArrayLike, "*n"]) -> Float[Array, "*n"]:
+        if self.absolute:
+            return self.forward(years) + self.unit(years) * states
+        return self.forward(years) * jnp.exp(states)
+
+    def states(self, years: Years, levels: Float[ArrayLike, "*n"]) -> Float[Array, "*n"]:
+        """The inverse of `levels`. A level out of reach gets a state that is far but finite."""
+        levels = jnp.clip(levels, -1e50, 1e50)
+        if self.absolute:
+            return (levels - self.forward(years)) / self.unit(years)
+        return jnp.log(jnp.maximum(levels / self.forward(years), 1e-50))
+
+    def deviation(self, years: Years) -> Float[Array, ""]:
+        """Roughly the state's standard deviation: a size for grids, with no derivative."""
+        return jax.lax.stop_gradient(self._locate(years)[2])
+
+    def reach(self, years: Years) -> Float[Array, " 2"]:
+        """A low and a high state, beyond which options are worth next to nothing."""
+        return self.reaches[self._locate(years)[0]] * self.deviation(years)
+
+    def variance(self, years: Years, states: Float[ArrayLike, "*n"]) -> Float[Array, "*n"]:
+        """v, per year. At a knot it is that of the period just ending."""
+        period, elapsed, deviation = self._locate(years)
+        position = elapsed * (len(ROWS) - 1)
+        row = jnp.clip(jnp.ceil(position) - 1, 0, len(ROWS) - 2).astype(jnp.int32)
+        early, late = self.log_variances[period, row], self.log_variances[period, row + 1]
+        coefficients = early + (position - row) * (late - early)
+
+        bent = states * jax.lax.rsqrt((_BEND * deviation) ** 2 + jnp.square(states))
+        position = (jnp.clip(bent, -_EDGE, _EDGE) + _EDGE) / (POSITIONS[1] - POSITIONS[0])
+        cell = jnp.clip(jnp.floor(position), 0, len(POSITIONS) - 2).astype(jnp.int32)
+        terms = [
+            weight * coefficients.at[cell + offset].get(mode="promise_in_bounds")
+            for offset, weight in enumerate(cubic_weights(position - cell))
+        ]
+        return jnp.exp(terms[0] + terms[1] + terms[2] + terms[3])
+
+    def mean_variance(
+        self, start: Years, end: Years, states: Float[ArrayLike, "*n"]
+    ) -> Float[Array, "*n"]:
+        """The mean of v over a short time, with the jump at the first knot inside it."""
+        following = self.knots[self._locate(jnp.add(start, 1e-12))[0]]
+        inside = following < end
+        split = jnp.where(inside, (following - start) / jnp.where(inside, end - start, 1.0), 0.5)
+        middles = start + jnp.subtract(end, start) * jnp.stack([split, 1 + split]) / 2
+        early, late = jax.vmap(self.variance, (0, None))(middles, states)
+        return split * early + (1 - split) * late
+
+    def vols(
+        self, years: Float[ArrayLike, "*time"], levels: Float[ArrayLike, "*level"]
+    ) -> Float[Array, "..."]:
+        """The local vol at every time and level, with shape (*time, *level).
+
+        It is a decimal of the level per root year, or if `absolute` an amount of the basket's
+        currency per root year.
+        """
+        if not is_traced(years, self) and not np.all(
+            (np.asarray(years) >= 0) & (np.asarray(years) <= np.asarray(self.horizon))
+        ):
+            raise InputError(
+                f"This surface runs from 0 to {float(self.horizon):g} years. "
+                "Ask for times in that range, or build it to a later expiry."
+            )
+        as_array = jnp.asarray if is_traced(years, levels) else np.asarray
+        return _vols(self, as_array(years, float), as_array(levels, float))
+
+    def warn_of_repairs(self, name: str, years: float, least_share: float = 1e-3) -> None:
+        """Warn of repairs before `years`, in periods where more than that share of paths meet one."""
+        if is_traced(self, years):
+            return
+        ends, counts, shares = map(np.asarray, (self.knots, self.repairs, self.repaired_share))
+        starts = np.append(0.0, ends[:-1])
+        shown = np.flatnonzero((starts < years) & (counts > 0) & (shares >= least_share))
+        if len(shown):
+            periods = listing(f"{starts[at]:.3g} to {ends[at]:.3g}" for at in shown)
+            warn(
+                f"The smiles of {name} have a calendar arbitrage or a gap in their density from "
+                f"{periods} years. Its local vol was bounded at {int(counts[shown].sum())} points, "
+                f"where the basket is with a probability of up to {shares[shown].max():.2g}, and "
+                "does not reprice vanillas there. Check the quotes at those expiries."
+            )
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return "LocalVol(traced)"
+        kind = "absolute" if self.absolute else "relative"
+        repairs = int(np.sum(np.asarray(self.repairs)))
+        return f"LocalVol({kind}, to {float(self.horizon):g} years, {repairs} points repaired)"
+
+    def _locate(self, years: Years) -> tuple[Int[Array, ""], Array, Array]:
+        """The period that holds a time, the fraction of its rows passed, and the rough deviation."""
+        years = jnp.maximum(years, 1e-16)
+        period = jnp.sum(self.knots[:-1] < years)
+        knots, variances = jax.lax.stop_gradient((self.knots, self.rough_variances))
+        start, end = jnp.append(0.0, knots)[period], knots[period]
+        first, last = jnp.append(0.0, variances)[period], variances[period]
+        elapsed = (jnp.sqrt(years) - jnp.sqrt(start)) / (jnp.sqrt(end) - jnp.sqrt(start))
+        beyond = years > end
+        variance = first + (last - first) * (years - start) / (end - start)
+        deviation = jnp.sqrt(jnp.where(beyond, last * years / end, variance))
+        return period, jnp.where(beyond, 1.0, elapsed), deviation
+
+
+@jit64
+def _vols(surface: LocalVol, years: Array, levels: Array) -> Array:
+    def at(time: Array) -> Array:
+        vols = jnp.sqrt(surface.variance(time, surface.states(time, levels)))
+        return vols * surface.unit(time) if surface.absolute else vols
+
+    return jax.vmap(at)(years.ravel()).reshape(years.shape + levels.shape)
