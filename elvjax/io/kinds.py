@@ -6,6 +6,7 @@ from elvjax.io.columns import (
     DIVIDENDS,
     EXPIRY_FIELDS,
     HISTORY,
+    QUOTES,
     WEIGHTS,
     Vocabulary,
     match_columns,
@@ -17,6 +18,8 @@ from elvjax.io.matrix import edge_column
 from elvjax.io.numbers import is_number, to_text
 from elvjax.io.sheets import Sheet
 from elvjax.io.table import table_of
+
+_TELLING = {"strike", "moneyness", "vol", "bid", "ask", "side", "expiry", "years"}
 
 
 def other_kind(sheet: Sheet) -> str | None:
@@ -50,11 +53,16 @@ def other_kind(sheet: Sheet) -> str | None:
 
 def is_partly_quotes(sheet: Sheet) -> bool:
     """Whether a header names enough of a quote's fields to have been meant as one."""
-    fields = quote_header(sheet)[1]
-    telling = {"strike", "moneyness", "vol", "bid", "ask", "side", "expiry", "years"}
-    return len(fields & telling) > 1
+    return len(_fields(sheet, quote_header(sheet)[0], QUOTES) & _TELLING) > 1
 
 
 def _named(sheet: Sheet, vocabulary: Vocabulary) -> set[str]:
     row, score = named_header(sheet, vocabulary)
-    return set(match_columns(list(map(to_text, sheet.rows[row])), vocabulary) if score > 1 else ())
+    return _fields(sheet, row, vocabulary) if score > 1 else set()
+
+
+def _fields(sheet: Sheet, row: int, vocabulary: Vocabulary) -> set[str]:
+    """K, T and CASH are tickers too, so a name counts only if it is long, and among few."""
+    headings = [text for text in map(to_text, sheet.rows[row]) if len(text) > 1]
+    fields = set(match_columns(headings, vocabulary))
+    return fields if len(headings) <= 15 * len(fields) else set()

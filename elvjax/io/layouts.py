@@ -58,7 +58,7 @@ def lacking_layout(sheet: Sheet) -> Layout:
 
 
 def quote_header(sheet: Sheet) -> tuple[int, set[str]]:
-    """The first row that names the most fields of a quote, and those fields."""
+    """The first row that names a whole quote, else the most of one; and its fields."""
     best, most, fields = 0, 0, set()
     for at, row in enumerate(sheet.rows[:HEADER_DEPTH]):
         headings = [_without_side(cell)[1] for cell in row[:200] if isinstance(cell, str)]
@@ -68,6 +68,9 @@ def quote_header(sheet: Sheet) -> tuple[int, set[str]]:
             below = [cell for row in sheet.rows[at + 1 : at + 6] for cell in row[:200]]
             if not below or any(map(is_number, below)):
                 best, most, fields = at, count, set(match)
+                whole = count > 3 and fields & _VALUES and fields & {*LEVEL_FIELDS}
+                if whole and not any(map(is_number, row)):
+                    break
     return best, fields
 
 

@@ -9,6 +9,7 @@ LIMITS = {
     "rows": 10_000_000,
     "columns": 20_000,
     "cells": 250_000_000,
+    "workbook cells": 50_000_000,
     "names": 20_000,
     "expiries": 2_000,
 }

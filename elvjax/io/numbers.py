@@ -1,6 +1,5 @@
 """Numbers as people write them: either decimal mark, thousands marks, signs and units."""
 
-import math
 import re
 
 Cell = str | float
@@ -9,6 +8,8 @@ _BLANKS = ("", "-", "--", "---", "–", "—", ".", "\\n")
 _WORDS_FOR_NOTHING = ("na", "n/a", "n.a.", "nan", "<na>", "nat", "null", "none")
 _SPREADSHEET_ERRORS = ("#n/a", "#n/a n/a", "#value!", "#div/0!", "#num!", "#ref!", "#null!")
 _MISSING = frozenset(_BLANKS + _WORDS_FOR_NOTHING + _SPREADSHEET_ERRORS)
+# Past this a number is a fault, and its square may overflow.
+_LARGEST = 1e30
 
 _PLAIN = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _CURRENCY = re.compile(r"(?:US|HK|[ACR])?\$|[€£¥₹]|\b(?:USD|EUR|GBP|CHF|JPY|INR|Rs\.?)(?![A-Za-z])")
@@ -54,7 +55,7 @@ def parse_number(cell: Cell, point: str = ".") -> float | None:
         whole = re.sub(r"\D", "", match["whole"])
         value = sign * float(f"0{whole}.{match['part'] or 0}{match['exponent'] or ''}")
         value = value / 100 if "%" in cell else value
-    return value if math.isfinite(value) else None
+    return value if abs(value) < _LARGEST else None
 
 
 def is_number(cell: Cell) -> bool:

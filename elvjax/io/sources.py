@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ from elvjax.io.limits import check_limit
 _DEEPEST_NESTING = 3
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
+_FILLED_CELL = re.compile(rb'\br="([A-Z]{1,3})(\d{1,9})"[^<>/]*>')
 _ARCHIVE_FAULTS = (OSError, EOFError, zlib.error, zipfile.BadZipFile, RuntimeError, ValueError)
 
 
@@ -104,6 +106,9 @@ class Unpacker:
             # zipfile never yields more than an entry states.
             self._count(sum(entry.file_size for entry in archive.infolist()))
             if _WORKBOOK_PARTS.intersection(archive.namelist()):
+                for part in archive.namelist():
+                    if part.startswith("xl/worksheets/") and part.endswith(".xml"):
+                        check_limit("workbook cells", _extent(archive.read(part)), name)
                 yield Content(name, "workbook", data)
                 return
             for entry in sorted(archive.infolist(), key=lambda entry: entry.filename):
@@ -111,6 +116,15 @@ class Unpacker:
                 if parts and not entry.is_dir() and not _is_clutter(parts):
                     inner = f"{name}/{entry.filename}"
                     yield from self._unpack(inner, archive.read(entry), depth + 1)
+
+
+def _extent(sheet: bytes) -> int:
+    """The cells out to a sheet's last row and column, all of which its reader will allocate."""
+    rows, columns = 0, b""
+    for cell in _FILLED_CELL.finditer(sheet):
+        rows = max(rows, int(cell[2]))
+        columns = max(columns, cell[1].rjust(3, b"@"))
+    return rows * sum((letter - ord("@")) * 26**at for at, letter in enumerate(columns[::-1]))
 
 
 def _is_clutter(parts: tuple[str, ...]) -> bool:

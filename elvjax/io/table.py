@@ -105,7 +105,7 @@ class Table:
     def without_total(self) -> "Table":
         """Less a last row that adds up the others."""
         words = {spellings(to_text(cell))[0] for cell in self.cells[-1:, :2].ravel()}
-        is_total = words & {"total", "totals", "grandtotal", "sum", "average", "mean"}
+        is_total = words & {"total", "totals", "grandtotal", "average", "mean"}
         return self.select(np.arange(len(self) - 1)) if is_total else self
 
     def numbers(self, column: int, strict: bool = True) -> Float[np.ndarray, " row"]:

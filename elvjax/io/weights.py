@@ -33,7 +33,7 @@ _NOT_A_TICKER = re.compile(
     r"[\W_]*|n/a|#n/a.*|unassigned|cash[\s_&-].*|.*[\s_-]cash|\$[a-z]{3}|.* (curncy|comdty)",
     re.IGNORECASE,
 )
-_TOTAL = re.compile(r"(grand |sub-?)?totals?\b.*|sum", re.IGNORECASE)
+_TOTAL = re.compile(r"(grand |sub-?)?totals?\b.*", re.IGNORECASE)
 _CURRENCIES = {"USD", "EUR", "GBP", "CHF", "JPY", "CAD", "AUD", "HKD", "INR", "CASH"}
 
 
@@ -111,7 +111,9 @@ def _stocks(table: Table, columns: dict[str, int], of_fund: bool) -> tuple[Table
     other = matching("asset_class", _OTHER_CLASS.search) | matching("name", _OTHER_NAME.search)
     other |= matching("ticker", _NOT_A_TICKER.fullmatch)
     if columns.get("name", columns["ticker"]) == columns["ticker"] and "asset_class" not in columns:
-        other |= matching("ticker", lambda text: text.upper() in _CURRENCIES)
+        # With nothing else to go by, CASH is a bank if it has a price of its own.
+        priced = matching("spot", lambda text: table.number(text) not in (None, 1, 100))
+        other = (other | matching("ticker", lambda text: text.upper() in _CURRENCIES)) & ~priced
         cure = "is not a ticker. Fill it in; in pandas, keep NA with keep_default_na=False."
         table.refuse((tickers == "") & ~footer & ~total, columns["ticker"], cure)
     named = np.where(matching("ticker", re.compile(r"\w").search), tickers, names)

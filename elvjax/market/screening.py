@@ -13,6 +13,7 @@ from elvjax.market.vols import VolSolver
 Mask = Bool[np.ndarray, " quote"]
 
 HIGHEST_VOL = 10.0
+_A_MINUTE = 1 / (365 * 24 * 60)
 # In-the-money quotes stand in on a side of the forward that has fewer others than this.
 _FEWEST_A_SIDE = 3
 # Below this share of its payoff, a price's time value is lost in the noise of the forward.
@@ -22,7 +23,7 @@ _LEAST_TIME_VALUE = 0.005
 def drop_unusable(book: Book) -> None:
     """What can be told from a quote alone."""
     chain = book.chain
-    book.drop(book.years[book.smile] <= 0, "expired")
+    book.drop(book.years[book.smile] < _A_MINUTE, "expired")
     book.drop(chain.adjusted, "adjusted contract")
     two_sided = ~np.isnan(chain.bid) | ~np.isnan(chain.ask)
     # A future's last price is better than a one-sided market in it.

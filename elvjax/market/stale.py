@@ -88,7 +88,10 @@ class _Curve:
             worst = misses[kept].max(initial=0.0)
             if worst < _THRESHOLD or kept.sum() < 3:
                 return misses, doubts
-            kept[np.where(kept, misses, 0.0).argmax()] = False
+            # One at a time, since a stale quote makes its neighbours look stale too; in a smile
+            # of thousands, a share at a time.
+            order = np.argsort(-misses * kept)[: 1 + len(kept) // 500]
+            kept[order[misses[order] >= _THRESHOLD]] = False
 
     def _misses(self, kept: Mask) -> tuple[Numbers, Numbers]:
         """Each quote's distance from the curve through the others, and the curve's own doubt."""

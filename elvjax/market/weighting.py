@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from numpy.lib.stride_tricks import sliding_window_view
 
 from elvjax.market.quotes import Slice
 
@@ -13,7 +12,7 @@ from elvjax.market.quotes import Slice
 FARTHEST_DEVIATIONS = 6.0
 # No quote is trusted beyond a twentieth of a vol point, however narrow its spread.
 _LEAST_NOISE = 5e-4
-_FEWEST_FOR_SCATTER = 12
+_ROUGHNESS_OF_CLEAN_QUOTES = 1.5e-3
 
 
 class QuoteRows(NamedTuple):
@@ -31,36 +30,33 @@ def within_reach(part: Slice) -> Bool[np.ndarray, " quote"]:
     return distances <= max(FARTHEST_DEVIATIONS, distances.min())
 
 
-def quote_weights(part: Slice) -> Float[np.ndarray, " quote"]:
+def quote_weights(part: Slice, scatter: float = 0.0) -> Float[np.ndarray, " quote"]:
     """1 for a quote that can be trusted to the last digit, and less as its noise grows.
 
-    The noise is a quarter of the half spread; with no spreads, the scatter of a long smile.
+    The noise is a quarter of the half spread, together with the slice's `scatter`.
     """
     half_spreads = (part.ask_vols - part.bid_vols) / 2
-    quoted = np.isfinite(half_spreads)
-    if quoted.any():
-        noise = np.where(quoted, half_spreads, half_spreads[quoted].max()) / 4
-    else:
-        noise = _scatter(part)
-    return within_reach(part) * _LEAST_NOISE / np.hypot(noise, _LEAST_NOISE)
+    half_spreads = np.nan_to_num(half_spreads, nan=np.nanmax(half_spreads, initial=0.0))
+    noise = np.sqrt(_LEAST_NOISE**2 + (half_spreads / 4) ** 2 + scatter**2)
+    return within_reach(part) * _LEAST_NOISE / noise
 
 
-def _scatter(part: Slice) -> float:
-    """The typical miss of the cubic through each quote's four neighbours."""
-    if len(part.vols) < _FEWEST_FOR_SCATTER:
-        return 0.0
-    k, vols = (sliding_window_view(row, 5) for row in (part.log_moneyness, part.vols))
-    gaps = k[:, :, None] - k[:, None, :]
-    rule = 1 / np.where(gaps == 0, 1.0, gaps).prod(axis=2)
-    return 1.5 * np.median(np.abs((rule * vols).sum(axis=1)) / np.linalg.norm(rule, axis=1)).item()
+def scatter_about(part: Slice, fitted: Float[np.ndarray, " quote"]) -> float:
+    """The noise, beyond their spreads, that quotes show by straying from a flexible fit."""
+    allowed = np.nan_to_num((part.ask_vols - part.bid_vols) / 2)
+    misses = np.maximum(np.abs(fitted - part.vols) - allowed, 0.0)
+    weights = quote_weights(part) ** 2
+    return 2 * max(np.sqrt(weights @ misses**2 / weights.sum()) - _ROUGHNESS_OF_CLEAN_QUOTES, 0.0)
 
 
-def quote_rows(slices: Sequence[Slice], width: int) -> QuoteRows:
+def quote_rows(
+    slices: Sequence[Slice], scatters: Sequence[float] | np.ndarray, width: int
+) -> QuoteRows:
     k, weights = np.zeros((2, len(slices), width))
     vols = np.ones_like(k)
     for row, part in enumerate(slices):
         count = len(part.vols)
-        weights[row, :count] = used = quote_weights(part)
+        weights[row, :count] = used = quote_weights(part, scatters[row])
         reach = FARTHEST_DEVIATIONS * part.vols * np.sqrt(part.years)
         k[row, :count] = np.where(used > 0, np.clip(part.log_moneyness, -reach, reach), 0.0)
         vols[row, :count] = part.vols

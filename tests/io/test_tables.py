@@ -212,6 +212,14 @@ def test_past_a_limit_a_file_is_refused(tmp_path, monkeypatch, limit, most, form
         contents(written(tmp_path, FORMATS[format]()))
 
 
+def test_a_stray_cell_in_a_workbooks_far_corner_is_refused_before_it_is_allocated(tmp_path):
+    book = openpyxl.Workbook()
+    book.active["A1"], book.active["XFD1048576"] = "ticker", 1
+    book.save(tmp_path / "book.xlsx")
+    with pytest.raises(InputError, match="workbook cells"):
+        contents(tmp_path / "book.xlsx")
+
+
 def test_a_history_is_sorted_and_reads_wide_or_long(tmp_path):
     wide = "Closes\nDate,AAA,NA,Note\n14/04/2021,11,,late\n01/04/2021,10,20,\n"
     long = "date,ticker,close\n2021-04-01,AAA,10\n2021-04-01,NA,20\n2021-04-14,AAA,11\n"
