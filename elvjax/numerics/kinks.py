@@ -1,0 +1,63 @@
+"""Jumps and kinks whose sampled derivatives are right.
+
+Path by path a jump has no slope and a kink no curvature, so plain autodiff of a Monte Carlo price
+loses a digital's delta and a call's gamma. Here the values are exact, and the missing spike is a
+kernel whose width follows the scatter of the paths, which lie along the last axis.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from elvjax.numerics.normal import normal_pdf
+
+_WIDTH = 0.2
+
+
+def scatter(x: Float[Array, "*n path"]) -> Float[Array, "*n 1"]:
+    """The standard deviation if x is normal, and less than that if it has heavy tails."""
+    x = jax.lax.stop_gradient(x)
+    return 1.25 * jnp.mean(jnp.abs(x - x.mean(axis=-1, keepdims=True)), axis=-1, keepdims=True)
+
+
+def step(
+    x: Float[Array, "*n path"], scale: Array | None = None, tie: Float[ArrayLike, ""] = 1.0
+) -> Float[Array, "*n path"]:
+    """1 above 0, `tie` at it and 0 below. The density of x must be smooth over `scale`."""
+    return _step(x, scatter(x) if scale is None else scale, tie)
+
+
+def ramp(
+    x: Float[Array, "*n path"], scale: Array | None = None, tie: Float[ArrayLike, ""] = 0.5
+) -> Float[Array, "*n path"]:
+    """max(x, 0), with the slope `tie` at 0."""
+    return _ramp(x, scatter(x) if scale is None else scale, tie)
+
+
+@jax.custom_jvp
+def _step(x: Array, scale: Array, tie: Any) -> Array:
+    return jnp.where(x == 0, tie, jnp.where(x > 0, 1.0, 0.0))
+
+
+@_step.defjvp
+def _step_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    x, scale, tie = primals
+    scale = jax.lax.stop_gradient(scale)
+    inverse = jnp.where(scale > 1e-150, 1 / (_WIDTH * jnp.maximum(scale, 1e-150)), 0.0)
+    u = jnp.clip(x * inverse, -30.0, 30.0)
+    # Each half of the kernel has no first or second moment, so it stays unbiased where two kinks
+    # of a payoff meet.
+    spike = (3 - u**2 * (3.5 - 0.5 * u**2)) * normal_pdf(u) * inverse
+    return _step(x, scale, tie), spike * tangents[0]
+
+
+@jax.custom_jvp
+def _ramp(x: Array, scale: Array, tie: Any) -> Array:
+    return jnp.maximum(x, 0.0)
+
+
+@_ramp.defjvp
+def _ramp_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    return _ramp(*primals), _step(*primals) * tangents[0]

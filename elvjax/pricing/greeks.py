@@ -1,0 +1,136 @@
+"""A trade's sensitivities, by differentiating its price."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from elvjax.errors import InputError
+from elvjax.market.expiry import DAYS_A_YEAR
+from elvjax.model.basket_model import BasketModel
+from elvjax.model.model import Model
+from elvjax.numerics.precision import is_traced
+from elvjax.numerics.table import Column, Tabular
+from elvjax.pricing.contract import Contract, Options, resolve
+from elvjax.pricing.price import Price, as_price, checked_surface
+from elvjax.pricing.sensitivities import derivatives
+from elvjax.pricing.vega import model_gradient, vegas
+from elvjax.products import terms
+from elvjax.products.product import Product
+
+USUAL = ("delta", "gamma", "vega", "theta", "rho")
+_THROUGH_MODEL = ("vega", "fixed_kernel_vega", "quotes", "kernel")
+ALL = (*USUAL, "cross_gamma", *_THROUGH_MODEL[1:])
+_BY_TICKER = ("delta", "gamma", "vega", "fixed_kernel_vega")
+_RATE_POINT = 0.01
+
+ByTicker = dict[str, Any]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Greeks(Tabular):
+    """A price and its sensitivities. Those that were not asked for are None.
+
+    - `delta`, `gamma`, `cross_gamma[a][b]`: by ticker held, per unit of spot, with the smiles fixed
+      in moneyness and the kernel fixed.
+    - `vega`: by ticker, the indices too, per vol point added to all of its quotes, with the model
+      refitted. `fixed_kernel_vega` refits the smiles alone, and `quotes` has both for each quote.
+    - `theta`: per calendar day, with the spots fixed and the smiles fixed by time to expiry.
+    - `rho`: per 0.01 of rate, with spots and yields fixed and smiles fixed in forward moneyness.
+    - `kernel`: the derivative in each of the kernel's parameters, with a row for each expiry.
+    """
+
+    price: Price
+    delta: ByTicker | Any = None
+    gamma: ByTicker | Any = None
+    vega: ByTicker | Any = None
+    theta: Any = None
+    rho: Any = None
+    cross_gamma: dict[str, ByTicker] | Any = None
+    fixed_kernel_vega: ByTicker | Any = None
+    quotes: Any = None
+    kernel: Any = None
+
+    def caption(self) -> str:
+        figures = {"price": self.price.value, "theta": self.theta, "rho": self.rho}
+        texts = [
+            f"{name} {np.array2string(np.asarray(value), formatter={'all': '{:.6g}'.format})}"
+            for name, value in figures.items()
+            if value is not None
+        ]
+        return f"{', '.join(texts)} ({self.price.method})"
+
+    def columns(self) -> list[Column]:
+        tables: dict[str, Mapping[str, Any]] = {
+            name: getattr(self, name) for name in _BY_TICKER if getattr(self, name) is not None
+        }
+        tables |= {f"gamma {ticker}": row for ticker, row in (self.cross_gamma or {}).items()}
+        tickers = list(dict.fromkeys(ticker for table in tables.values() for ticker in table))
+        return [Column("ticker", tickers)] + [
+            Column(name, [table.get(ticker) for ticker in tickers], ".5g")
+            for name, table in tables.items()
+        ]
+
+
+def greeks(
+    model: Model, product: Product, which: str | Iterable[str] = USUAL, **options: Any
+) -> Greeks:
+    """The product's price and Greeks. The other keywords are those of `price`.
+
+    `which` names fields of `Greeks`, or is "all". All first-order Greeks come from one reverse
+    pass, and gamma takes one more for each ticker held, so leave it out of a very large basket.
+    """
+    wanted = chosen_greeks(which)
+    basket, contract = resolve(model, product, Options(**options))
+    if contract.needs_surface and not is_traced(basket, contract):
+        checked_surface(basket, product, float(contract.payoff.years))
+    return contract_greeks(model, product, basket, contract, wanted)
+
+
+def chosen_greeks(which: str | Iterable[str]) -> frozenset[str]:
+    names = [name.replace("_", "-") for name in (*ALL, "all")]
+    chosen = terms.several("Greek", which, lambda key, name: terms.choice(key, name, names))
+    return frozenset(ALL if "all" in chosen else (name.replace("-", "_") for name in chosen))
+
+
+def contract_greeks(
+    model: Model, product: Product, basket: BasketModel, contract: Contract, wanted: frozenset[str]
+) -> Greeks:
+    curvature = "full" if "cross_gamma" in wanted else "diagonal" if "gamma" in wanted else None
+    to_model = not wanted.isdisjoint(_THROUGH_MODEL)
+    computed = derivatives(basket, contract, to_model, curvature)
+    price = as_price(computed.result, contract)
+    slopes, bends = computed.slopes, computed.curvature
+    by_spot, elapsed, rate = slopes.spots, slopes.elapsed, slopes.rate_shift
+    if not is_traced(computed):
+        by_spot, elapsed, rate, bends = jax.device_get((by_spot, elapsed, rate, bends))
+    held = [(at, ticker) for at, ticker in enumerate(model.holdings(product.basket)) if ticker]
+
+    def by_ticker(values: Any) -> ByTicker:
+        return {ticker: values[at] for at, ticker in held}
+
+    found = {"delta": by_ticker(by_spot), "theta": elapsed / DAYS_A_YEAR, "rho": rate * _RATE_POINT}
+    if bends is not None:
+        found["gamma"] = by_ticker(bends.diagonal() if curvature == "full" else bends)
+    if bends is not None and curvature == "full":
+        found["cross_gamma"] = {ticker: by_ticker(bends[at]) for at, ticker in held}
+    if to_model:
+        gradient = model_gradient(model, product.basket, slopes)
+        found["kernel"] = gradient.kernels.kernels
+        if not wanted.isdisjoint(_THROUGH_MODEL[:-1]):
+            found |= vegas(model, gradient)
+    found = {name: value for name, value in found.items() if name in wanted}
+    _check_finite(found, contract.method)
+    return Greeks(price, **found)
+
+
+def _check_finite(found: dict[str, Any], method: str) -> None:
+    for name in () if is_traced(found) else found.keys() - {"quotes"}:
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found[name])):
+            raise InputError(
+                f"The method {method} gave no finite {name} for this trade. Check that its levels "
+                "are of a sensible size, or try another method."
+            )

@@ -1,0 +1,97 @@
+"""The price of one trade."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from elvjax.errors import InputError, listing
+from elvjax.localvol.dupire import build_surface
+from elvjax.localvol.surface import LocalVol
+from elvjax.model.basket_model import BasketModel
+from elvjax.model.model import Model
+from elvjax.numerics.precision import is_traced
+from elvjax.numerics.sampling import Estimate, Sampling
+from elvjax.numerics.table import Column, Tabular
+from elvjax.pricing.contract import Contract, Options, resolve
+from elvjax.pricing.engines import present_value
+from elvjax.products.product import Product
+
+_present_value = jax.jit(present_value)
+_build_surface = jax.jit(build_surface)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Price(Tabular):
+    """A present value, its standard error (None if nothing was sampled) and the engine used."""
+
+    value: Float[Array, ""]
+    std_error: Float[Array, ""] | None
+    method: str = dataclasses.field(metadata={"static": True})
+
+    def columns(self) -> list[Column]:
+        value = np.ravel(self.value)
+        errors = [None] * len(value) if self.std_error is None else np.ravel(self.std_error)
+        return [
+            Column("value", value, ".8g"),
+            Column("std_error", errors, ".2g"),
+            Column("method", [self.method] * len(value)),
+        ]
+
+
+def price(
+    model: Model,
+    product: Product,
+    *,
+    method: str = "auto",
+    paths: int | None = None,
+    seed: Any = 0,
+    sampling: Sampling = "sobol",
+    resolution: float = 1.0,
+    stochastic_vol: Any = None,
+) -> Price:
+    """The product's present value. It works under `jit`, `grad` and `vmap`.
+
+    `method` is "quadrature", "mc" (the members at expiry), "pde" or "local-vol-mc" (both on the
+    basket's local vol), or "auto" for the best that can price the product. `paths`, `seed` and
+    `sampling` ("sobol" or "random") steer the two that sample. `resolution` scales the nodes and
+    steps of the last two, and a `StochasticLocalVol` as `stochastic_vol` adds its factor to them.
+    """
+    options = Options(
+        method=method, paths=paths, seed=seed, sampling=sampling, resolution=resolution,
+        stochastic_vol=stochastic_vol,
+    )  # fmt: skip
+    basket, contract = resolve(model, product, options)
+    surface = None
+    if contract.needs_surface and not is_traced(basket, contract):
+        surface = checked_surface(basket, product, float(contract.payoff.years))
+    return priced(basket, contract, surface)
+
+
+def checked_surface(basket: BasketModel, product: Product, years: float) -> LocalVol:
+    """The basket's surface out to `years`, with a warning if it needed repair."""
+    surface = _build_surface(basket, np.float64(years))
+    surface.warn_of_repairs(basket_name(product), years)
+    return surface
+
+
+def basket_name(product: Product) -> str:
+    return f"the basket of {listing(product.basket, 4)}"
+
+
+def priced(basket: BasketModel, contract: Contract, surface: LocalVol | None) -> Price:
+    return as_price(_present_value(basket, contract, surface), contract)
+
+
+def as_price(result: Estimate, contract: Contract) -> Price:
+    if not is_traced(result) and not math.isfinite(result.value):
+        raise InputError(
+            f"The method {contract.method} gave {result.value} for this trade. Check that its "
+            "levels and notional are of a sensible size, or try another method."
+        )
+    error = None if contract.sampler is None else result.std_error
+    return Price(result.value, error, contract.method)

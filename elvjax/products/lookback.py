@@ -1,0 +1,134 @@
+"""Options on the highest or lowest level that the basket reaches."""
+
+from typing import Any, ClassVar, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from elvjax.localvol.nodes import Nodes
+from elvjax.localvol.surface import LocalVol
+from elvjax.localvol.walk import Walk
+from elvjax.numerics.kinks import ramp, scatter
+from elvjax.products import terms
+from elvjax.products.grid import Grid
+from elvjax.products.product import (
+    Method,
+    Payoff,
+    Product,
+    Today,
+    contract_terms,
+    expiry_mark,
+    option_type,
+)
+from elvjax.products.watch import Watch, date_scales
+
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+
+
+class OnRecord(Payoff):
+    """Pays up * (record - strike), or up * (record - level at expiry) if `floating` is 1.
+
+    The record is the highest (`up` is 1) or lowest (-1) of `start` and the watched levels.
+    """
+
+    methods: ClassVar[tuple[Method, ...]] = ("pde", "local-vol-mc")
+    up: Float[Array, ""]
+    start: Float[Array, ""]
+    strike: Float[Array, ""]
+    floating: Float[Array, ""]
+    watched: Float[Array, " date"] | None
+
+    def on_grid(self, grid: Grid) -> Float[Array, ""]:
+        """The mean record is the integral, over levels, of the chance of touching each."""
+        surface = grid.surface
+        seen_today = (
+            True if self.watched is None else jnp.any((self.dates == 0) & (self.watched > 0))
+        )
+        passed = seen_today & (self.up * (surface.spot - self.start) > 0)
+        start = jnp.where(passed, surface.spot, self.start)
+
+        def touch(barrier: Array) -> Array:
+            watch = Watch(barrier, self.up, self.watched)
+
+            def event(date: Array, nodes: Nodes, values: Array) -> Array:
+                return watch.on_date(date, nodes, values + nodes.final, jnp.zeros(()))
+
+            return discount - grid.solve(self.dates, event, barrier=watch.continuous(False))[0]
+
+        discount = surface.discount(self.years)
+        levels, weights = self._ladder(surface, start)
+        against = jnp.where(self.floating > 0, surface.forward(self.years), self.strike)
+        return discount * self.up * (start - against) + weights @ jax.vmap(touch)(levels)
+
+    def _ladder(self, surface: LocalVol, start: Array) -> tuple[Array, Array]:
+        """Gauss's levels and weights from `start` to the basket's reach, closer near the start."""
+        frozen, years = jax.lax.stop_gradient((surface, self.years))
+        outward = self.up * jnp.sign(frozen.unit(years))
+        first = frozen.states(years, start)
+        span = jnp.max(outward * (frozen.reach(years) - jax.lax.stop_gradient(first)))
+        span = outward * jnp.maximum(span, 3 * frozen.deviation(years))
+
+        def level(share: Array) -> Array:
+            return frozen.levels(years, first + span * share * (0.3 + 0.7 * share))
+
+        levels, slopes = jax.jvp(
+            level, (jnp.asarray(_POINTS + 1) / 2,), (jnp.asarray(_WEIGHTS) / 2,)
+        )
+        return levels, self.up * slopes
+
+    def on_walk(self, walk: Walk) -> Float[Array, " path"]:
+        start = self.up * self.start
+        if self.watched is None:
+            reached, spot = self.up * walk.extreme(self.up), self.up * walk.levels[0]
+            gain = ramp(reached - start)
+            # No record falls short of the spot, so the kernel is mirrored there. The term is 0.
+            mirrored = ramp(2 * spot - reached - start, scatter(reached))
+            gain += jnp.where(start >= spot, mirrored, reached - start - gain)
+        else:
+            gain = self._gain_on_dates(walk, start)
+        against = jnp.where(self.floating > 0, walk.levels[-1], self.strike)
+        return walk.discounts[-1] * (start + gain - self.up * against)
+
+    def _gain_on_dates(self, walk: Walk, start: Array) -> Float[Array, " path"]:
+        def higher(most: Array, now: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            level, scale, watched = now
+            return most + watched * ramp(level - most, scale, tie=0.0), None
+
+        dates = (self.up * walk.observed, date_scales(walk), self.watched)
+        return jax.lax.scan(higher, jnp.full_like(walk.levels[0], start), dates)[0] - start
+
+
+@contract_terms
+class Lookback(Product):
+    """With a `strike`, a call on the highest level or a put on the lowest.
+
+    Without one, a call pays the last level less the lowest, and a put the highest less the last.
+    `extreme` is that highest or lowest level so far: today's by default. `monitoring` is
+    "continuous", or a count or a list of dates to which the expiry is added.
+    """
+
+    product: ClassVar[str] = "lookback"
+    type: Literal["call", "put"] | str
+    strike: terms.Level | None = None
+    extreme: terms.Level | None = None
+    monitoring: terms.Schedule = "continuous"
+
+    def _checked(self) -> dict[str, Any]:
+        levels = {"strike": self.strike, "extreme": self.extreme}
+        return {
+            "type": option_type(self.type),
+            "monitoring": terms.schedule("monitoring", self.monitoring, ("continuous",)),
+        } | {key: terms.level(key, value) for key, value in levels.items() if value is not None}
+
+    def _payoff(self, today: Today) -> Payoff:
+        floating = self.strike is None
+        up = 1.0 if (self.type == "call") != floating else -1.0
+        start = today.spot if self.extreme is None else today.level("extreme", self.extreme)
+        strike = start if self.strike is None else today.level("strike", self.strike)
+        start = up * terms.array([up * start, up * strike]).max()
+        dates, watched = today.monitoring(self.monitoring)
+        if watched is not None:
+            watched = terms.array([watched, expiry_mark(dates)]).max(axis=0)
+        return OnRecord(dates, *map(terms.array, (up, start, strike, floating)), watched)

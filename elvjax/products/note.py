@@ -1,0 +1,105 @@
+"""A capital-protected note on the basket, which its issuer may have the right to call."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from elvjax.errors import InputError
+from elvjax.localvol.nodes import Nodes
+from elvjax.model.basket_model import BasketModel
+from elvjax.numerics.precision import is_traced
+from elvjax.products import terms
+from elvjax.products.european import Vanillas
+from elvjax.products.grid import Grid
+from elvjax.products.product import Method, Payoff, Product, Today, contract_terms
+
+
+class IssuerCallable(Payoff):
+    """A redemption that the issuer may replace by `prices` on its dates before the expiry."""
+
+    methods: ClassVar[tuple[Method, ...]] = ("pde",)
+    redemption: Vanillas
+    prices: Float[Array, " date"]
+
+    def on_grid(self, grid: Grid) -> Float[Array, ""]:
+        def call(date: Array, nodes: Nodes, values: Array) -> Array:
+            called = nodes.minimum(values, jnp.full_like(values, self.prices[date]))
+            return jnp.where(nodes.final, self.redemption.on_nodes(nodes), called)
+
+        return grid.solve(self.dates, call)[0]
+
+    def settled(self, basket: BasketModel) -> Float[Array, ""]:
+        return self.redemption.settled(basket)
+
+
+@contract_terms
+class Note(Product):
+    """Repays its notional, plus `participation` times the basket's rise from `strike`.
+
+    `strike` is the initial level. The return paid is at most `cap`. A fall costs nothing up to
+    `buffer` and one for one beyond it, but at least `protection` is repaid: all of the notional by
+    default, or none of it if there is a buffer.
+
+    The issuer may redeem the note on `calls`, a count or a list, at `call_price`: one share of the
+    notional, or one for each date. There is no call at the expiry itself.
+    """
+
+    product: ClassVar[str] = "note"
+    strike: terms.Level = "100%"
+    participation: terms.Level = 1.0
+    cap: terms.Level | None = None
+    buffer: terms.Level | None = None
+    protection: terms.Level | None = None
+    calls: terms.Schedule | None = None
+    call_price: Any = None
+
+    def _checked(self) -> dict[str, Any]:
+        checked = {
+            "strike": terms.level("strike", self.strike),
+            "participation": terms.number("participation", self.participation, least=0),
+            "cap": None if self.cap is None else terms.number("cap", self.cap, least=0),
+        }
+        for key in ("buffer", "protection"):
+            share = getattr(self, key)
+            checked[key] = None if share is None else terms.share(key, share)
+        if self.calls is not None:
+            prices = 1.0 if self.call_price is None else self.call_price
+            checked["calls"] = calls = terms.schedule("calls", self.calls)
+            checked["call_price"] = terms.per_date("call_price", prices, terms.number, calls)
+        elif self.call_price is not None:
+            raise InputError("`call_price` needs `calls`, the dates on which the issuer may call.")
+        return checked
+
+    def _payoff(self, today: Today) -> Payoff:
+        redemption = self._redemption(today)
+        if self.calls is None:
+            return redemption
+        dates, _ = today.dates("calls", self.calls, in_order=len(self.call_price) > 1)
+        prices = terms.padded(self.call_price, len(dates))
+        return IssuerCallable(dates, redemption, prices)
+
+    def _redemption(self, today: Today) -> Vanillas:
+        """A bond, a call spread, and a put spread that the holder has sold."""
+        initial = initial_level(today, self.strike)
+        rise: Any = self.participation
+        buffer: Any = 0.0 if self.buffer is None else self.buffer
+        floor: Any = float(self.buffer is None) if self.protection is None else self.protection
+        cap: Any = 0.0 if self.cap is None else self.cap
+        capped = 0.0 if self.cap is None else rise
+        strikes = terms.array([1, 1 + cap / (rise + 1e-12), 1 - buffer, floor - buffer])
+        return Vanillas(
+            today.expiry_alone(),
+            cash=terms.array(1.0),
+            amounts=terms.array([rise, -capped, -1, 1]) / initial,
+            strikes=strikes.clip(max=1e3) * initial,
+            sides=terms.array([1, 1, -1, -1]),
+        )
+
+
+def initial_level(today: Today, strike: terms.Level) -> Any:
+    """The level that a note's returns are measured from."""
+    initial = today.level("strike", strike)
+    if not is_traced(initial) and initial <= 0:
+        raise InputError(f"`strike` is the initial level, and {strike} has no returns. Raise it.")
+    return initial

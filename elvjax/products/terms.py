@@ -1,0 +1,175 @@
+"""A contract's terms as users write them, in Python, in TOML or as the text of a table's cell."""
+
+import datetime
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from elvjax.errors import InputError, unknown
+from elvjax.market.expiry import Expiry, is_date, signed_years, to_date, to_years
+from elvjax.numerics.padding import pad_with_last
+from elvjax.numerics.precision import is_traced
+
+Number = float | Array
+# A number, or text such as "110%" for that share of the underlying today.
+Level = float | str | Array
+# A count of dates spread evenly after today up to expiry, a list of dates, or a word.
+Schedule = int | str | Sequence[Expiry]
+
+MOST_DATES = 8000
+_TRUTHS = {"true": True, "yes": True, "y": True, "1": True, "1.0": True}
+_TRUTHS |= {"false": False, "no": False, "n": False, "0": False, "0.0": False}
+
+
+def number(key: str, value: Any, least: float = -math.inf) -> Any:
+    """A finite number. "5%" is 0.05."""
+    if is_traced(value) and isinstance(value, jax.Array) and value.ndim == 0:
+        return jnp.asarray(value, float)
+    try:
+        percent = isinstance(value, str) and value.strip().endswith("%")
+        parsed = float(value.strip()[:-1]) / 100 if percent else float(value)
+    except (TypeError, ValueError, OverflowError):
+        parsed = math.nan
+    if isinstance(value, bool | np.bool_) or not math.isfinite(parsed):
+        raise InputError(f"`{key}` is {value!r}. Give one finite number.")
+    if parsed < least:
+        raise InputError(f"`{key}` is {value}. Give a number that is at least {least:g}.")
+    return parsed
+
+
+def amount(key: str, value: Any) -> Any:
+    """A sum of money, for which a percentage would be of nothing in particular."""
+    if isinstance(value, str) and "%" in value:
+        raise InputError(f"`{key}` is {value!r}. Give an amount, not a percentage.")
+    return number(key, value)
+
+
+def share(key: str, value: Any) -> Any:
+    parsed = number(key, value, least=0)
+    if not is_traced(parsed) and parsed > 1:
+        raise InputError(f'`{key}` is {value}. Give a share of at most 1, such as 0.9 or "90%".')
+    return parsed
+
+
+def count(key: str, value: Any) -> int:
+    parsed = number(key, value, least=0)
+    if parsed % 1:
+        raise InputError(f"`{key}` is {value}. Give a whole number.")
+    return int(parsed)
+
+
+def level(key: str, value: Any) -> Any:
+    parsed = number(key, value)
+    return value.strip() if isinstance(value, str) and "%" in value else parsed
+
+
+def choice(key: str, value: Any, choices: Iterable[str]) -> str:
+    """One of `choices`, whatever its case and whether its words are joined by -, _ or a space."""
+    choices = list(choices)
+    for known in choices:
+        if re.sub(r"[\s_-]", "", str(value).lower()) == known.replace("-", ""):
+            return known
+    raise unknown(key, value, choices)
+
+
+def flag(key: str, value: Any) -> bool:
+    truth = _TRUTHS.get(str(value).strip().lower())
+    if truth is None:
+        raise InputError(f"`{key}` is {value!r}. Give true or false.")
+    return truth
+
+
+def several(key: str, value: Any, each: Callable[[str, Any], Any]) -> tuple[Any, ...]:
+    """A list, one value alone, or text with ; or , between its values."""
+    if isinstance(value, str):
+        parts = (part.strip(" '\"") for part in re.split(r"[;,|]", value.strip("[]() ")))
+        value = [part for part in parts if part]
+    elif not isinstance(value, Iterable) or getattr(value, "ndim", 1) == 0:
+        value = [value]
+    return tuple(each(key, item) for item in value)
+
+
+def by_ticker(value: Any, key: str = "basket") -> dict[str, float]:
+    """Numbers by ticker, from a mapping or from text such as "UNH=1,HD=2". A ticker alone is 1."""
+    if hasattr(value, "items"):
+        pairs = list(value.items())
+    else:
+        parts = several(key, value, lambda _, part: str(part).partition("="))
+        pairs = [(ticker.strip(), held if sign else 1) for ticker, sign, held in parts]
+    if value is None or not pairs:
+        raise InputError(f"The {key} is empty. Give numbers by ticker, such as UNH=1,HD=2.")
+    if is_traced([held for _, held in pairs]):
+        raise InputError(f"The {key} cannot be traced. Give plain numbers; vary the spots instead.")
+    numbers: dict[str, float] = {}
+    for ticker, held in pairs:
+        if str(ticker) in numbers:
+            raise InputError(f"The {key} names {ticker} twice. Give each ticker once.")
+        numbers[str(ticker)] = amount(f"{key}.{ticker}", held)
+    return numbers
+
+
+def moment(key: str, value: Any) -> Any:
+    """A date, a tenor or a number of years, checked as far as it can be with no valuation date."""
+    if is_traced(value):
+        return number(key, value)
+    try:
+        if isinstance(value, datetime.date | np.datetime64) or is_date(str(value)):
+            return to_date(value)
+        if signed_years(value, None) < 0:
+            raise InputError(f"{value} is in the past. Give a time that is today or later.")
+    except InputError as error:
+        raise InputError(f"`{key}`: {error}") from None
+    return value.strip() if isinstance(value, str) else float(value)
+
+
+def schedule(key: str, value: Any, words: Sequence[str] = (), least: int = 1) -> Any:
+    """A count as an int, dates as a tuple, or one of `words`."""
+    if isinstance(value, str) and re.fullmatch(r"[A-Za-z\s_-]+", value):
+        if not words:
+            raise InputError(f"`{key}` is {value!r}. Give a count or a list of dates.")
+        return choice(key, value, words)
+    counted = isinstance(value, str | int | float | np.number) and re.fullmatch(
+        r"-?\d+(\.0*)?", str(value).strip()
+    )
+    parsed = int(float(value)) if counted else several(key, value, moment)
+    dates = parsed if isinstance(parsed, int) else len(parsed)
+    if not least <= dates <= MOST_DATES:
+        raise InputError(f"`{key}` has {dates} dates. Give from {least} to {MOST_DATES}.")
+    return parsed
+
+
+def per_date(key: str, value: Any, each: Callable[[str, Any], Any], dates: Any) -> tuple[Any, ...]:
+    """One value for all dates of a schedule, or one for each."""
+    values = several(key, value, each)
+    size = dates if isinstance(dates, int) else len(dates)
+    if len(values) not in (1, size):
+        raise InputError(f"`{key}` has {len(values)} values for {size} dates. Give 1 or {size}.")
+    return values
+
+
+def padded(values: Sequence[Any], size: int) -> Any:
+    return pad_with_last(array(values), size)
+
+
+def years_to(value: Any, date: datetime.date | None) -> Any:
+    return value if is_traced(value) else to_years(value, date)
+
+
+def array(values: Any) -> Any:
+    """Floats as one array, which stays on the host unless a caller is tracing it."""
+    return jnp.asarray(values, float) if is_traced(values) else np.asarray(values, float)
+
+
+def normal_keys(terms: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys in lower case with underscores, without those whose cell is empty."""
+    return {
+        re.sub(r"[\s-]+", "_", str(key).strip().lower()): value
+        for key, value in terms.items()
+        if not (value is None or (isinstance(value, str) and not value.strip()))
+    }
