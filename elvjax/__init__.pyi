@@ -55,3 +55,9 @@ from .products.extremes import WorstOf as WorstOf
 from .products.lookback import Lookback as Lookback
 from .products.note import Note as Note
 from .products.product import Product as Product
+from .calibration.fit import Fit as Fit
+from .calibration.fit import SliceFit as SliceFit
+from .io.calibration import calibrate as calibrate
+from .kernels.stochastic_vol import StochasticVol as StochasticVol
+from .marginals.fitting import SmileFits as SmileFits
+from .marginals.fitting import fit_smiles as fit_smiles

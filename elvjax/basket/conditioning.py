@@ -68,12 +68,17 @@ def sector_cumulants(
     gains: Float[Array, "score leg"],
     weights: Float[Array, "sector factor score"],
     sectors: Int[Array, " block"] | None,
+    limit: Float[Array, ""] | None,
 ) -> Cumulants:
-    """Cumulants of each sector's sum, given its own factor. The shapes are (sector, factor)."""
+    """Cumulants of each sector's sum, given its own factor. The shapes are (sector, factor).
+
+    A gain beyond `limit` counts in full toward the mean only. Otherwise one leg's remotest tail,
+    which moves no price, could own the higher cumulants.
+    """
     if sectors is None:
-        return Cumulants(*(part[None] for part in _summed_cumulants(gains, weights[0])))
+        return Cumulants(*(part[None] for part in _summed_cumulants(gains, weights[0], limit)))
     blocks = gains.reshape(len(gains), len(sectors), -1)
-    parts = jax.vmap(_summed_cumulants, (1, 0))(blocks, weights[sectors])
+    parts = jax.vmap(_summed_cumulants, (1, 0, None))(blocks, weights[sectors], limit)
     membership = (jnp.arange(len(weights))[:, None] == sectors).astype(float)
     return Cumulants(*(membership @ part for part in parts))
 
@@ -83,10 +88,11 @@ def basket_cumulants(
     correlation: Float[Array, ""],
     cohesions: Float[Array, " sector"],
     sectors: Int[Array, " block"] | None,
+    limit: Float[Array, ""] | None,
 ) -> Cumulants:
     """Cumulants of the whole sum in one state, given the common factor."""
     weights = transition(within_sector(correlation, cohesions), grid.SCORES)
-    parts = sector_cumulants(gains, weights, sectors)
+    parts = sector_cumulants(gains, weights, sectors, limit)
     if sectors is not None:
         parts = jax.vmap(_mixed_cumulants)(parts, sector_transition(correlation, cohesions))
     return Cumulants(*(part.sum(axis=0) for part in parts))
@@ -99,14 +105,19 @@ def change_per_step(values: Float[Array, "*n factor"]) -> Float[Array, "*n facto
 
 
 def _summed_cumulants(
-    gains: Float[Array, "score leg"], weights: Float[Array, "factor score"]
+    gains: Float[Array, "score leg"],
+    weights: Float[Array, "factor score"],
+    limit: Float[Array, ""] | None,
 ) -> Cumulants:
+    mean = weights @ gains.sum(axis=1)
+    if limit is not None:
+        gains *= jax.lax.rsqrt(jnp.sqrt(1 + jnp.minimum((gains / limit) ** 4, 1e100)))
     # The fourth power enters linearly, so it is summed over the legs before the product.
     m1, m2, m3 = (weights @ gains**power for power in (1, 2, 3))
     variance, third = m2 - m1**2, m3 - m1 * (3 * m2 - 2 * m1**2)
     lower = 4 * m1 * third + 3 * variance**2 + 6 * m1**2 * variance + m1**4
     fourth = weights @ jnp.sum(gains**4, axis=1) - lower.sum(axis=1)
-    return Cumulants(m1.sum(axis=1), variance.sum(axis=1), third.sum(axis=1), fourth)
+    return Cumulants(mean, variance.sum(axis=1), third.sum(axis=1), fourth)
 
 
 def _mixed_cumulants(parts: Cumulants, weights: Float[Array, "factor factor"]) -> Cumulants:

@@ -15,15 +15,22 @@ from elvjax.basket.legs import Legs
 from elvjax.kernels.copula import Copula
 from elvjax.numerics.normal import normal_cdf, normal_pdf
 
-FOURTH = 1.0
+import os
+
+FOURTH = float(os.environ.get("FOURTH", 1))
+LIMIT = float(os.environ.get("LIMIT", 2))
 
 
-def node_cumulants(legs: Legs, copula: Copula) -> Cumulants:
+def gain_limit(legs: Legs) -> Float[Array, ""]:
+    """A move of one leg that is about three standard deviations of the whole basket."""
+    return LIMIT * legs.sizes().sum() + 1e-30
+
+
+def node_cumulants(legs: Legs, copula: Copula, limit: Float[Array, ""] | None) -> Cumulants:
     """Cumulants of the basket less its forward at every (state, factor)."""
-    nodes = jax.vmap(basket_cumulants, (0, 0, 0, None))(
-        legs.gains(copula.scores), copula.correlations, copula.cohesions, legs.sectors
+    return jax.vmap(basket_cumulants, (0, 0, 0, None, None))(
+        legs.gains(copula.scores), copula.correlations, copula.cohesions, legs.sectors, limit
     )
-    return nodes
 
 
 def mean_error(nodes: Cumulants, copula: Copula) -> Float[Array, ""]:

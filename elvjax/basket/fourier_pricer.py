@@ -17,7 +17,7 @@ from elvjax.basket.conditioning import (
     transition,
     within_sector,
 )
-from elvjax.basket.cumulant_pricer import cumulant_values, mean_error, node_cumulants
+from elvjax.basket.cumulant_pricer import cumulant_values, gain_limit, mean_error, node_cumulants
 from elvjax.basket.legs import Legs
 from elvjax.kernels.copula import Copula
 from elvjax.numerics import grid
@@ -38,7 +38,7 @@ def fourier_values(
     amounts must be positive unless `two_sided`, which takes more terms in its place. They must
     sum to 1 in absolute value.
     """
-    nodes = node_cumulants(legs, copula)
+    nodes = node_cumulants(legs, copula, None)
     low, high = _support(*jax.lax.stop_gradient((legs, copula, nodes)))
     # A heavy tail is cut short, at three times the distance that the strikes need.
     needed = jax.lax.stop_gradient(jnp.max(gaps, initial=0.0)) - low
@@ -91,8 +91,8 @@ def _transform(
     legs: Legs, copula: Copula, nodes: Cumulants, s: Complex[Array, " term"]
 ) -> Complex[Array, " term"]:
     """E[exp(-s X)]."""
-    sizes = jnp.abs(jnp.diff(legs.gains(jnp.array([-2.0, 2.0])), axis=0))[0]
-    _, largest = jax.lax.top_k(jax.lax.stop_gradient(sizes), min(EXACT_LEGS, len(sizes)))
+    sizes = jax.lax.stop_gradient(legs.sizes())
+    _, largest = jax.lax.top_k(sizes, min(EXACT_LEGS, len(sizes)))
 
     def term(state: Copula, means: Array) -> Array:
         given_factor = _state_transform(legs, largest, state, s)
@@ -114,7 +114,9 @@ def _state_transform(
     gains = legs.gains(state.scores)
     weights = transition(within_sector(state.correlations, state.cohesions), grid.SCORES)
     if len(largest) < len(legs.amounts):
-        others = sector_cumulants(gains.at[:, largest].set(0.0), weights, legs.sectors)
+        others = sector_cumulants(
+            gains.at[:, largest].set(0.0), weights, legs.sectors, gain_limit(legs)
+        )
         products = _three_cumulant_transform(others, s)
     else:
         products = jnp.ones((*weights.shape[:2], len(s)), complex)
@@ -137,7 +139,7 @@ def _state_transform(
     products, _ = jax.lax.scan(multiply, products, chosen)
     if legs.sectors is None:
         return products[0]
-    means = sector_cumulants(gains, weights, legs.sectors).mean
+    means = sector_cumulants(gains, weights, legs.sectors, None).mean
     products *= _resolved(change_per_step(means), s)
     mixing = sector_transition(state.correlations, state.cohesions)
     return jax.lax.complex(mixing @ products.real, mixing @ products.imag).prod(axis=0)

@@ -31,6 +31,11 @@ class Legs(eqx.Module):
         """Each leg's value less its forward, at the given scores."""
         return self.amounts * (jnp.exp(grid.spline_at(self.coefficients, scores)) - 1)
 
+    def sizes(self) -> Float[Array, " leg"]:
+        """Roughly each leg's standard deviation."""
+        down, up = self.gains(jnp.array([-1.5, 1.5]))
+        return jnp.abs(up - down) / 3
+
     def sector_of_leg(self) -> Int[Array, " leg"]:
         if self.sectors is None:
             return jnp.zeros(len(self.amounts), int)

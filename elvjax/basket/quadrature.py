@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from elvjax.basket.cumulant_pricer import cumulant_values, node_cumulants
+from elvjax.basket.cumulant_pricer import cumulant_values, gain_limit, node_cumulants
 from elvjax.basket.fourier_pricer import fourier_values
 from elvjax.basket.legs import Legs
 from elvjax.kernels.copula import Copula
@@ -49,7 +49,7 @@ def time_values(
     gaps = gaps * (sign / gross) - jnp.where((gaps == 0) & (sign < 0), 1e-300, 0.0)
 
     def by_cumulants() -> Array:
-        return cumulant_values(node_cumulants(unit, copula), copula, gaps)
+        return cumulant_values(node_cumulants(unit, copula, gain_limit(unit)), copula, gaps)
 
     def by_fourier() -> Array:
         return fourier_values(unit, copula, gaps, two_sided)

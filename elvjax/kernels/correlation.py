@@ -3,15 +3,18 @@
 import numpy as np
 from jaxtyping import Float
 
-from elvjax.errors import InputError, warn
+from elvjax.errors import InputError
 
 _ROUNDING = 1e-10
 
 
 def valid_correlation(
-    matrix: Float[np.ndarray, "name name"], repair: bool = False
+    matrix: Float[np.ndarray, "name name"], repairs: list[str] | None = None
 ) -> Float[np.ndarray, "name name"]:
-    """The matrix if it is a correlation matrix; else an error or, on request, the nearest one."""
+    """The matrix if it is a correlation matrix; else an error.
+
+    Given a list of `repairs`, the nearest valid matrix is returned instead, and noted there.
+    """
     wrong = ~(np.abs(matrix) <= 1 + 1e-6) | (np.abs(matrix - matrix.T) > 1e-6)
     wrong |= np.diag(np.abs(np.diag(matrix) - 1) > 1e-6)
     if wrong.any():
@@ -24,21 +27,21 @@ def valid_correlation(
     lowest = np.linalg.eigvalsh(matrix)[0]
     if lowest >= -_ROUNDING:
         return matrix
-    if not repair:
+    if repairs is None:
         raise InputError(
             f"No stocks can have these correlations: the matrix has the eigenvalue {lowest:.3g}. "
             "Correct it, or pass --repair-correlation (repair_correlation=True) to use the "
             "nearest valid matrix."
         )
-    repaired = _nearest_correlation(matrix)
-    warn(
+    repaired = nearest_correlation(matrix)
+    repairs.append(
         f"The correlation matrix had the eigenvalue {lowest:.3g} and was repaired; "
         f"its entries moved by at most {np.abs(repaired - matrix).max():.3g}."
     )
     return repaired
 
 
-def _nearest_correlation(matrix: Float[np.ndarray, "name name"]) -> Float[np.ndarray, "name name"]:
+def nearest_correlation(matrix: Float[np.ndarray, "name name"]) -> Float[np.ndarray, "name name"]:
     """Alternating projections with Dykstra's correction (Higham, 2002)."""
     correction, unit, valid = np.zeros_like(matrix), matrix, matrix
     for _ in range(200):

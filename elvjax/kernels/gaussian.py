@@ -55,7 +55,7 @@ def correlation_root(matrix: Float[Array, "name name"]) -> Float[Array, "name na
 
 
 def gaussian_kernel(
-    correlation: Any, names: int, repair: bool = False
+    correlation: Any, names: int, repairs: list[str] | None = None
 ) -> Gaussian | MatrixGaussian:
     """The kernel for a number or a matrix: one that quadrature can price wherever there is one."""
     if is_traced(correlation):
@@ -69,7 +69,7 @@ def gaussian_kernel(
         matrix = np.where(np.eye(names, dtype=bool), 1.0, matrix)
     if matrix.shape != (names, names):
         raise InputError(f"The correlation matrix is {matrix.shape}; give {names} by {names}.")
-    matrix = valid_correlation(matrix, repair)
+    matrix = valid_correlation(matrix, repairs)
     pairs = np.unique(matrix[np.triu_indices(names, 1)])
     if len(pairs) <= 1 and np.all(pairs >= 0):
         return Gaussian(float(pairs.sum()))

@@ -1,10 +1,13 @@
 """The one form that every smile model is turned into."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from elvjax.numerics import grid
 from elvjax.numerics.black import implied_deviation
@@ -20,6 +23,12 @@ _INTEGRATE = grid.STEP * (
 )
 _GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
 _FRACTIONS, _SHARES = (_GAUSS_POINTS + 1) / 2, _GAUSS_WEIGHTS / 2 * grid.STEP
+_CELL_POINTS = grid.SCORES[:-1, None] + grid.STEP * _FRACTIONS
+_CELL_WEIGHTS = np.exp(-0.5 * _CELL_POINTS**2) / np.sqrt(2 * np.pi) * _SHARES
+# Sums of the cells below each cell, negated, and then of those above it.
+_OUTWARD = np.hstack([-np.tri(grid.CELLS, k=-1).T, np.tri(grid.CELLS, k=-1)])
+
+Coefficients = Float[Array, " coefficient"]
 
 
 class Marginal(eqx.Module):
@@ -65,24 +74,7 @@ class Marginal(eqx.Module):
 
     def time_values(self, log_moneyness: Float[ArrayLike, " strike"]) -> Float[Array, " strike"]:
         """Undiscounted out-of-the-money prices per unit of forward, at ln(K/F)."""
-        k = jnp.asarray(log_moneyness)
-        coefficients = self.coefficients()
-        z = _invert(coefficients, k)
-        cell, t = grid.locate(z)
-        call = k >= 0
-        cells = np.arange(grid.CELLS)
-        whole = jnp.where(call[:, None], cells > cell[:, None], cells < cell[:, None])
-        points = grid.SCORES[:-1, None] + grid.STEP * _FRACTIONS
-        neighbours = [coefficients[offset : offset + grid.CELLS, None] for offset in range(4)]
-        q = sum(c * w for c, w in zip(neighbours, grid.cubic_weights(_FRACTIONS), strict=True))
-        mass = np.exp(-0.5 * points**2) / np.sqrt(2 * np.pi) * _SHARES
-        beyond = whole @ jnp.sum(jnp.exp(q) * mass, axis=1) - jnp.exp(k) * (whole @ mass.sum(1))
-        # The strike's own cell counts from the strike to its edge.
-        span = jnp.where(call, 1 - t, -t)[:, None]
-        points = z[:, None] + span * grid.STEP * _FRACTIONS
-        payoff = jnp.exp(grid.spline_at(coefficients, points)) - jnp.exp(k)[:, None]
-        own = jnp.sum(payoff * normal_pdf(points) * span * _SHARES, axis=1)
-        return jnp.where(call, beyond, -beyond) + own
+        return _time_values(self.coefficients(), jnp.asarray(log_moneyness))
 
     def vols(
         self, log_moneyness: Float[ArrayLike, " strike"], years: Float[ArrayLike, ""]
@@ -92,7 +84,51 @@ class Marginal(eqx.Module):
         return implied_deviation(k, self.time_values(k)) / jnp.sqrt(years)
 
 
-def _invert(coefficients: Float[Array, " coefficient"], k: Float[Array, " n"]) -> Float[Array, " n"]:
+@jax.custom_jvp
+def _time_values(coefficients: Coefficients, k: Float[Array, " n"]) -> Float[Array, " n"]:
+    tails = _Tails.beyond(_invert(coefficients, k), k >= 0)
+    stock = tails.integral(lambda z: jnp.exp(grid.spline_at(coefficients, z)))
+    return stock - jnp.exp(k) * tails.integral(jnp.ones_like)
+
+
+@_time_values.defjvp
+def _time_values_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    """The payoff is 0 at the strike, so moving that end of the integral adds nothing."""
+    (coefficients, k), (coefficients_dot, k_dot) = primals, tangents
+    tails = _Tails.beyond(_invert(coefficients, k), k >= 0)
+    cash = jnp.exp(k) * tails.integral(jnp.ones_like)
+
+    def level(z: Array) -> Array:
+        return jnp.exp(grid.spline_at(coefficients, z))
+
+    moved = tails.integral(lambda z: level(z) * grid.spline_at(coefficients_dot, z))
+    return tails.integral(level) - cash, moved - cash * k_dot
+
+
+class _Tails(NamedTuple):
+    """Gauss rules from each strike's score outward: whole cells, and the rest of its own."""
+
+    cell: Int[Array, " n"]
+    upper: Bool[Array, " n"]
+    points: Float[Array, "n 3"]
+    weights: Float[Array, "n 3"]
+
+    @staticmethod
+    def beyond(z: Float[Array, " n"], upper: Bool[Array, " n"]) -> "_Tails":
+        cell, t = grid.locate(z)
+        span = jnp.where(upper, 1 - t, -t)[:, None]
+        points = z[:, None] + span * grid.STEP * _FRACTIONS
+        return _Tails(cell, upper, points, normal_pdf(points) * span * _SHARES)
+
+    def integral(self, function: Callable[[Array], Array]) -> Float[Array, " n"]:
+        """Against the normal density, with a minus sign for lower tails."""
+        cells = jnp.sum(function(jnp.asarray(_CELL_POINTS)) * _CELL_WEIGHTS, axis=1)
+        whole = (cells @ _OUTWARD)[self.cell + grid.CELLS * self.upper]
+        return whole + jnp.sum(function(self.points) * self.weights, axis=1)
+
+
+@jax.custom_jvp
+def _invert(coefficients: Coefficients, k: Float[Array, " n"]) -> Float[Array, " n"]:
     """Solve q(z) = k: find the cell, then take Newton steps on its cubic."""
     knots = (coefficients[:-2] + 4 * coefficients[1:-1] + coefficients[2:]) / 6
     k = jnp.clip(k, knots[0], knots[-1])
@@ -100,9 +136,20 @@ def _invert(coefficients: Float[Array, " coefficient"], k: Float[Array, " n"]) -
     c0, c1, c2, c3 = (coefficients[cell + offset] for offset in range(4))
     gap = (c0 + 4 * c1 + c2) / 6 - k
     linear, square, cube = (c2 - c0) / 2, (c0 + c2) / 2 - c1, (c3 - c0) / 6 + (c1 - c2) / 2
-    t = -gap / (linear + square + cube)
-    for _ in range(3):
-        t -= (gap + t * (linear + t * (square + t * cube))) / (
-            linear + t * (2 * square + 3 * t * cube)
-        )
+
+    def newton(_: int, t: Array) -> Array:
+        slope = linear + t * (2 * square + 3 * t * cube)
+        return jnp.clip(t - (gap + t * (linear + t * (square + t * cube))) / slope, 0.0, 1.0)
+
+    t = jax.lax.fori_loop(0, 4, newton, -gap / (linear + square + cube))
     return (cell + t) * grid.STEP - grid.REACH
+
+
+@_invert.defjvp
+def _invert_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    (coefficients, k), (coefficients_dot, k_dot) = primals, tangents
+    z = _invert(coefficients, k)
+    inside = jnp.abs(z) < grid.REACH - 1e-9
+    at = jnp.where(inside, z, 0.0)
+    _, slope = jax.jvp(lambda z: grid.spline_at(coefficients, z), (at,), (jnp.ones_like(z),))
+    return z, jnp.where(inside, (k_dot - grid.spline_at(coefficients_dot, at)) / slope, 0.0)

@@ -113,3 +113,14 @@ def _implied_deviation_jvp(
     k = jnp.where(solved, k, 0.0)
     _, moved = jax.jvp(lambda k: time_value(k, s), (k,), (k_dot,))
     return deviation, jnp.where(solved, (value_dot - moved) / time_value_slope(k, s), 0.0)
+
+
+def vol_misfit(values: Numbers, log_moneyness: Numbers, vols: Numbers, years: Numbers) -> Array:
+    """The implied vol of each time value less the quoted one, to first order and with no search.
+
+    Log prices are much nearer to linear in vol than prices are, which keeps far quotes tame.
+    """
+    root = jnp.sqrt(years)
+    quoted = time_value(log_moneyness, vols * root)
+    vega = time_value_slope(log_moneyness, vols * root) * root
+    return jnp.log(jnp.maximum(values, 1e-30) / quoted) * quoted / vega

@@ -6,7 +6,7 @@ from jaxtyping import Shaped
 
 def padded_size(size: int, least: int = 8) -> int:
     """The first of least, 2 least, 4 least, ... that holds `size`."""
-    return least << max(0, -(-size // least) - 1).bit_length()
+    return least << max(0, -(-int(size) // least) - 1).bit_length()
 
 
 def pad_with_last(values: Shaped[np.ndarray, "n ..."], size: int) -> Shaped[np.ndarray, "size ..."]:

@@ -1,0 +1,112 @@
+"""Putting fitted smiles and kernels together as a model."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from elvjax.basket.collocation import collocated
+from elvjax.calibration.objective import Problem
+from elvjax.kernels.copula import KernelTerm
+from elvjax.marginals.marginal import Marginal
+from elvjax.marginals.surface import MarginalSurface
+from elvjax.market.curve import RateCurve
+from elvjax.market.quotes import Market, Slice
+from elvjax.model.model import Model
+from elvjax.numerics.padding import pad_with_last, padded_size
+
+Tables = Float[np.ndarray, "slice slope"]
+
+
+class Slots(NamedTuple):
+    """The slice that fills each ticker's expiries. Spare slots repeat its last, at later dates."""
+
+    slices: Int[np.ndarray, "ticker expiry"]
+    years: Float[np.ndarray, "ticker expiry"]
+    ageing: Float[np.ndarray, "ticker expiry"]
+
+    @staticmethod
+    def of(slices: Sequence[Slice], tickers: Sequence[str]) -> "Slots":
+        """`slices` rise in expiry within each ticker."""
+        by_ticker: dict[str, list[int]] = {ticker: [] for ticker in tickers}
+        for at, part in enumerate(slices):
+            by_ticker[part.ticker].append(at)
+        counts = np.array([len(row) for row in by_ticker.values()])
+        size = padded_size(counts.max())
+        chosen = np.stack([pad_with_last(np.array(row), size) for row in by_ticker.values()])
+        quoted = np.array([part.years for part in slices])[chosen]
+        years = quoted + 100.0 * np.maximum(np.arange(size) + 1 - counts[:, None], 0)
+        return Slots(chosen, years, np.log(years / quoted) / 2)
+
+    def surface(self, tables: Tables, rows: slice) -> MarginalSurface:
+        log_slopes = tables[self.slices[rows]] + self.ageing[rows, :, None]
+        return jax.device_put(MarginalSurface(self.years[rows], Marginal(log_slopes)))  # pyright: ignore
+
+    def own_smiles(self, tables: Tables, members: int) -> list[MarginalSurface]:
+        """A surface for each index."""
+        return [
+            self.surface(tables, slice(row, row + 1)) for row in range(members, len(self.years))
+        ]
+
+
+def members_model(
+    market: Market,
+    slices: Sequence[Slice],
+    slots: Slots,
+    tables: Tables,
+    sectors: tuple[int, ...],
+    kernels: KernelTerm,
+) -> Model:
+    members, indices = market.members, tuple(market.indices)
+    spots = np.array([market.spots[ticker] for ticker in members + indices], float)
+    shares = [[held.get(name, 0.0) for name in members] for held in market.indices.values()]
+    values = np.reshape(shares, (len(indices), len(members))) * spots[: len(members)]
+    quoted_years = np.array([part.years for part in slices])[slots.slices]
+    forwards = np.array([part.forward for part in slices])[slots.slices]
+    discounts = np.asarray(_discount(market.curve, quoted_years))
+    model = Model(
+        members=members,
+        indices=indices,
+        index_members=tuple(tuple(np.flatnonzero(row).tolist()) for row in values),
+        sectors=sectors,
+        date=market.date,
+        spots=spots,  # pyright: ignore[reportArgumentType]
+        expiries=slots.years,  # pyright: ignore[reportArgumentType]
+        yields=np.log(spots[:, None] / (forwards * discounts)) / quoted_years,
+        index_weights=values / values.sum(axis=1, keepdims=True),
+        curve=jax.tree.map(lambda leaf: np.asarray(leaf, float), market.curve),
+        surface=slots.surface(tables, slice(len(members))),
+        kernels=kernels,
+        source=None,
+    )
+    return jax.device_put(model)
+
+
+_discount = jax.jit(RateCurve.discount)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def fitted_term(
+    problem: Problem,
+    years: Float[Array, " expiry"],
+    parameters: Float[Array, "expiry parameter"],
+    pattern: Float[Array, " sector"],
+) -> KernelTerm:
+    return KernelTerm(years, *jax.vmap(problem.unpack, (0, None))(parameters, pattern))
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def collocated_tables(
+    tables: Float[Array, "slice slope"], years: Float[Array, " slice"], term: KernelTerm, nodes: int
+) -> Float[Array, "slice slope"]:
+    """The marginals that the paper's polynomial gives, each under the kernel nearest its expiry."""
+
+    def one(inputs: tuple[Array, Array]) -> Array:
+        kernel = term.kernel(jnp.argmin(jnp.abs(term.years - inputs[1])))
+        return collocated(Marginal(inputs[0]), kernel, nodes).log_slopes
+
+    return jax.lax.map(one, (tables, years), batch_size=len(tables) if len(tables) < 512 else 256)

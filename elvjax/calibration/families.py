@@ -1,0 +1,94 @@
+"""Kernels as unconstrained vectors: what a calibration moves, within which bounds, from where."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from elvjax.calibration import moments
+from elvjax.kernels.gaussian import Gaussian
+from elvjax.kernels.kernel import Kernel
+from elvjax.kernels.merton import Merton
+from elvjax.kernels.regimes import Regimes
+from elvjax.kernels.stochastic_vol import StochasticVol
+
+
+class Family(NamedTuple):
+    """`build` makes a kernel of numbers within `bounds`, which are (low, high) for each.
+
+    The first of `starts` is also the prior that keeps the optimum isolated. The others are tried
+    where it leads to a poor fit.
+    """
+
+    build: Callable[..., Kernel]
+    bounds: tuple[tuple[float, float], ...]
+    starts: tuple[tuple[float, ...], ...]
+
+    def kernel(self, parameters: Float[Array, " parameter"]) -> Kernel:
+        low, high = np.transpose(self.bounds)
+        kernel = self.build(*(low + (high - low) * jax.nn.sigmoid(parameters)))
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), kernel)
+
+    def vectors(self) -> Float[np.ndarray, "start parameter"]:
+        low, high = np.transpose(self.bounds)
+        return np.log((np.array(self.starts) - low) / (high - np.array(self.starts)))
+
+    def states(self) -> int:
+        return len(jax.eval_shape(lambda: self.build(*self.starts[0]).states()).shifts)
+
+
+def _regimes(*numbers: Array) -> Regimes:
+    """A calm regime that sets the scale, and two others with odds, shift and width against it."""
+    log_odds, shifts, log_widths, correlations = jnp.split(jnp.array(numbers), [2, 4, 6])
+    odds, widths = jnp.exp(jnp.append(0.0, log_odds)), jnp.exp(jnp.append(0.0, log_widths))
+    return Regimes(odds / odds.sum(), jnp.append(0.0, shifts), widths, correlations)
+
+
+def _merton(correlation: Array, intensity: Array, jump_mean: Array, jump_vol: Array) -> Merton:
+    """Only ratios to the diffusion reach the copula, so its vol is held at 0.1."""
+    return Merton(0.1, correlation, intensity, jump_mean, jump_vol)
+
+
+def _merton_by_moments(correlation: Array, jump_mean: Array) -> Merton:
+    return Merton(**vars(moments.START) | {"correlation": correlation, "jump_mean": jump_mean})
+
+
+_CORRELATION = (0.0, 0.999)
+_VOL_FACTOR = ((0.0, 1.5), (-0.85, 0.85), _CORRELATION)
+
+FAMILIES = {
+    # A regime much narrower than the others would put a spike in the density.
+    "regimes": Family(
+        _regimes,
+        2 * ((-6.0, 2.0),) + 2 * ((-5.0, 5.0),) + 2 * ((-0.7, 1.3),) + 3 * ((0.0, 0.98),),
+        (
+            (-0.8, -2.5, -0.9, -1.2, 0.1, 0.6, 0.25, 0.5, 0.8),
+            (-1.5, -3.5, -1.5, 0.0, 0.3, 0.9, 0.3, 0.7, 0.8),
+            (0.0, -2.0, -0.3, -2.0, 0.3, 0.3, 0.1, 0.3, 0.6),
+            (-1.0, -1.5, 1.0, -1.0, 0.0, 0.4, 0.5, 0.7, 0.7),
+        ),
+    ),
+    "merton": Family(
+        _merton,
+        (_CORRELATION, (0.0, 1.5), (-0.6, 0.3), (0.0, 0.3)),
+        ((0.35, 0.25, -0.15, 0.03), (0.2, 0.05, -0.3, 0.1)),
+    ),
+    "gaussian": Family(Gaussian, ((0.0, 1.0),), ((0.5,),)),
+    "stochastic-vol": Family(
+        StochasticVol,
+        (*_VOL_FACTOR, (0.0, 0.4), (-5.0, 3.0), (0.0, 4.0)),
+        ((0.4, -0.4, 0.2, 0.08, -1.2, 1.0), (0.2, -0.2, 0.2, 0.2, -1.5, 0.6)),
+    ),
+    "stochastic-vol-no-jumps": Family(StochasticVol, _VOL_FACTOR, ((0.5, -0.5, 0.2),)),
+}
+
+_MERTON_BY_MOMENTS = Family(
+    _merton_by_moments, (_CORRELATION, moments.JUMP_MEAN_RANGE), ((0.35, -0.15),)
+)
+
+
+def family(kernel: str, objective: str) -> Family:
+    return _MERTON_BY_MOMENTS if (kernel, objective) == ("merton", "moments") else FAMILIES[kernel]

@@ -1,0 +1,60 @@
+"""The default smile model: ln q' is a spline in z, so no parameters allow butterfly arbitrage."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from elvjax.marginals.marginal import SLOPE_SCORES, Marginal
+from elvjax.numerics.black import vol_misfit
+from elvjax.numerics.grid import cubic_weights
+
+Parameters = Float[Array, " parameter"]
+Quotes = Float[Array, " quote"]
+Years = Float[ArrayLike, ""]
+
+FOLLOWS_NOISE = True
+
+_CELLS = 12
+# Knots are even in tanh(z / _SCALE): close at the money, and q' levels off in the tails.
+_SCALE = 3.0
+# In vol per unit of ln q'. Their ratio makes a trend fade within about one score of the quotes.
+_BENDING, _TENSION = 7e-4, 3.5e-4
+
+
+def _basis() -> Float[np.ndarray, "parameter slope"]:
+    position = (np.tanh(SLOPE_SCORES / _SCALE) + 1) / 2 * _CELLS
+    cell = position.astype(int)
+    basis = np.zeros((_CELLS + 3, len(position)))
+    for offset, weight in enumerate(cubic_weights(position - cell)):
+        basis[cell + offset, np.arange(len(position))] = weight
+    return basis
+
+
+_BASIS = _basis()
+_CENTRES = _BASIS @ np.clip(SLOPE_SCORES, -5, 5) / _BASIS.sum(axis=1)
+# Tails far steeper than the middle would own the moments. The lower one matters less.
+_STEEPNESS = np.where(_CENTRES > 0, 2e-5, 2e-6)
+
+
+def start(k: Quotes, vols: Quotes, weights: Quotes, years: Years) -> Parameters:
+    """An implied vol is near the mean of q' from the money out, so q' moves twice as fast."""
+    scores = k / (vols * jnp.sqrt(years))
+    centres = np.append(_CENTRES, 0.0)[:, None]
+    nearness = (weights > 0) / (0.3 + (scores - centres) ** 2) ** 2 + 1e-30
+    local = nearness @ vols / nearness.sum(axis=1)
+    return jnp.log(jnp.maximum(2 * local[:-1] - local[-1], local[:-1] * 0.8))
+
+
+def misfit(parameters: Parameters, k: Quotes, vols: Quotes, years: Years) -> Quotes:
+    return vol_misfit(marginal(parameters, years).time_values(k), k, vols, years)
+
+
+def penalty(parameters: Parameters, start: Parameters) -> Float[Array, " term"]:
+    """Zero for a flat smile, which is therefore fitted exactly."""
+    steepness = jnp.expm1(parameters - start[len(start) // 2]) ** 2
+    bends, slopes = jnp.diff(parameters, 2), jnp.diff(parameters)
+    return jnp.concatenate([_BENDING * bends, _TENSION * slopes, _STEEPNESS * steepness])
+
+
+def marginal(parameters: Parameters, years: Years) -> Marginal:
+    return Marginal(parameters @ _BASIS + jnp.log(years) / 2)
