@@ -61,3 +61,4 @@ from .io.calibration import calibrate as calibrate
 from .kernels.stochastic_vol import StochasticVol as StochasticVol
 from .marginals.fitting import SmileFits as SmileFits
 from .marginals.fitting import fit_smiles as fit_smiles
+from .localvol.stochastic import StochasticLocalVol as StochasticLocalVol

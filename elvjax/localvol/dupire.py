@@ -27,6 +27,7 @@ Table = Float[Array, "knot row column"]
 _FAINT = 3e-6
 # Both terms of Dupire's ratio are 1 for a flat smile, and are kept above this.
 _FLOOR = 0.005
+POWER = 2.0
 _CENTRE = len(COLUMNS) // 2
 _INDEX = np.arange(len(COLUMNS))
 _WIDTHS = np.gradient(COLUMNS)
@@ -142,19 +143,17 @@ def _between_dates(
     """The total variance at every row, and its derivative in time."""
     first = jnp.concatenate([jnp.zeros_like(smiles[:1, 1]), smiles[:-1, 1]])[:, None]
     middle, last = smiles[:, :1], smiles[:, 1:]
-    roots = jnp.sqrt(times)[..., None]
-    origins = roots[:, :1].at[0].set(0.0)
-    spans = roots[:, -1:] - origins
-    x = (roots - origins) / spans
-    # From today the variance grows like x^2, so there the free terms are the square and the cube.
-    today = (np.arange(len(times)) == 0)[:, None, None]
-    linear = jnp.where(today, 0.0, 4 * middle - 3 * first - last)
-    cube = jnp.where(today, 2 * last - 8 * middle, 0.0)
-    square = last - first - linear - cube
-    total = first + x * (linear + x * (square + x * cube))
-    rise = (linear + x * (2 * square + 3 * x * cube)) / (2 * roots * spans)
-    # Only among prices too faint to be used can the polynomial dip this far.
-    return jnp.maximum(total, 1e-3 * last * (roots / roots[:, -1:]) ** 2), rise
+    times = times[..., None]
+    start, half, end = times[:, :1].at[0].set(0.0), times[:, len(ROWS) // 2, None], times[:, -1:]
+    # The smile's shape moves with the root of time, and a mixture of copulas with time itself.
+    power = np.where(np.arange(len(times)) == 0, 1.5, POWER)[:, None, None]
+    chord, curve = (last - first) / (end - start), (end**power - start**power) / (end - start)
+    bow = lambda times: times**power - start**power - curve * (times - start)  # noqa: E731
+    size = (middle - first - chord * (half - start)) / bow(half)
+    total = first + chord * (times - start) + size * bow(times)
+    rise = chord + size * (power * times ** (power - 1) - curve)
+    # Only among prices too faint to be used can the curve dip this far.
+    return jnp.maximum(total, 1e-3 * last * times / end), rise
 
 
 def _column_derivatives(table: Table) -> tuple[Table, Table]:

@@ -36,10 +36,12 @@ class Barrier(eqx.Module):
 class Space(NamedTuple):
     """Each node's state today, the spot's node, and the nodes at and beyond a barrier.
 
-    The nodes move with the forward, unless a barrier has them `pinned` to their levels.
+    The level is linear in `points`. The nodes move with the forward, unless a barrier has them
+    `pinned` to their levels.
     """
 
     states: Float[Array, " node"]
+    points: Float[Array, " node"]
     spot: Int[Array, ""]
     beyond: Bool[Array, " node"]
     pinned: bool
@@ -72,10 +74,14 @@ def lay_space(
         below = jnp.clip(jnp.round(down / pitch), 2, cells - 2)
         return pitch, below, np.arange(cells * split + 1) / split - below
 
+    def space(stretched: Array, below: Array, beyond: Array) -> Space:
+        states = scale * jnp.sinh(stretched)
+        points = states if surface.absolute else jnp.exp(states)
+        return Space(states, points, (below * split).astype(jnp.int32), beyond, barrier is not None)
+
     if barrier is None:
         pitch, below, index = centred(down, up)
-        spot = (below * split).astype(jnp.int32)
-        return Space(scale * jnp.sinh(pitch * index), spot, jnp.zeros(len(index), bool), False)
+        return space(pitch * index, below, jnp.zeros(len(index), bool))
 
     above = jnp.logical_xor(barrier.up, surface.unit(0.0) < 0)
     side, room = jnp.where(above, 1.0, -1.0), jnp.where(above, up, down)
@@ -90,8 +96,8 @@ def lay_space(
     # Cells as far as the barrier take its pitch, which then relaxes to the grid's.
     near = jnp.clip(index, -count, count)
     eased = near + 3 * jnp.tanh((index - near) / 3)
-    states = scale * jnp.sinh(pitch * index + (distance / count - pitch) * eased)
-    return Space(states, (below * split).astype(jnp.int32), matters & (side * index >= count), True)
+    stretched = pitch * index + (distance / count - pitch) * eased
+    return space(stretched, below, matters & (side * index >= count))
 
 
 def lay_clock(
@@ -128,41 +134,35 @@ def lay_clock(
 
 
 class Lattice(NamedTuple):
-    """A basket's diffusion on a grid.
+    """A basket's diffusion on a grid, in the grid's points.
 
-    Over a step the value at a node gains `diffusion` times its second difference and `drift` times
-    its first, both taken in `points`, in which the level is linear. The states and times are those
-    of the steps' middles.
+    Each step has its length, the variance per year in its middle, its whole drift, and the levels
+    at its end.
     """
 
-    points: Float[Array, " node"]
-    levels: Float[Array, "time node"]
-    states: Float[Array, "step node"]
-    middles: Float[Array, " step"]
-    diffusion: Float[Array, "step node"]
-    drift: Float[Array, "step node"]
+    lengths: Float[Array, "*step"]
+    variances: Float[Array, "*step node"]
+    drifts: Float[Array, "*step node"]
+    levels: Float[Array, "*step node"]
 
 
 def lay_lattice(surface: LocalVol, space: Space, times: Float[Array, " time"]) -> Lattice:
     # A level is offset + unit * point, and a point that moves with the forward is a martingale.
     units = jax.vmap(surface.unit)(times)[:, None]
     offsets = jax.vmap(surface.forward)(times)[:, None] if surface.absolute else 0 * units
-    points = space.states if surface.absolute else jnp.exp(space.states)
-    levels = offsets + units * points
-    states = jnp.broadcast_to(space.states, (len(times) - 1, len(points)))
-    volatility, drift = (1.0 if surface.absolute else points), jnp.zeros_like(states)
+    levels = offsets + units * space.points
+    states = jnp.broadcast_to(space.states, levels[1:].shape)
+    sizes, drifts = (1.0 if surface.absolute else space.points), jnp.zeros_like(states)
 
     if space.pinned:
         levels = jnp.broadcast_to(levels[0], levels.shape)
         unit, offset = (units[1:] + units[:-1]) / 2, (offsets[1:] + offsets[:-1]) / 2
         moving = (levels[0] - offset) / unit
-        drift = (jnp.diff(offsets, axis=0) + jnp.diff(units, axis=0) * moving) / units[0]
+        drifts = (jnp.diff(offsets, axis=0) + jnp.diff(units, axis=0) * moving) / units[0]
         if surface.absolute:
-            states, volatility = moving, unit / units[0]
+            states, sizes = moving, unit / units[0]
         else:
             states -= jnp.log(unit / units[0])
 
-    middles = (times[1:] + times[:-1]) / 2
-    variances = jax.vmap(surface.variance)(middles, states)
-    diffusion = variances * volatility**2 * jnp.diff(times)[:, None] / 2
-    return Lattice(points, levels, states, middles, diffusion, drift)
+    variances = jax.vmap(surface.variance)((times[1:] + times[:-1]) / 2, states)
+    return Lattice(jnp.diff(times), variances * sizes**2, drifts, levels[1:])

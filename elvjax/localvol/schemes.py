@@ -19,7 +19,7 @@ class Rates(NamedTuple):
     up: Float[Array, "*row node"]
 
     @staticmethod
-    def of(points: Float[Array, " node"], diffusion: Array, drift: Array) -> "Rates":
+    def of(points: Float[Array, " node"], variance: Array, drift: Array) -> "Rates":
         """Central differences, leaning upwind only as far as keeps the rates positive.
 
         The two end nodes keep their values.
@@ -27,9 +27,9 @@ class Rates(NamedTuple):
         gaps = jnp.diff(points)
         below, above = jnp.append(gaps[0], gaps), jnp.append(gaps, gaps[-1])
         inner = np.pad(np.ones(len(points) - 2), 1) / (below + above)
-        spread = jnp.where(2 * diffusion >= drift * above, 2 * diffusion, drift * above)
+        # Unlike `maximum`, this lets a step of no length keep its whole derivative for theta.
+        spread = jnp.where(variance >= drift * above, variance, drift * above)
         spread = jnp.where(spread >= -drift * below, spread, -drift * below)
-        # A step of no length keeps the derivative of its diffusion, which is part of theta.
         return Rates(
             inner / below * (spread - drift * above), inner / above * (spread + drift * below)
         )
@@ -48,13 +48,12 @@ class Rates(NamedTuple):
         solved = jax.lax.linalg.tridiagonal_solve(-down, 1 + down + up, -up, columns)
         return solved.T.reshape(values.shape)
 
+    def step_back(
+        self, values: Float[Array, "layer node"], gains: Float[Array, "layer node"] | float = 0.0
+    ) -> Float[Array, "layer node"]:
+        """One L-stable step of second order (Alexander, 1977), so that no kink or jump can ring.
 
-def step_back(
-    rates: Rates, values: Float[Array, "layer node"], gains: Float[Array, "layer node"] | float
-) -> Float[Array, "layer node"]:
-    """One L-stable step of second order (Alexander, 1977), so that no kink or jump can ring.
-
-    `gains` are added at an even pace through the step, which moves the values at a barrier.
-    """
-    stage = rates.solve(values + IMPLICIT * gains)
-    return rates.solve(values + (1 / IMPLICIT - 1) * (stage - values) + IMPLICIT * gains)
+        `gains` are added at an even pace through the step, which moves the values at a barrier.
+        """
+        stage = self.solve(values + IMPLICIT * gains)
+        return self.solve(values + (1 / IMPLICIT - 1) * (stage - values) + IMPLICIT * gains)

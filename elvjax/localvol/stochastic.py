@@ -1,0 +1,97 @@
+"""A Heston-type variance factor on top of a basket's local volatility."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from elvjax.errors import InputError
+from elvjax.numerics.normal import normal_cdf
+from elvjax.numerics.precision import is_traced
+
+_LEAST_MEAN = 0.03
+_RULES: dict[str, tuple[Callable[[float], bool], str]] = {
+    "mixing": (lambda x: 0 <= x <= 1, "from 0 (local vol) to 1"),
+    "mean_reversion": (lambda x: 0 <= x < np.inf, "a rate per year of 0 or more"),
+    "vol_of_variance": (lambda x: 0 <= x < np.inf, "a decimal of 0 or more, such as 2.0"),
+    "correlation": (lambda x: -1 <= x <= 1, "from -1 to 1"),
+}
+
+
+class StochasticLocalVol(eqx.Module):
+    """Stochastic volatility that leaves a basket's vanillas as they are.
+
+    The local variance v(t, y) becomes v(t, y) V / E[V | y], where V starts at 1 and
+
+        dV = mean_reversion (1 - V) dt + mixing vol_of_variance sqrt(V) dZ.
+
+    Z has `correlation` with the basket (with its size, if it is all short). A Heston model that
+    starts at its long-run variance theta has `vol_of_variance` = sigma / sqrt(theta).
+    """
+
+    mixing: Float[ArrayLike, ""] = 1.0
+    mean_reversion: Float[ArrayLike, ""] = 2.0
+    vol_of_variance: Float[ArrayLike, ""] = 2.0
+    correlation: Float[ArrayLike, ""] = -0.7
+
+    def __post_init__(self) -> None:
+        for name, (valid, cure) in _RULES.items():
+            given = getattr(self, name)
+            if is_traced(given):
+                continue
+            if isinstance(given, str | None) or np.ndim(given) or not valid(float(given)):
+                raise InputError(f"The stochastic vol's {name} is {given!r}. Make it {cure}.")
+            object.__setattr__(self, name, float(given))
+
+    @property
+    def noise(self) -> Float[Array, ""]:
+        return jnp.multiply(self.mixing, self.vol_of_variance)
+
+    def memory(self, years: Float[ArrayLike, ""]) -> Float[Array, ""]:
+        """(1 - exp(-k t)) / k for the mean reversion k: the time over which shocks add up."""
+        rate = self.mean_reversion + 1e-9
+        return -jnp.expm1(-rate * years) / rate
+
+    def levels(self, years: Float[Array, ""], cells: int, split: int) -> tuple[Array, Array]:
+        """A grid for V out to `years`, closest around 1, and the place of 1 on it."""
+        # Roughly, the chance that sqrt(V) has moved by x is exp(-(x / spread)^2).
+        spread = jnp.sqrt(self.noise**2 * self.memory(years) / 2 + 1e-4)
+        spread = jax.lax.stop_gradient(spread)
+        scale = jnp.minimum(spread, 1.0)
+        down = jnp.arcsinh(jnp.minimum(3.5 * spread, 1.0) / scale)
+        up = jnp.arcsinh(3.5 * spread / scale)
+        below = jnp.maximum(jnp.floor(cells * down / (down + up)), 2)
+        index = np.arange(cells * split + 1) / split - below
+        roots = 1 + scale * jnp.sinh(down / below * index)
+        return roots**2, (below * split).astype(jnp.int32)
+
+    def advance(
+        self,
+        factors: Float[Array, " path"],
+        years: Float[Array, ""],
+        normals: Float[Array, " path"],
+    ) -> Float[Array, " path"]:
+        """V after a step, with its exact mean and variance (Andersen's scheme QE, 2008)."""
+        memory = self.memory(years)
+        pull = self.mean_reversion * memory
+        mean = factors * (1 - pull) + pull + 1e-12
+        ratio = self.noise**2 * memory * (factors * (1 - pull) + pull / 2) / mean**2 + 1e-24
+        narrow = jnp.minimum(ratio, 1.5)
+        share = narrow / (2 + jnp.sqrt(4 - 2 * narrow))
+        squared = (jnp.sqrt(1 - share) + jnp.sqrt(share) * normals) ** 2
+        alive = 2 / (1 + ratio)
+        exponential = jnp.maximum(jnp.log(alive / normal_cdf(-normals)), 0.0) / alive
+        return mean * jnp.where(ratio <= 1.5, squared, exponential)
+
+
+def split_variance(mean_factors: Float[Array, "*n"]) -> tuple[Array, Array]:
+    """The a and b for which the local variance times a + b V has itself as its mean.
+
+    Mostly a is near 0 and b near 1 / E[V | y]. Where the factor has all but died out, that would take a
+    leverage without bound, so plain local vol supplies the rest.
+    """
+    scale = jax.lax.rsqrt(jnp.maximum(mean_factors, 0.0) ** 2 + _LEAST_MEAN**2)
+    return 1 - scale * mean_factors, scale
