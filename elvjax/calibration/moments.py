@@ -13,8 +13,9 @@ from elvjax.marginals.marginal import Marginal
 START = Merton(
     vol=0.15, correlation=0.35, intensity=0.25, jump_mean=-0.15, jump_vol=0.02, years=0.5
 )
-# Larger jumps split the kernel in two, and seven nodes no longer follow the map across the gap.
-JUMP_MEAN_RANGE = (-0.3, 0.15)
+# The closed form understates skew, so it asks for ever larger jumps, until the index's right wing
+# collapses. They stop at the largest in Table 7.
+JUMP_MEAN_RANGE = (-0.25, 0.15)
 
 _SKEW_WEIGHT = 0.02
 
