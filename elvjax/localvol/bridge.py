@@ -1,17 +1,21 @@
 """The times of a path, and a Brownian bridge that spends the best Sobol dimensions on its shape."""
 
+import functools
+import math
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from elvjax.numerics.padding import padded_size
-
-_FEWEST_STEPS = 64
+_USUAL_STEPS = 64
 
 
 def step_count(dates: int, resolution: float = 1.0) -> int:
-    """A power of two, with a step for every date and some to spare."""
-    return padded_size(max(round(_FEWEST_STEPS * resolution), dates + 1), 4)
+    """A step for every date and some to spare. Past the usual count, it is a multiple of that."""
+    usual = _USUAL_STEPS * resolution
+    steps = math.ceil(max(usual, dates + usual / 2))
+    return steps if steps <= _USUAL_STEPS else -(-steps // _USUAL_STEPS) * _USUAL_STEPS
 
 
 def step_times(
@@ -33,13 +37,37 @@ def step_times(
 def bridged(
     normals: Float[Array, "step path"], times: Float[Array, " time"]
 ) -> Float[Array, "step path"]:
-    """Independent standard normals, one per step, of a path built from its end by halving."""
-    times = jax.lax.stop_gradient(times)
-    sums, width = normals[:1], len(normals)
-    while width > 1:
-        lengths = jnp.diff(times[:: width // 2]).reshape(-1, 2)
-        first, second = jnp.sqrt(lengths / lengths.sum(axis=1, keepdims=True)).T[:, :, None]
-        fresh = normals[len(sums) : 2 * len(sums)]
-        halves = [first * sums + second * fresh, second * sums - first * fresh]
-        sums, width = jnp.stack(halves, axis=1).reshape(2 * len(sums), -1), width // 2
-    return sums
+    """Independent standard normals, one per step, of a path built from its end by halving.
+
+    A long path is built in spans and then within each, so that its cost stays near linear.
+    """
+    spans = min(len(normals), _USUAL_STEPS)
+    lengths = _lengths(times).reshape(spans, -1)
+    sums = _rotation(lengths.sum(axis=1)) @ normals[:spans]
+    if len(normals) == spans:
+        return sums
+    inputs = jnp.concatenate([sums, normals[spans:]]).reshape(-1, spans, normals.shape[1])
+    return jnp.einsum("sij,jsp->sip", jax.vmap(_rotation)(lengths), inputs).reshape(normals.shape)
+
+
+def _lengths(times: Float[Array, " time"]) -> Float[Array, " step"]:
+    return jnp.maximum(jnp.diff(jax.lax.stop_gradient(times)), 1e-100)
+
+
+def _rotation(lengths: Float[Array, " step"]) -> Float[Array, "step normal"]:
+    """The orthogonal matrix whose first column moves the end, and each other one a midpoint."""
+    left, right = _halves(len(lengths))
+    tilts = left / (lengths @ left) - right / (lengths @ right)
+    columns = jnp.sqrt(lengths)[:, None] * jnp.pad(tilts, ((0, 0), (1, 0)), constant_values=1.0)
+    return columns / jnp.linalg.norm(columns, axis=0)
+
+
+@functools.cache
+def _halves(steps: int) -> Float[np.ndarray, "2 step split"]:
+    """The steps on each side of every split, from the widest split down."""
+    sides, stretches = [], [np.arange(steps)]
+    for stretch in stretches:
+        halves = np.array_split(stretch, 2)
+        sides.append([np.isin(np.arange(steps), half) for half in halves])
+        stretches += [half for half in halves if len(half) > 1]
+    return np.transpose(sides, (1, 2, 0)).astype(float)

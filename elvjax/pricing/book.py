@@ -133,7 +133,7 @@ def price_book(
             row: attempt(row, _resolved, model, one, settings) for row, one in products.items()
         }
         contracts = {row: resolved for row, resolved in contracts.items() if resolved}
-        surfaces = _surfaces(contracts)
+        surfaces = {} if wanted else _surfaces(contracts)
         for row, resolved in contracts.items():
             attempt(row, value, row, resolved, surfaces.get(row))
     return Book(tuple(entries[row] for row in range(len(named))))

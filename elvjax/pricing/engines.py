@@ -1,9 +1,8 @@
 """A contract's value as a pure function of arrays, by each engine."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from elvjax.localvol.dupire import build_surface
 from elvjax.localvol.paths import path_average
@@ -23,37 +22,47 @@ def present_value(
     """
     payoff = contract.payoff
     if contract.stage == "live":
-        value, error = _live(basket, contract, surface)
-    else:
-        value, error = basket.curve.discount(payoff.years) * payoff.settled(basket), jnp.zeros(())
-    if contract.stage == "either":
-        live = payoff.years > 0
-        safe = eqx.tree_at(lambda c: c.payoff.dates, contract, jnp.where(live, payoff.dates, 1.0))
-        running = _live(basket, safe, surface)
-        value, error = jnp.where(live, running.value, value), live * running.std_error
-    return Estimate(contract.notional * value, jnp.abs(contract.notional) * error)
+        return _live(basket, contract, surface)
+    settled = _scaled(
+        payoff.settled(basket), contract.notional * basket.curve.discount(payoff.years)
+    )
+    if contract.stage == "settled":
+        return settled
+    live = payoff.years > 0
+    safe = eqx.tree_at(lambda c: c.payoff.dates, contract, jnp.where(live, payoff.dates, 1.0))
+    running = _live(basket, safe, surface)
+    return Estimate(jnp.where(live, running.value, settled.value), live * running.std_error)
+
+
+def on_surface(surface: LocalVol, contract: Contract) -> Estimate:
+    """The value of a live contract by one of the two engines that need only the local vol."""
+    payoff, factor = contract.payoff, contract.stochastic_vol
+    if contract.sampler is None:
+        return _scaled(
+            payoff.on_grid(Grid(surface, factor, contract.resolution)), contract.notional
+        )
+    mean = path_average(
+        surface, payoff.dates, payoff.on_walk, payoff.control, contract.sampler, factor
+    )
+    return _scaled(mean, contract.notional)
 
 
 def _live(basket: BasketModel, contract: Contract, surface: LocalVol | None) -> Estimate:
-    payoff, sampler, years = contract.payoff, contract.sampler, contract.payoff.years
-    if contract.method == "quadrature":
-        return Estimate(basket.curve.discount(years) * payoff.by_quadrature(basket), jnp.zeros(()))
-    if contract.method == "mc":
-        assert sampler is not None
-        draw, amounts = basket.member_sampler(years), basket.amounts(years)
+    payoff, years = contract.payoff, contract.payoff.years
+    if contract.needs_surface:
+        return on_surface(build_surface(basket, years) if surface is None else surface, contract)
+    size = contract.notional * basket.curve.discount(years)
+    if contract.sampler is None:
+        return _scaled(payoff.by_quadrature(basket), size)
+    draw, amounts = basket.member_sampler(years), basket.amounts(years)
 
-        def payments(normals: Array) -> Array:
-            ratios, weights = draw(normals)
-            return weights * payoff.on_members(basket, ratios * amounts)
+    def payments(normals: Array) -> Array:
+        ratios, weights = draw(normals)
+        return weights * payoff.on_members(basket, ratios * amounts)
 
-        discount = basket.curve.discount(years)
-        return jax.tree.map(lambda part: discount * part, estimate(payments, sampler))
-    if surface is None:
-        surface = build_surface(basket, years)
-    if contract.method == "pde":
-        grid = Grid(surface, contract.stochastic_vol, contract.resolution)
-        return Estimate(payoff.on_grid(grid), jnp.zeros(()))
-    assert sampler is not None
-    return path_average(
-        surface, payoff.dates, payoff.on_walk, payoff.control, sampler, contract.stochastic_vol
-    )
+    return _scaled(estimate(payments, contract.sampler), size)
+
+
+def _scaled(unit: Estimate | Array, size: ArrayLike) -> Estimate:
+    value, error = unit if isinstance(unit, Estimate) else (unit, 0.0)
+    return Estimate(size * value, jnp.abs(size) * error)

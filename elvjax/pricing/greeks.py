@@ -14,8 +14,8 @@ from elvjax.model.model import Model
 from elvjax.numerics.precision import is_traced
 from elvjax.numerics.table import Column, Tabular
 from elvjax.pricing.contract import Contract, Options, resolve
-from elvjax.pricing.price import Price, as_price, checked_surface
-from elvjax.pricing.sensitivities import derivatives
+from elvjax.pricing.price import Price, as_price, basket_name
+from elvjax.pricing.sensitivities import first_order, second_order
 from elvjax.pricing.vega import model_gradient, vegas
 from elvjax.products import terms
 from elvjax.products.product import Product
@@ -85,8 +85,6 @@ def greeks(
     """
     wanted = chosen_greeks(which)
     basket, contract = resolve(model, product, Options(**options))
-    if contract.needs_surface and not is_traced(basket, contract):
-        checked_surface(basket, product, float(contract.payoff.years))
     return contract_greeks(model, product, basket, contract, wanted)
 
 
@@ -99,26 +97,29 @@ def chosen_greeks(which: str | Iterable[str]) -> frozenset[str]:
 def contract_greeks(
     model: Model, product: Product, basket: BasketModel, contract: Contract, wanted: frozenset[str]
 ) -> Greeks:
-    curvature = "full" if "cross_gamma" in wanted else "diagonal" if "gamma" in wanted else None
-    to_model = not wanted.isdisjoint(_THROUGH_MODEL)
-    computed = derivatives(basket, contract, to_model, curvature)
-    price = as_price(computed.result, contract)
-    slopes, bends = computed.slopes, computed.curvature
-    by_spot, elapsed, rate = slopes.spots, slopes.elapsed, slopes.rate_shift
-    if not is_traced(computed):
-        by_spot, elapsed, rate, bends = jax.device_get((by_spot, elapsed, rate, bends))
-    held = [(at, ticker) for at, ticker in enumerate(model.holdings(product.basket)) if ticker]
+    holdings = model.holdings(product.basket)
+    held = [place for place, ticker in enumerate(holdings) if ticker is not None]
+    to_model, full = not wanted.isdisjoint(_THROUGH_MODEL), "cross_gamma" in wanted
 
     def by_ticker(values: Any) -> ByTicker:
-        return {ticker: values[at] for at, ticker in held}
+        return dict(zip(filter(None, holdings), values, strict=True))
 
-    found = {"delta": by_ticker(by_spot), "theta": elapsed / DAYS_A_YEAR, "rho": rate * _RATE_POINT}
-    if bends is not None:
-        found["gamma"] = by_ticker(bends.diagonal() if curvature == "full" else bends)
-    if bends is not None and curvature == "full":
-        found["cross_gamma"] = {ticker: by_ticker(bends[at]) for at, ticker in held}
+    found: dict[str, Any] = {}
+    if full or "gamma" in wanted:
+        first, bends = second_order(basket, contract, to_model, held, full)
+        found["gamma"] = by_ticker(bends.diagonal() if full else bends)
+        found["cross_gamma"] = by_ticker(map(by_ticker, bends)) if full else None
+    else:
+        first = first_order(basket, contract, to_model)
+    price = as_price(first.result, contract)
+    if first.surface is not None:
+        first.surface.warn_of_repairs(basket_name(product), contract.payoff.years)
+    slopes = first.slopes.spots, first.decay, first.slopes.rate_shift
+    deltas, decay, by_rate = slopes if is_traced(slopes) else map(np.asarray, slopes)
+    found["delta"] = by_ticker(deltas[np.array(held)])
+    found["theta"], found["rho"] = decay / DAYS_A_YEAR, by_rate * _RATE_POINT
     if to_model:
-        gradient = model_gradient(model, product.basket, slopes)
+        gradient = model_gradient(model, product.basket, first.slopes.parts)
         found["kernel"] = gradient.kernels.kernels
         if not wanted.isdisjoint(_THROUGH_MODEL[:-1]):
             found |= vegas(model, gradient)

@@ -17,10 +17,11 @@ from elvjax.numerics.precision import is_traced
 from elvjax.numerics.sampling import Estimate, Sampling
 from elvjax.numerics.table import Column, Tabular
 from elvjax.pricing.contract import Contract, Options, resolve
-from elvjax.pricing.engines import present_value
+from elvjax.pricing.engines import on_surface, present_value
 from elvjax.products.product import Product
 
 _present_value = jax.jit(present_value)
+_on_surface = jax.jit(on_surface)
 _build_surface = jax.jit(build_surface)
 
 
@@ -84,7 +85,8 @@ def basket_name(product: Product) -> str:
 
 
 def priced(basket: BasketModel, contract: Contract, surface: LocalVol | None) -> Price:
-    return as_price(_present_value(basket, contract, surface), contract)
+    result = _present_value(basket, contract) if surface is None else _on_surface(surface, contract)
+    return as_price(result, contract)
 
 
 def as_price(result: Estimate, contract: Contract) -> Price:

@@ -15,13 +15,12 @@ from elvjax.numerics import grid
 from elvjax.numerics.black import implied_deviation
 from elvjax.numerics.normal import normal_cdf, normal_pdf
 from elvjax.numerics.precision import is_traced
-from elvjax.pricing.sensitivities import Inputs
 
 VOL_POINT = 0.01
 _INNER = np.abs(grid.COEFFICIENT_SCORES) <= 5.5
 
 
-def model_gradient(model: Model, shares: Shares, slopes: Inputs) -> Model:
+def model_gradient(model: Model, shares: Shares, slopes: tuple[Any, Any]) -> Model:
     """The model with a basket's gradient in place of its marginals and kernels."""
 
     def parts(of: Any) -> tuple[Any, Any]:
@@ -30,7 +29,7 @@ def model_gradient(model: Model, shares: Shares, slopes: Inputs) -> Model:
     def narrowed(whole: tuple[Any, Any]) -> tuple[Any, Any]:
         return parts(eqx.tree_at(parts, model, whole).basket(shares))
 
-    (gradient,) = jax.vjp(narrowed, parts(model))[1]((slopes.marginals, slopes.kernels))
+    (gradient,) = jax.vjp(narrowed, parts(model))[1](slopes)
     return eqx.tree_at(parts, model, gradient)
 
 
