@@ -62,3 +62,6 @@ from .kernels.stochastic_vol import StochasticVol as StochasticVol
 from .marginals.fitting import SmileFits as SmileFits
 from .marginals.fitting import fit_smiles as fit_smiles
 from .localvol.stochastic import StochasticLocalVol as StochasticLocalVol
+from .io.model_file import load as load
+from .io.model_file import save as save
+from .io.trades import read_trades as read_trades

@@ -1,0 +1,142 @@
+"""`elvjax calibrate`: from quote files to a model file."""
+
+import os
+from collections import Counter
+from typing import TYPE_CHECKING, Annotated, Any
+
+from elvjax.cli import options
+from elvjax.cli.console import Console, command, records
+from elvjax.cli.options import FILES, Text, flag, switch
+from elvjax.errors import InputError
+from elvjax.io.writing import check_outputs, write_csv
+
+if TYPE_CHECKING:
+    from elvjax.calibration.fit import Fit
+    from elvjax.market.quotes import Market
+
+_MARKET, _MODEL = "Market", "Model"
+_KERNELS = "regimes (default), merton, gaussian, stochastic-vol or stochastic-vol-no-jumps."
+_DROPPED = ("ticker", "expiry", "strike", "side", "reason", "place")
+
+Texts = list[str] | None
+
+
+def calibrate(
+    quotes: Annotated[list[str], options.argument("QUOTES", "Vols or option prices.")],
+    out: Annotated[str, flag("MODEL", "The model file to write.")],
+    weights: Annotated[Texts, flag("[NAME=]FILE", "An index's members and weights.")] = None,
+    index: Annotated[Texts, flag("NAME", "The index's ticker. It may be repeated.")] = None,
+    report: Annotated[Text, flag("FILE.html", "Write a page with pictures of the fit.")] = None,
+    dropped: Annotated[Text, flag("FILE.csv", "List each dropped quote, with why.")] = None,
+    as_json: options.AsJson = False,
+    date: Annotated[Text, flag("YYYY-MM-DD", "The valuation date.", _MARKET)] = None,
+    rate: Annotated[str, flag("RATE|FILE", "0.04, 4% or a zero curve; else 0.", _MARKET)] = "0",
+    dividends: Annotated[Text, flag("FILE", "Cash dividends.", _MARKET)] = None,
+    exercise: Annotated[Text, flag("european|american", "The prices' style.", _MARKET)] = None,
+    proxy_missing: Annotated[
+        bool,
+        switch("--proxy-missing", "Stand a proxy in for a member without quotes.", _MARKET),
+    ] = False,
+    smile: Annotated[Text, flag("spline|sabr", "Members' smiles; else spline.", _MODEL)] = None,
+    kernel: Annotated[Text, flag("NAME", _KERNELS, _MODEL)] = None,
+    objective: Annotated[
+        Text, flag("quotes|moments", "What is fitted; else quotes.", _MODEL)
+    ] = None,
+    paper: Annotated[bool, switch("--paper", "The method as published.", _MODEL)] = False,
+    correlation: Annotated[
+        Text, flag("NUMBER|FILE", "Without an index, the kernel's; with one, its pattern.", _MODEL)
+    ] = None,
+    history: Annotated[Text, flag("FILE", "Closes, which give that pattern.", _MODEL)] = None,
+    repair_correlation: Annotated[
+        bool, switch("--repair-correlation", "Use the nearest valid matrix.", _MODEL)
+    ] = False,
+    start: Annotated[Text, flag("MODEL", "An earlier model to start from.", _MODEL)] = None,
+    most_steps: Annotated[int | None, flag("N", "Bounds each kernel's search.", _MODEL)] = None,
+    ticker: options.Ticker = None,
+    spot: Annotated[Texts, flag("[TICKER=]PRICE", "A spot. It may be repeated.", FILES)] = None,
+    expiry: options.FileExpiry = None,
+    vol_unit: options.VolUnit = None,
+    date_order: options.DateOrder = None,
+    decimal: options.Decimal = None,
+) -> None:
+    """Fit a model to the quotes of an index and its members."""
+    with command(as_json) as console:
+        import elvjax as elv
+        from elvjax.calibration.calibrate import settings_of
+        from elvjax.io.history import read_history
+
+        holdings = options.by_name("--weights", weights)
+        holding_files = holdings.values() if isinstance(holdings, dict) else [holdings]
+        inputs = [*quotes, *holding_files, rate, dividends, correlation, history, start]
+        check_outputs([out, report, dropped], inputs)
+        choices: dict[str, Any] = {"smile": smile, "kernel": kernel, "objective": objective}
+        settings_of(paper, **choices)
+        if most_steps is not None:
+            if most_steps < 1:
+                raise InputError(f"--most-steps is {most_steps}. Give at least 1.")
+            choices["most_steps"] = most_steps
+        dialect = {"date_order": date_order, "decimal": decimal}
+
+        console.progress("Reading the market")
+        earlier = None if start is None else elv.load(start)
+        closes = None if history is None else read_history(history, **dialect)
+        pattern = None if correlation is None else _number_or_matrix(correlation, decimal)
+        spots: Any = options.by_name("--spot", spot)
+        market = elv.read_market(
+            quotes, holdings, index, date=date, rate=rate, dividends=dividends, exercise=exercise,
+            proxy_missing=proxy_missing, ticker=ticker, spot=spots, expiry=expiry,
+            vol_unit=vol_unit, **dialect,
+        )  # fmt: skip
+        if dropped is not None:
+            rows = ([getattr(quote, key) for key in _DROPPED] for quote in market.dropped)
+            write_csv(dropped, _DROPPED, ([None if x != x else x for x in row] for row in rows))
+        fit = elv.calibrate(
+            market, **choices, paper=paper, correlation=pattern, history=closes,
+            repair_correlation=repair_correlation, start=earlier, progress=console.progress,
+        )  # fmt: skip
+        elv.save(fit.model, out)
+        _show_screening(console, market, dropped)
+        show_fit(console, fit)
+        console.result |= {"model": out, "report": report}
+        console.show(f"Wrote the model to {out}")
+        if report is not None:
+            console.progress("Drawing the report")
+            elv.write_report(fit, report)
+            console.show(f"Wrote the report to {report}")
+
+
+def _number_or_matrix(given: str, decimal: str | None) -> Any:
+    from elvjax.io.matrix import read_matrix
+    from elvjax.io.numbers import parse_number
+
+    for point in () if os.path.exists(given) else ".,":
+        if (number := parse_number(given.strip(), point)) is not None:
+            return number
+    return read_matrix(given, decimal=decimal)
+
+
+def _show_screening(console: Console, market: "Market", listed_in: str | None) -> None:
+    if market.dropped:
+        hint = (
+            f"They are listed in {listed_in}" if listed_in else "List them with --dropped FILE.csv"
+        )
+        console.show(market.screening(), hint, "")
+    console.result["dropped"] = Counter(quote.reason for quote in market.dropped)
+
+
+def show_fit(console: Console, fit: "Fit") -> None:
+    assert fit.model.source is not None
+    columns = fit.columns()
+    console.show_table(columns, fit.caption())
+    *indices, members = records(columns)
+    console.result |= {
+        "settings": vars(fit.model.source.settings),
+        "tickers": fit.model.members,
+        "converged": fit.converged,
+        "indices": indices,
+        "members": {
+            key: value
+            for key, value in members.items()
+            if key not in ("ticker", "expiry", "forward_basis")
+        },
+    }

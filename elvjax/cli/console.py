@@ -1,0 +1,150 @@
+"""What a command says: its result on standard output, and all else on standard error."""
+
+import contextlib
+import json
+import math
+import sys
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from elvjax.cli.runtime import cache_folder, start_jax
+from elvjax.errors import ElvWarning, InputError
+
+if TYPE_CHECKING:
+    from elvjax.numerics.table import Column
+
+BAD_INPUT = 2
+
+
+class Console:
+    """One run's voice. With `as_json`, `result` is printed at the end in place of any text."""
+
+    def __init__(self, as_json: bool) -> None:
+        self.as_json = as_json
+        self.result: dict[str, Any] = {}
+        self.warnings: list[str] = []
+        self.failed = False
+        self._stage = ""
+        self._bar: Any = None
+
+    def show(self, *lines: str) -> None:
+        self._stop_bar()
+        if not self.as_json:
+            print(printable("\n".join(lines)), flush=True)
+
+    def show_table(self, columns: Sequence["Column"], caption: str = "") -> None:
+        """Every row, with text to the left and numbers to the right."""
+        laid_out = []
+        for column in columns:
+            texts = [printable(text.replace("\n", " ")) for text in (column.name, *column.texts())]
+            worded = any(isinstance(cell, str) for cell in column.cells())
+            width = max(map(len, texts))
+            cells = [text.ljust(width) if worded else text.rjust(width) for text in texts]
+            laid_out.append([cells[0], "-" * width, *cells[1:]])
+        lines = ["  ".join(row).rstrip() for row in zip(*laid_out, strict=True)]
+        self.show(*filter(None, [caption]), *lines, "")
+
+    def note(self, text: str) -> None:
+        self._stop_bar()
+        print(printable(text), file=sys.stderr, flush=True)
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+            self.note(f"Warning: {message}")
+
+    def fail(self, message: str) -> None:
+        """Report bad input. The command may go on, and ends with status 2."""
+        self.failed = True
+        self.note(f"Error: {message}")
+
+    def progress(self, stage: str, done: int = 0, total: int = 1) -> None:
+        """A moving bar on a terminal; elsewhere a line for each stage."""
+        if sys.stderr.isatty():
+            if self._bar is None or stage != self._stage:
+                self._start_bar(stage)
+            self._bar.update(self._bar.task_ids[0], completed=done, total=total if done else None)
+        elif stage != self._stage:
+            self.note(f"{stage}...")
+        self._stage = stage
+
+    def close(self) -> None:
+        self._stop_bar()
+        if self.as_json:
+            print(json.dumps(plain(self.result | {"warnings": self.warnings}), allow_nan=False))
+
+    def _start_bar(self, stage: str) -> None:
+        from rich import console, progress
+
+        self._stop_bar()
+        self._bar = progress.Progress(
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(),
+            progress.TimeElapsedColumn(),
+            console=console.Console(stderr=True),
+            transient=True,
+            redirect_stdout=False,
+        )
+        self._bar.add_task(printable(stage), total=None)
+        self._bar.start()
+
+    def _stop_bar(self) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+            self._bar = None
+
+
+@contextlib.contextmanager
+def command(as_json: bool) -> Iterator[Console]:
+    """The body of a command: JAX is set up, warnings are said once, and bad input is status 2."""
+    console = Console(as_json)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", ElvWarning)
+        warnings.showwarning = lambda message, *_, **__: console.warn(_reworded(str(message)))
+        try:
+            start_jax()
+            yield console
+        except InputError as error:
+            console.result["error"] = str(error)
+            console.fail(str(error))
+        except BaseException:
+            console.as_json = False
+            raise
+        finally:
+            console.close()
+    if console.failed:
+        raise typer.Exit(BAD_INPUT)
+
+
+def _reworded(warning: str) -> str:
+    if "persistent compilation cache" in warning:
+        return f"The cache in {cache_folder()} is full or damaged, which costs time. Delete it."
+    return warning
+
+
+def printable(text: str) -> str:
+    """A user's text must not drive the terminal, nor fail on its encoding."""
+    if not text.isprintable():
+        text = "".join(letter if letter.isprintable() or letter == "\n" else " " for letter in text)
+    encoding = sys.stdout.encoding or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def plain(value: Any) -> Any:
+    """A result in the types that JSON has, with null for a number that is not finite."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(plain, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def records(columns: Iterable["Column"]) -> list[dict[str, Any]]:
+    """A table as an object for each row."""
+    cells = {column.name.replace(" ", "_"): column.cells() for column in columns}
+    return [dict(zip(cells, row, strict=True)) for row in zip(*cells.values(), strict=True)]

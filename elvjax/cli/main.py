@@ -1,0 +1,98 @@
+"""The `elvjax` command. Each command imports JAX itself, so that `--help` is quick."""
+
+import gc
+import os
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from elvjax.cli import options
+from elvjax.cli.calibrate import calibrate
+from elvjax.cli.console import BAD_INPUT, Console
+from elvjax.cli.price import price
+from elvjax.cli.smile import smile
+from elvjax.errors import InputError
+
+_INTERRUPTED, _PIPE_CLOSED = 130, 141
+
+app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
+
+
+@app.callback(invoke_without_command=True)
+def _top(
+    context: typer.Context,
+    version: Annotated[bool, options.switch("--version", "Print the version.")] = False,
+) -> None:
+    """Price options on any basket, in agreement with every stock's smile and the index's.
+
+    Start with `elvjax demo`, which needs no files.
+    """
+    if version:
+        from importlib import metadata
+
+        print(f"elvjax {metadata.version('elvjax')}")
+        raise typer.Exit
+    if context.invoked_subcommand is None:
+        print(context.get_help())
+
+
+def inspect(
+    files: Annotated[list[str], options.argument("FILE", "Files, archives or folders.")],
+    as_json: options.AsJson = False,
+    ticker: options.Ticker = None,
+    expiry: options.FileExpiry = None,
+    vol_unit: options.VolUnit = None,
+    date_order: options.DateOrder = None,
+    decimal: options.Decimal = None,
+) -> None:
+    """Show how each file is read."""
+    from elvjax.cli.inspect import inspect_files
+
+    status = inspect_files(
+        files, as_json=as_json, ticker=ticker, expiry=expiry, vol_unit=vol_unit,
+        date_order=date_order, decimal=decimal,
+    )  # fmt: skip
+    raise typer.Exit(status)
+
+
+for _command in (calibrate, smile, price, inspect):
+    app.command()(_command)
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run a command in this process, and return its exit status."""
+    try:
+        return typer.main.get_command(app)(arguments, "elvjax", standalone_mode=False) or 0
+    except (typer.TyperException, InputError) as error:
+        message = str(error)
+        if isinstance(error, typer.TyperException):
+            named = "".join(word + " " for word in arguments[:1] if word in _names())
+            message = f"{error.format_message().rstrip('.')}. See `elvjax {named}--help`."
+        console = Console("--json" in arguments)
+        console.result["error"] = message
+        console.fail(message)
+        console.close()
+        return BAD_INPUT
+    except (typer.Abort, KeyboardInterrupt):
+        return _INTERRUPTED
+
+
+def _names() -> set[str]:
+    return {
+        entry.name or getattr(entry.callback, "__name__", "") for entry in app.registered_commands
+    }
+
+
+def main() -> int:
+    # Importing JAX and tracing make millions of objects that live on, and sweeping them is slow.
+    gc.set_threshold(200_000, 20, 100)
+    try:
+        status = run(sys.argv[1:])
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = _PIPE_CLOSED
+    gc.freeze()
+    return status

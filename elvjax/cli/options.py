@@ -1,0 +1,79 @@
+"""Arguments and flags that several commands share. Nothing here imports JAX."""
+
+import os
+from typing import Annotated, Any
+
+import typer
+
+from elvjax.errors import InputError
+
+
+def flag(metavar: str, help: str, panel: str | None = None) -> Any:
+    """A flag that takes a value, named after its parameter."""
+    return typer.Option(metavar=metavar, help=help, rich_help_panel=panel, show_default=False)
+
+
+def switch(name: str, help: str, panel: str | None = None) -> Any:
+    return typer.Option(name, metavar=" ", help=help, rich_help_panel=panel, show_default=False)
+
+
+def argument(metavar: str, help: str) -> Any:
+    return typer.Argument(metavar=metavar, help=help, show_default=False)
+
+
+FILES = "What a file does not show"
+_ENGINE, _FACTOR = "Engine", "Stochastic vol on the basket"
+
+Text = str | None
+ModelFile = Annotated[str, argument("MODEL", "A model file, from `elvjax calibrate`.")]
+TradesFile = Annotated[str, argument("TRADES", "Trades, as TOML or as a table.")]
+AsJson = Annotated[bool, switch("--json", "Print one JSON object in place of tables.")]
+
+Ticker = Annotated[Text, flag("NAME", "The ticker of a file that names none.", FILES)]
+FileExpiry = Annotated[Text, flag("WHEN", "The expiry of a file that names none.", FILES)]
+VolUnit = Annotated[Text, flag("percent|decimal", "The unit of the vols.", FILES)]
+DateOrder = Annotated[Text, flag("dmy|mdy", "How to read 03/04/2025.", FILES)]
+Decimal = Annotated[Text, flag("point|comma", "The decimal mark, for 1,234.", FILES)]
+
+Method = Annotated[
+    str, flag("NAME", "auto (default), quadrature, mc, pde or local-vol-mc.", _ENGINE)
+]
+Paths = Annotated[int | None, flag("N", "Paths, for the methods that sample.", _ENGINE)]
+Seed = Annotated[int, flag("N", "The seed of those paths; 0 by default.", _ENGINE)]
+Sampling = Annotated[str, flag("sobol|random", "Their points; sobol by default.", _ENGINE)]
+Resolution = Annotated[float, flag("X", "Scales the grid's nodes and steps.", _ENGINE)]
+Mixing = Annotated[
+    float | None, flag("X", "Turns the factor on: from 0 (local vol) to 1.", _FACTOR)
+]
+MeanReversion = Annotated[float | None, flag("X", "The factor's pull, per year.", _FACTOR)]
+VolOfVariance = Annotated[float | None, flag("X", "The factor's vol, as a decimal.", _FACTOR)]
+VolCorrelation = Annotated[float | None, flag("X", "Its correlation with the basket.", _FACTOR)]
+
+
+def variance_factor(
+    mixing: float | None,
+    mean_reversion: float | None,
+    vol_of_variance: float | None,
+    correlation: float | None,
+) -> Any:
+    """The `stochastic_vol` of `price` that these flags ask for, or None."""
+    from elvjax.localvol.stochastic import StochasticLocalVol
+
+    told = {"mixing": mixing, "mean_reversion": mean_reversion}
+    told |= {"vol_of_variance": vol_of_variance, "correlation": correlation}
+    given = {name: number for name, number in told.items() if number is not None}
+    return StochasticLocalVol(**given) if given else None
+
+
+def by_name(name: str, given: list[str] | None) -> dict[str, str] | str | None:
+    """The values of a repeated flag [NAME=]VALUE: one value alone, or several by name."""
+    pairs = [("", text) if _is_bare(text) else text.split("=", 1) for text in given or ()]
+    named = {key.strip(): value for key, value in pairs}
+    if len(named) < len(pairs) or ("" in named and len(named) > 1):
+        raise InputError(f"{name} is repeated. Give each a name of its own, as {name} NAME=...")
+    return named.get("", named or None)
+
+
+def _is_bare(text: str) -> bool:
+    """A path may hold an equals sign, as date=2026-07-10/weights.csv does."""
+    return "=" not in text or os.path.exists(text)

@@ -1,0 +1,157 @@
+"""`elvjax price`: prices and Greeks of a file of trades."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Annotated, Any
+
+from elvjax.cli import options
+from elvjax.cli.console import Console, command, plain, records
+from elvjax.cli.options import Text, flag, switch
+from elvjax.io.writing import check_outputs, write_csv
+
+if TYPE_CHECKING:
+    from elvjax.io.trades import Trade
+    from elvjax.pricing.book import Book, Entry
+    from elvjax.pricing.greeks import Greeks
+
+_GREEKS = "Greeks"
+_WHICH = (
+    "Some of delta, gamma, vega, theta, rho, cross-gamma, fixed-kernel-vega, quotes and kernel, "
+    "or all."
+)
+_TOTALS = ("id", "price", "std_error", "method")
+# Every member has a vega through the index's fit. The screen shows this many that are not held.
+_MOST_OTHERS = 6
+
+
+def price(
+    model_file: options.ModelFile,
+    trades_file: options.TradesFile,
+    out: Annotated[Text, flag("FILE.csv", "Write a row for each trade.")] = None,
+    as_json: options.AsJson = False,
+    greeks: Annotated[
+        bool, switch("--greeks", "Add delta, gamma, vega, theta and rho.", _GREEKS)
+    ] = False,
+    which_greeks: Annotated[Text, flag("NAMES", _WHICH, _GREEKS)] = None,
+    quote_risk: Annotated[Text, flag("FILE.csv", "Write the vega to each quote.", _GREEKS)] = None,
+    method: options.Method = "auto",
+    paths: options.Paths = None,
+    seed: options.Seed = 0,
+    sampling: options.Sampling = "sobol",
+    resolution: options.Resolution = 1.0,
+    mixing: options.Mixing = None,
+    mean_reversion: options.MeanReversion = None,
+    vol_of_variance: options.VolOfVariance = None,
+    vol_correlation: options.VolCorrelation = None,
+    date_order: options.DateOrder = None,
+    decimal: options.Decimal = None,
+) -> None:
+    """Price a file of trades, with Greeks on request."""
+    with command(as_json) as console:
+        import elvjax as elv
+        from elvjax.io.sheets import Dialect
+        from elvjax.io.trades import placed_trades
+        from elvjax.pricing.greeks import USUAL, chosen_greeks
+
+        check_outputs([out, quote_risk], [model_file, trades_file])
+        shown = chosen_greeks(which_greeks or ()) | frozenset(USUAL if greeks else ())
+        factor = options.variance_factor(mixing, mean_reversion, vol_of_variance, vol_correlation)
+        model = elv.load(model_file)
+        trades = placed_trades(trades_file, Dialect(date_order, decimal), model.tickers)
+        console.progress("Pricing")
+        book = elv.price_book(
+            model,
+            {trade.id: trade.product for trade in trades},
+            greeks=shown if quote_risk is None else shown | {"quotes"},
+            progress=lambda done, total: console.progress("Pricing", done, total),
+            method=method, paths=paths, seed=seed, sampling=sampling, resolution=resolution,
+            stochastic_vol=factor,
+        )  # fmt: skip
+        rows = show_book(console, book, trades, shown)
+        if out is not None:
+            _write_rows(out, [dict(_flattened(row)) for row in rows], _TOTALS)
+        if quote_risk is not None:
+            _write_rows(quote_risk, [row for entry in book for row in _quote_rows(entry)], ["id"])
+
+
+def show_book(
+    console: Console, book: "Book", trades: Sequence["Trade"], greeks: frozenset[str]
+) -> list[dict[str, Any]]:
+    """Show prices, Greeks and errors, and return each trade's object of the JSON result."""
+    rows = [_row(entry, trade, greeks) for entry, trade in zip(book, trades, strict=True)]
+    console.result["trades"] = rows
+    if not console.as_json:
+        console.show_table([c for c in book.columns() if c.name != "error"], book.caption())
+        for entry in book:
+            if entry.greeks is not None:
+                _show_greeks(console, entry.id, entry.greeks, greeks)
+    for row in rows:
+        if "error" in row:
+            console.fail(row["error"])
+    return rows
+
+
+def _row(entry: "Entry", trade: "Trade", wanted: frozenset[str]) -> dict[str, Any]:
+    if entry.price is None:
+        return {"id": entry.id, "error": f"{trade.place} ({entry.id}): {entry.error}"}
+    found = entry.price
+    row = dict(zip(_TOTALS, (entry.id, found.value, found.std_error, found.method), strict=True))
+    if entry.greeks is not None and wanted:
+        names = [field.name for field in dataclasses.fields(entry.greeks) if field.name in wanted]
+        risks = {name: getattr(entry.greeks, name) for name in names}
+        if risks.get("quotes") is not None:
+            risks["quotes"] = records(risks["quotes"].columns())
+        if "kernel" in risks:
+            risks["kernel"] = vars(risks["kernel"])
+        row["greeks"] = risks
+    return plain(row)
+
+
+def _show_greeks(console: Console, name: str, greeks: "Greeks", wanted: frozenset[str]) -> None:
+    from elvjax.numerics.table import Column
+
+    columns = greeks.columns()
+    tickers = columns[0].cells()
+    if tickers:
+        held = greeks.delta or greeks.gamma or {}
+        vegas = greeks.vega or greeks.fixed_kernel_vega or {}
+        by_size = sorted(vegas, key=lambda ticker: -abs(vegas[ticker]))
+        kept = {*held, *(ticker for ticker in by_size[: _MOST_OTHERS + len(held)] if vegas[ticker])}
+        rows = [at for at, ticker in enumerate(tickers) if ticker in kept]
+        caption = f"Greeks of {name}"
+        if left := [ticker for ticker in tickers if ticker not in kept and vegas.get(ticker)]:
+            rest = sum(vegas[ticker] for ticker in left)
+            caption += f" ({len(left)} more tickers have a vega of {rest:.5g} in all: see --out)"
+        picked = [c._replace(values=[c.values[at] for at in rows]) for c in columns]
+        console.show_table(picked, caption)
+    if "quotes" in wanted and greeks.quotes is not None:
+        console.show(f"Vega of {name} to each quote", repr(greeks.quotes), "")
+    if "kernel" in wanted:
+        parameters = dict(_flattened({"": plain(vars(greeks.kernel))}))
+        columns = [Column("parameter", list(parameters)), Column("slope", [*parameters.values()])]
+        console.show_table(columns, f"Slopes of {name} in the kernel's parameters, by expiry")
+
+
+def _flattened(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
+    """Nested results under headings such as delta_UNH. Those by quote have a file of their own."""
+    if isinstance(value, list):
+        value = dict(enumerate(value, 1))
+    if not isinstance(value, dict):
+        yield name, value
+        return
+    for key, inner in value.items():
+        if key != "quotes" or name:
+            yield from _flattened(
+                inner, f"{name}_{key}" if name else "" if key == "greeks" else key
+            )
+
+
+def _quote_rows(entry: "Entry") -> list[dict[str, Any]]:
+    if entry.greeks is None or entry.greeks.quotes is None:
+        return []
+    return [{"id": entry.id} | row for row in records(entry.greeks.quotes.columns())]
+
+
+def _write_rows(path: str, rows: list[dict[str, Any]], first: Sequence[str]) -> None:
+    header = list(dict.fromkeys([*first, *(key for row in rows for key in row)]))
+    write_csv(path, header, ([row.get(key) for key in header] for row in rows))

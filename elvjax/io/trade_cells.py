@@ -1,0 +1,133 @@
+"""A table's cell as the value of a trade's key."""
+
+import io
+import re
+import zipfile
+from collections.abc import Iterator
+from typing import Any
+from xml.etree import ElementTree
+
+from elvjax.errors import warn
+from elvjax.io.columns import says_percent
+from elvjax.io.dates import date_readings
+from elvjax.io.numbers import Cell, is_missing, is_number, is_percent, parse_number, to_text
+from elvjax.io.sources import Content
+from elvjax.io.table import Table
+
+_BY_TICKER = {"basket", "initial"}
+_TIMES = {"expiry", "averaged_for", "fixings", "monitoring", "exercises", "observations", "calls"}
+_ONE_NUMBER = {"expiry", "notional", "strike", "barrier", "rebate", "extreme", "knock_in"}
+_NEVER_PERCENT = {
+    "notional",
+    "rebate",
+    "no_call",
+    "missed_coupons",
+    "memory",
+    "knocked_in",
+    *_TIMES,
+}
+_BUILT_IN_PERCENT_FORMATS = {"9", "10"}
+
+
+def term_of(key: str, cell: Cell, table: Table, column: int, shown_as_percent: bool) -> Any:
+    """Text, a number, a date or a list, in the spelling that products take. None if empty."""
+    if key == "id":
+        return to_text(cell)
+    if key in _BY_TICKER:
+        return _by_ticker(to_text(cell), table)
+    if is_missing(cell):
+        return None
+    if shown_as_percent and key not in _NEVER_PERCENT:
+        return _percent(float(cell))
+    parts = _parts(key, cell, table) if isinstance(cell, str) else None
+    values = [_value(key, part, table, column) for part in ([cell] if parts is None else parts)]
+    if says_percent(table.header[column]):
+        values = [_percent(value / 100) if isinstance(value, float) else value for value in values]
+    return values[0] if parts is None else values
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.15g}%"
+
+
+def _value(key: str, cell: Cell, table: Table, column: int) -> Any:
+    if (key in _TIMES or not is_number(cell)) and (date := table.date(cell)):
+        return date
+    number = table.number(cell, column)
+    return cell if number is None else _percent(number) if is_percent(cell) else number
+
+
+def _has_decimal_commas(table: Table) -> bool:
+    sheet = table.sheet
+    if sheet.dialect.decimal:
+        return sheet.dialect.decimal == "comma"
+    return sheet.separator != "," and sheet.shown_points == {","}
+
+
+def _parts(key: str, cell: str, table: Table) -> list[str] | None:
+    """The items of a list, or None if the cell holds one value."""
+
+    def split(marks: str) -> list[str]:
+        parts = (part.strip(" '\"") for part in re.split(marks, cell.strip("[] ")))
+        return [part for part in parts if part]
+
+    if re.search(r"[;|\n]", cell):
+        return split(r"[;|\n]")
+    if cell.startswith("["):
+        return split(",")
+    if "," not in cell or key in _ONE_NUMBER or date_readings(cell, serials=False):
+        return None
+    if not is_number(cell):
+        return split(",")
+    if table.sheet.dialect.decimal == "comma":
+        return None
+    # 98,105 is two levels of a like size, and 1,300 is not.
+    sizes = [abs(parse_number(part) or 0.0) for part in split(",")]
+    if max(sizes) < 2 * min(sizes) and not _has_decimal_commas(table):
+        return split(",")
+    if key in _TIMES and not _has_decimal_commas(table):
+        return split(",")
+    return None
+
+
+def _by_ticker(text: str, table: Table) -> Any:
+    """Text such as UNH=1,HD=2 as it stands, unless semicolons leave commas to the numbers."""
+    pairs = [part.partition("=") for part in text.split(";") if part.strip()]
+    if not pairs or not all(is_number(held.strip()) for _, _, held in pairs):
+        return text
+    return ";".join(f"{ticker}={table.number(held.strip())!r}" for ticker, _, held in pairs)
+
+
+def percent_cells(content: Content) -> Iterator[tuple[int, float]]:
+    """The row and value of each number that a workbook shows as a percentage.
+
+    A spreadsheet stores the strike 110% as 1.1, and only its style tells it from a strike of 1.1.
+    """
+    if content.format != "workbook":
+        return
+    try:
+        with zipfile.ZipFile(io.BytesIO(content.data)) as book:
+            styles = _percent_styles(ElementTree.fromstring(book.read("xl/styles.xml")))
+            for part in book.namelist():
+                if re.fullmatch(r"xl/worksheets/[^/]+\.xml", part):
+                    rows = ElementTree.fromstring(book.read(part)).iterfind(".//{*}row")
+                    for number, row in enumerate(rows, 1):
+                        for cell in row:
+                            value = parse_number(cell.findtext("{*}v", ""))
+                            if cell.get("s") in styles and value is not None:
+                                yield int(row.get("r", number)), value
+    except (zipfile.BadZipFile, KeyError, ElementTree.ParseError, ValueError):
+        warn(
+            f"The cell formats of {content.name} cannot be read, so a level shown as 110% counts "
+            "as 1.1. Save it as xlsx or CSV if it has any."
+        )
+
+
+def _percent_styles(styles: ElementTree.Element) -> set[str]:
+    formats = _BUILT_IN_PERCENT_FORMATS | {
+        custom.get("numFmtId")
+        for custom in styles.iterfind("{*}numFmts/{*}numFmt")
+        if "%" in re.sub(r'"[^"]*"|\\.', "", custom.get("formatCode", ""))
+    }
+    cells = enumerate(styles.iterfind("{*}cellXfs/{*}xf"))
+    return {str(at) for at, style in cells if style.get("numFmtId") in formats}
