@@ -1,0 +1,1 @@
+"""Every table and figure of the paper, recomputed with the public functions of elvjax."""

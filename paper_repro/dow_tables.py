@@ -1,0 +1,114 @@
+"""Tables 7 and 8, and a comparison that the paper lacks: how well each model fits the index."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import elvjax as elv
+from paper_repro import five_stocks as five
+from paper_repro.dow import EXPIRIES, INDEX, Dow
+from paper_repro.results import Check, Grid, Result, gap, printed
+
+
+def _holdings(dow: Dow) -> tuple[np.ndarray, np.ndarray]:
+    return np.array(list(dow.basket.values())), np.array(list(dow.spots.values()))
+
+
+def table_7(dow: Dow) -> Result:
+    theirs, kernels = printed(7), jax.device_get(dow.refitted.kernels)
+    shares, spots = _holdings(dow)
+    rows = []
+    for position, label in enumerate(EXPIRIES):
+        kernel = kernels.kernel(position)
+        members = elv.collocated(dow.members(label), kernel)
+        deviation = elv.basket_moments(kernel, members, shares, spots).deviation / (shares @ spots)
+        miss = 100 * (deviation / np.sqrt(dow.index(label).moment(2) - 1) - 1)
+        rows.append([*(getattr(kernel, name) for name in theirs.columns), miss])
+    return Result(
+        title="Kernel parameters for the Dow",
+        kind="in kind",
+        notes="Our own moment calibration, which moves jump_mean and correlation and holds the "
+        "rest. It does not return the printed numbers, and no calibration need: only four "
+        "combinations of the six parameters reach the basket, and two moments cannot fix four.",
+        checks=[
+            Check("Miss of the index's deviation, %", np.abs(np.array(rows)[:, -1]).max(), 0.5)
+        ],
+        ours=Grid.of(EXPIRIES, [*theirs.columns, "deviation miss (%)"], rows),
+        theirs=theirs,
+    )
+
+
+def _plain_sabr(quotes: elv.Slice) -> elv.Sabr:
+    """SABR with the same weight on every quote, whatever its spread."""
+    none = np.full(len(quotes.vols), np.nan)
+    fits = elv.fit_smiles([dataclasses.replace(quotes, bid_vols=none, ask_vols=none)], "sabr")
+    return elv.sabr_parameters(fits.parameters[0], quotes.years, quotes.forward)
+
+
+@jax.jit
+def _index_moments(index: elv.Sabr) -> elv.Moments:
+    """Moments of Hagan's density, the second derivative of the call, up to three times the spot."""
+
+    def call(strike: jax.Array) -> jax.Array:
+        return elv.black_price(index.forward, strike, index.years, index.vols(strike))
+
+    levels = index.forward * jnp.linspace(0, 3, 3001)[1:]
+    density = jnp.maximum(jax.vmap(jax.grad(jax.grad(call)))(levels), 0.0)
+    return elv.Moments(*(jnp.average(levels**power, weights=density) for power in (1, 2, 3)))
+
+
+def table_8(dow: Dow, paths: int = 2**18) -> Result:
+    theirs, rows = printed(8), []
+    shares, spots = _holdings(dow)
+    for label, kernel in dow.printed_kernels.items():
+        members = elv.collocated(dow.members(label), kernel)
+        proxy, corrected = (
+            five.deviation_and_ratio(elv.basket_moments(kernel, members, shares, spots, slip))
+            for slip in (True, False)
+        )
+        index = five.deviation_and_ratio(_index_moments(_plain_sabr(dow.quotes(label))))
+        sampled = five.sampled_moments(kernel, dow.members(label), shares * spots, paths)
+        rows.append([*index, *sampled, *proxy, corrected[1]])
+    ours = Grid.of(EXPIRIES, [*theirs.columns, "corrected ratio"], rows)
+    limits = {"index deviation": 1.45, "mc deviation": 3.2, "proxy deviation": 3.2}
+    return Result(
+        title="Moments of the Dow",
+        notes="The basket's columns use the printed parameters of Table 7, and are as in Table 5; "
+        f"Monte Carlo takes {paths:,} Sobol paths. The index's SABR density is integrated up to three "
+        "times the spot: the paper gives no cut-off, and the long expiries depend on it. A ratio "
+        "differs from the print about three times as much as its deviation, whose cube it holds.",
+        checks=[
+            Check(f"{name} against the print, %", gap(ours, theirs, (), [name], True), limit)
+            for name, limit in limits.items()
+        ],
+        ours=ours,
+        theirs=theirs,
+    )
+
+
+def index_errors(dow: Dow) -> Result:
+    models = {
+        "no jumps": dow.without_jumps,
+        "Table 7 as printed": dow.as_printed,
+        "paper's method refitted": dow.refitted,
+        "elvjax default": dow.default,
+    }
+    rows, spreads = [], 0
+    for model in models.values():
+        errors, inside, spreads = [], 0, 0
+        for label in EXPIRIES:
+            quotes = dow.quotes(label)
+            vols = dow.vols(model, label, quotes.strikes / dow.market.spots[INDEX])
+            errors.append(100 * np.sqrt(np.mean((vols - quotes.vols) ** 2)))
+            inside += np.sum((quotes.bid_vols <= vols) & (vols <= quotes.ask_vols))
+            spreads += np.isfinite(quotes.bid_vols).sum()
+        rows.append([*errors, inside])
+    return Result(
+        title="Error of each model against the index's quotes",
+        kind="not in the paper",
+        notes="Root mean square over the strikes of each expiry, in vol points, and how many of "
+        f"the {spreads} quotes with a bid and an ask the model lies between.",
+        ours=Grid.of(models, [*EXPIRIES, "inside spread"], rows),
+    )

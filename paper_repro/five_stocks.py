@@ -1,0 +1,84 @@
+"""The paper's five-stock example, built from its Table 1 alone."""
+
+import dataclasses
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+
+import elvjax as elv
+from paper_repro.results import printed
+
+QUOTES = printed(1)
+NAMES = QUOTES.rows
+LEVELS = QUOTES.columns[1:]
+MONEYNESS = np.array(LEVELS, float)
+SPOTS = QUOTES.array(columns=["spot"])[:, 0]
+# The paper leaves the weights out. Its basket of 123.82 gives each stock its shares in the Dow / 100.
+SHARES = 1 / 15.172752595384
+BASKET = dict.fromkeys(NAMES, SHARES)
+KERNEL = elv.Merton(
+    vol=0.1, correlation=0.5, intensity=0.25, jump_mean=0.0, jump_vol=0.02, years=0.5
+)
+
+
+def kernel(**changes: float) -> elv.Merton:
+    """The kernel of Table 3, with some parameters changed."""
+    return dataclasses.replace(KERNEL, **changes)
+
+
+@functools.cache
+def market() -> elv.Market:
+    vols, no_spread = QUOTES.array(columns=LEVELS) / 100, np.full(len(LEVELS), np.nan)
+    slices = tuple(
+        elv.Slice(name, 1.0, "1y", spot, spot * MONEYNESS, smile, no_spread, no_spread)
+        for name, spot, smile in zip(NAMES, SPOTS, vols, strict=True)
+    )
+    return elv.Market(dict(zip(NAMES, SPOTS, strict=True)), slices)
+
+
+@functools.cache
+def _fits() -> elv.SmileFits:
+    return elv.fit_smiles(market().slices, "sabr")
+
+
+def sabr() -> elv.Sabr:
+    return elv.sabr_parameters(_fits().parameters, 1.0, SPOTS)
+
+
+def sabr_vols() -> np.ndarray:
+    """The fitted vols in percent, a row a stock."""
+    return 100 * np.asarray(sabr().vols(MONEYNESS[:, None] * SPOTS)).T
+
+
+def marginals() -> elv.Marginal:
+    return _fits().marginals
+
+
+def basket_vols(dependence: elv.Merton, moneyness: np.ndarray) -> np.ndarray:
+    """The basket's one-year smile in percent, by the paper's seven-node polynomial."""
+    members = {1.0: elv.collocated(marginals(), dependence)}
+    model = elv.build_model(market().spots, members, dependence)
+    return 100 * np.asarray(elv.smile(model, BASKET, expiry=1.0, moneyness=moneyness).vols)
+
+
+def sampled_moments(
+    dependence: elv.Merton, members: elv.Marginal, amounts: np.ndarray, paths: int
+) -> tuple[float, float]:
+    """The paper's two Monte Carlo figures: sigma_B, and E[B^3] / sigma_B^3."""
+    to_stock = elv.collocate(dependence, members, polynomial=True)
+    powers = elv.monte_carlo(
+        dependence,
+        to_stock,
+        amounts,
+        np.arange(1.0, 4),
+        paths=paths,
+        sampling="sobol",
+        payoff=jnp.power,
+    )
+    return deviation_and_ratio(elv.Moments(*powers.value))
+
+
+def deviation_and_ratio(moments: elv.Moments) -> tuple[float, float]:
+    deviation = float(moments.deviation)
+    return deviation, float(moments.third) / deviation**3
