@@ -65,3 +65,6 @@ from .localvol.stochastic import StochasticLocalVol as StochasticLocalVol
 from .io.model_file import load as load
 from .io.model_file import save as save
 from .io.trades import read_trades as read_trades
+from .io.market_files import write_synthetic as write_synthetic
+from .market.synthetic import SyntheticMarket as SyntheticMarket
+from .market.synthetic import synthetic_market as synthetic_market

@@ -89,7 +89,7 @@ def calibrate(
         )  # fmt: skip
         if dropped is not None:
             rows = ([getattr(quote, key) for key in _DROPPED] for quote in market.dropped)
-            write_csv(dropped, _DROPPED, ([None if x != x else x for x in row] for row in rows))
+            write_csv(dropped, _DROPPED, rows)
         fit = elv.calibrate(
             market, **choices, paper=paper, correlation=pattern, history=closes,
             repair_correlation=repair_correlation, start=earlier, progress=console.progress,

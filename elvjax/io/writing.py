@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import io
+import math
 import os
 import secrets
 import shutil
@@ -32,9 +33,11 @@ def write_file(path: FilePath, content: str | bytes) -> None:
 
 
 def write_csv(path: FilePath, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Numbers keep every digit, None is empty, and no text can be a spreadsheet's formula."""
+    """Numbers keep every digit, None and NaN are empty, and no text can be a formula."""
 
     def cell(value: Any) -> Any:
+        if isinstance(value, float) and math.isnan(value):
+            return None
         is_formula = isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS)
         return f"'{value}" if is_formula else value
 
@@ -43,6 +46,15 @@ def write_csv(path: FilePath, header: Sequence[str], rows: Iterable[Sequence[Any
     text = table.getvalue()
     # Without a byte-order mark, Excel takes UTF-8 for the local code page.
     write_file(path, text if text.isascii() else "\ufeff" + text)
+
+
+def make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"The folder {path} cannot be made: {error.strerror}. Name another."
+        ) from None
 
 
 def check_outputs(outputs: Iterable[FilePath | None], inputs: Iterable[FilePath | None]) -> None:
