@@ -8,14 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-_USUAL_STEPS = 64
+_SPANS = 64
+_MOST_USUAL_STEPS = 256
 
 
-def step_count(dates: int, resolution: float = 1.0) -> int:
-    """A step for every date and some to spare. Past the usual count, it is a multiple of that."""
-    usual = _USUAL_STEPS * resolution
+def step_count(dates: int, paths: int, resolution: float = 1.0) -> int:
+    """A step for every date and some to spare. Past 64, the count is a multiple of it.
+
+    More paths get more steps, which keeps the scheme's bias below their standard error.
+    """
+    usual = min(max(math.sqrt(paths), _SPANS), _MOST_USUAL_STEPS) * resolution
     steps = math.ceil(max(usual, dates + usual / 2))
-    return steps if steps <= _USUAL_STEPS else -(-steps // _USUAL_STEPS) * _USUAL_STEPS
+    return steps if steps <= _SPANS else -(-steps // _SPANS) * _SPANS
 
 
 def step_times(
@@ -41,7 +45,7 @@ def bridged(
 
     A long path is built in spans and then within each, so that its cost stays near linear.
     """
-    spans = min(len(normals), _USUAL_STEPS)
+    spans = min(len(normals), _SPANS)
     lengths = _lengths(times).reshape(spans, -1)
     sums = _rotation(lengths.sum(axis=1)) @ normals[:spans]
     if len(normals) == spans:

@@ -3,12 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from elvjax.localvol.bridge import bridged, step_times
+from elvjax.localvol.leverage import calibrate_leverage
 from elvjax.localvol.paths_step import Move, StepTable
+from elvjax.localvol.stochastic import StochasticLocalVol
 from elvjax.localvol.surface import LocalVol
 from elvjax.localvol.walk import Walk
 from elvjax.numerics.sampling import Estimate, Sampler, replicate_means, summarise
@@ -22,14 +25,18 @@ def path_average(
     payments: OfWalk,
     control: OfWalk,
     sampler: Sampler,
-    stochastic_vol: Any = None,
+    stochastic_vol: StochasticLocalVol | None = None,
 ) -> Estimate:
-    """The mean of `payments` over paths through `dates`, with a step for each dimension sampled.
+    """The mean of `payments` over paths through `dates`.
 
-    As much of `control`, whose mean is 0, is taken off as best cancels the payments' scatter.
+    A step takes one of the sampler's dimensions, or two with `stochastic_vol`. As much of
+    `control`, whose mean is 0, is taken off as best cancels the payments' scatter.
     """
-    times, marks = step_times(dates, sampler.dimensions)
-    tables = jax.vmap(StepTable.of, (None, 0, 0))(surface, times[:-1], times[1:])
+    leverage, steps = None, sampler.dimensions
+    if stochastic_vol is not None:
+        leverage, steps = calibrate_leverage(surface, stochastic_vol, dates[-1]), steps // 2
+    times, marks = step_times(dates, steps)
+    tables = jax.vmap(StepTable.of, (None, None, 0, 0))(surface, leverage, times[:-1], times[1:])
     forwards, units = jax.vmap(surface.forward)(times), jax.vmap(surface.unit)(times)[:, None]
     discounts = surface.discount(times)
     typical = jax.vmap(StepTable.at, (0, None))(tables, jnp.zeros(1)).size[:, 0]
@@ -38,8 +45,14 @@ def path_average(
     origins = forwards[:, None] if surface.absolute else stretch * jnp.log(stretch * units)
 
     def walk(replicate: Array, block: Array) -> Walk:
-        shocks = bridged(sampler.normals(replicate, block).T, times)
-        states, moves = _simulate(tables, shocks)
+        normals = sampler.normals(replicate, block).T
+        if stochastic_vol is None:
+            shocks = bridged(normals, times)
+            states, moves = _simulate(tables, shocks)
+        else:
+            shocks, others = bridged(normals[::2], times), bridged(normals[1::2], times)
+            states, moves = _simulate_with_factor(tables, stochastic_vol, times, shocks, others)
+        states = jnp.pad(states, ((1, 0), (0, 0)))
         growth = states if surface.absolute else jnp.expm1(states)
         return Walk(
             times=times,
@@ -68,15 +81,44 @@ def path_average(
 
 def _simulate(
     tables: StepTable, shocks: Float[Array, "step path"]
-) -> tuple[Float[Array, "time path"], Move]:
+) -> tuple[Float[Array, "step path"], Move]:
     def advance(states: Array, step: tuple[StepTable, Array]) -> tuple[Array, tuple[Array, Move]]:
         move = step[0].at(states)
         states += move.of(step[1])
         return states, (states, move)
 
+    return jax.lax.scan(advance, jnp.zeros(shocks.shape[1]), (tables, shocks))[1]
+
+
+def _simulate_with_factor(
+    tables: StepTable,
+    model: StochasticLocalVol,
+    times: Float[Array, " time"],
+    shocks: Float[Array, "step path"],
+    others: Float[Array, "step path"],
+) -> tuple[Float[Array, "step path"], Move]:
+    """The factor's own surprise stands for the part of the basket's shock that it shares."""
+    # A trace of noise keeps that surprise readable at no mixing.
+    noise = jnp.hypot(model.noise, 1e-4)
+    model = eqx.tree_at(lambda m: (m.mixing, m.vol_of_variance), model, (1.0, noise))
+    shared = model.correlation
+    apart = jnp.sqrt(1 + 1e-12 - jnp.square(shared))
+
+    def advance(now: tuple[Array, Array], step: tuple) -> tuple[tuple[Array, Array], Any]:
+        (states, factors), (table, years, shocks, others) = now, step
+        later = model.advance(factors, years, shared * shocks + apart * others)
+        surprise = later - factors - model.mean_reversion * model.memory(years) * (1 - factors)
+        surprise *= (1 + model.mean_reversion * years / 2) / (noise * jnp.sqrt(years))
+        move, mean = table.at(states), (factors + later) / 2
+        steady = jnp.abs(move.steady) + 1e-12
+        own = jnp.sqrt(steady + apart**2 * mean) * (apart * shocks - shared * others)
+        variance = steady + mean
+        states += move.of(shared * surprise + own, variance)
+        skew = move.skew * variance + move.size * shared * noise * jnp.sqrt(years) / 4
+        return (states, later), (states, Move(move.drift, move.size * jnp.sqrt(variance), skew))
+
     start = jnp.zeros(shocks.shape[1])
-    _, (states, moves) = jax.lax.scan(advance, start, (tables, shocks))
-    return jnp.concatenate([start[None], states]), moves
+    return jax.lax.scan(advance, (start, start + 1), (tables, jnp.diff(times), shocks, others))[1]
 
 
 def _ratio(paid: Float[Array, " replicate"], controls: Float[Array, "replicate 3"]) -> Array:

@@ -14,7 +14,7 @@ from elvjax.model.model import Model
 from elvjax.numerics.precision import is_traced, require_float64
 from elvjax.numerics.table import Column, Tabular
 from elvjax.pricing.contract import Contract, Options, resolve
-from elvjax.pricing.greeks import USUAL, Greeks, chosen_greeks, contract_greeks
+from elvjax.pricing.greeks import Greeks, chosen_greeks, contract_greeks
 from elvjax.pricing.price import Price, checked_surface, priced
 from elvjax.products import terms
 from elvjax.products.catalogue import product_from_terms
@@ -99,7 +99,7 @@ def price_book(
     """
     require_float64()
     settings = Options(**options)
-    wanted = chosen_greeks(USUAL if greeks is True else greeks or ())
+    wanted = None if isinstance(greeks, bool) else chosen_greeks(greeks)
     named = list(trades.items()) if isinstance(trades, Mapping) else _named(trades)
     entries: dict[int, Entry] = {}
 
@@ -115,7 +115,7 @@ def price_book(
             progress(len(entries), len(named))
 
     def value(row: int, resolved: Resolved, surface: LocalVol | None) -> None:
-        if wanted:
+        if greeks:
             risks = contract_greeks(model, *resolved, wanted)
             finish(row, price=risks.price, greeks=risks)
         else:
@@ -133,7 +133,7 @@ def price_book(
             row: attempt(row, _resolved, model, one, settings) for row, one in products.items()
         }
         contracts = {row: resolved for row, resolved in contracts.items() if resolved}
-        surfaces = {} if wanted else _surfaces(contracts)
+        surfaces = {} if greeks else _surfaces(contracts)
         for row, resolved in contracts.items():
             attempt(row, value, row, resolved, surfaces.get(row))
     return Book(tuple(entries[row] for row in range(len(named))))

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from elvjax.errors import InputError, listing, unknown, warn
 from elvjax.kernels.gaussian import MatrixGaussian
 from elvjax.localvol.bridge import step_count
+from elvjax.localvol.stochastic import StochasticLocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares
 from elvjax.numerics.precision import is_traced, require_float64
@@ -21,7 +22,7 @@ from elvjax.products.product import Method, Payoff, Product, Today
 
 METHODS: tuple[str, ...] = ("auto", *get_args(Method))
 ON_SURFACE = ("pde", "local-vol-mc")
-DEFAULT_PATHS = {"mc": 131_072, "local-vol-mc": 32_768}
+DEFAULT_PATHS = {"mc": 131_072, "local-vol-mc": 16_384}
 
 _told: "weakref.WeakValueDictionary[int, Model]" = weakref.WeakValueDictionary()
 
@@ -35,17 +36,24 @@ class Options:
     seed: Any = 0
     sampling: Sampling = "sobol"
     resolution: float = 1.0
-    stochastic_vol: Any = None
+    stochastic_vol: StochasticLocalVol | None = None
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
             raise unknown("method", self.method, METHODS)
         if not 0.1 <= terms.number("resolution", self.resolution) <= 32:
             raise InputError(f"`resolution` is {self.resolution}. Give a number from 0.1 to 32.")
-        self.sampler("mc", 1)
+        if not isinstance(self.stochastic_vol, StochasticLocalVol | None):
+            raise InputError("`stochastic_vol` takes an elv.StochasticLocalVol(...), or None.")
+        if self.paths is not None:
+            Sampler.of(1, self.paths, self.seed, self.sampling)
 
-    def sampler(self, method: str, dimensions: int) -> Sampler:
+    def sampler(self, method: str, basket: BasketModel, dates: int) -> Sampler:
         paths = DEFAULT_PATHS[method] if self.paths is None else self.paths
+        factors = 1 if self.stochastic_vol is None else 2
+        dimensions = basket.dimensions
+        if method in ON_SURFACE:
+            dimensions = factors * step_count(dates, paths, self.resolution)
         return Sampler.of(dimensions, paths, self.seed, self.sampling)
 
 
@@ -59,7 +67,7 @@ class Contract(eqx.Module):
     payoff: Payoff
     notional: Float[Array, ""]
     sampler: Sampler | None
-    stochastic_vol: Any
+    stochastic_vol: StochasticLocalVol | None
     method: Method = eqx.field(static=True)
     stage: Literal["live", "settled", "either"] = eqx.field(static=True)
     resolution: float = eqx.field(static=True)
@@ -86,9 +94,7 @@ def resolve(model: Model, product: Product, options: Options) -> tuple[BasketMod
         stage = "either" if is_traced(years) else "live" if years > 0 else "settled"
     sampler = None
     if method in DEFAULT_PATHS and stage != "settled":
-        factors = 1 if options.stochastic_vol is None else 2
-        steps = factors * step_count(len(payoff.dates), options.resolution)
-        sampler = options.sampler(method, basket.dimensions if method == "mc" else steps)
+        sampler = options.sampler(method, basket, len(payoff.dates))
     tell_of_average_correlation(model, product.basket)
     return basket, Contract(
         payoff,

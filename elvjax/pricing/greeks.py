@@ -21,8 +21,9 @@ from elvjax.products import terms
 from elvjax.products.product import Product
 
 USUAL = ("delta", "gamma", "vega", "theta", "rho")
-_THROUGH_MODEL = ("vega", "fixed_kernel_vega", "quotes", "kernel")
-ALL = (*USUAL, "cross_gamma", *_THROUGH_MODEL[1:])
+_TO_QUOTES = ("vega", "fixed_kernel_vega", "quotes")
+_THROUGH_MODEL = (*_TO_QUOTES, "kernel")
+ALL = (*USUAL, "cross_gamma", "fixed_kernel_vega", "quotes", "kernel")
 _BY_TICKER = ("delta", "gamma", "vega", "fixed_kernel_vega")
 _RATE_POINT = 0.01
 
@@ -38,6 +39,7 @@ class Greeks(Tabular):
       in moneyness and the kernel fixed.
     - `vega`: by ticker, the indices too, per vol point added to all of its quotes, with the model
       refitted. `fixed_kernel_vega` refits the smiles alone, and `quotes` has both for each quote.
+      A model that was not calibrated has no quotes, and its smiles are shifted in parallel.
     - `theta`: per calendar day, with the spots fixed and the smiles fixed by time to expiry.
     - `rho`: per 0.01 of rate, with spots and yields fixed and smiles fixed in forward moneyness.
     - `kernel`: the derivative in each of the kernel's parameters, with a row for each expiry.
@@ -76,15 +78,17 @@ class Greeks(Tabular):
 
 
 def greeks(
-    model: Model, product: Product, which: str | Iterable[str] = USUAL, **options: Any
+    model: Model, product: Product, which: str | Iterable[str] | None = None, **options: Any
 ) -> Greeks:
     """The product's price and Greeks. The other keywords are those of `price`.
 
-    `which` names fields of `Greeks`, or is "all". All first-order Greeks come from one reverse
-    pass, and gamma takes one more for each ticker held, so leave it out of a very large basket.
+    `which` names fields of `Greeks`, or is "all"; by default, delta, gamma, vega, theta and rho.
+    All first-order Greeks come from one reverse pass, and gamma takes one more for each ticker
+    held, so leave it out of a very large basket. Under `jit`, `grad` or `vmap` a calibrated model
+    gives no vega, since its quotes are traced back outside any compiled program.
     """
-    wanted = chosen_greeks(which)
     basket, contract = resolve(model, product, Options(**options))
+    wanted = None if which is None else chosen_greeks(which)
     return contract_greeks(model, product, basket, contract, wanted)
 
 
@@ -95,8 +99,13 @@ def chosen_greeks(which: str | Iterable[str]) -> frozenset[str]:
 
 
 def contract_greeks(
-    model: Model, product: Product, basket: BasketModel, contract: Contract, wanted: frozenset[str]
+    model: Model,
+    product: Product,
+    basket: BasketModel,
+    contract: Contract,
+    wanted: frozenset[str] | None,
 ) -> Greeks:
+    wanted = _available(wanted, model, is_traced(basket, contract))
     holdings = model.holdings(product.basket)
     held = [place for place, ticker in enumerate(holdings) if ticker is not None]
     to_model, full = not wanted.isdisjoint(_THROUGH_MODEL), "cross_gamma" in wanted
@@ -121,11 +130,22 @@ def contract_greeks(
     if to_model:
         gradient = model_gradient(model, product.basket, first.slopes.parts)
         found["kernel"] = gradient.kernels.kernels
-        if not wanted.isdisjoint(_THROUGH_MODEL[:-1]):
+        if not wanted.isdisjoint(_TO_QUOTES):
             found |= vegas(model, gradient)
     found = {name: value for name, value in found.items() if name in wanted}
     _check_finite(found, contract.method)
     return Greeks(price, **found)
+
+
+def _available(wanted: frozenset[str] | None, model: Model, traced: bool) -> frozenset[str]:
+    if not traced or model.source is None:
+        return frozenset(USUAL) if wanted is None else wanted
+    if wanted is not None and not wanted.isdisjoint(_TO_QUOTES):
+        raise InputError(
+            "Vega to a calibrated model's quotes cannot be taken under jit, grad or vmap. Call "
+            "`greeks` outside them: its programs are compiled already."
+        )
+    return frozenset(USUAL) - {"vega"} if wanted is None else wanted
 
 
 def _check_finite(found: dict[str, Any], method: str) -> None:

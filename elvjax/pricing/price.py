@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from elvjax.errors import InputError, listing
 from elvjax.localvol.dupire import build_surface
+from elvjax.localvol.stochastic import StochasticLocalVol
 from elvjax.localvol.surface import LocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model
@@ -53,7 +54,7 @@ def price(
     seed: Any = 0,
     sampling: Sampling = "sobol",
     resolution: float = 1.0,
-    stochastic_vol: Any = None,
+    stochastic_vol: StochasticLocalVol | None = None,
 ) -> Price:
     """The product's present value. It works under `jit`, `grad` and `vmap`.
 

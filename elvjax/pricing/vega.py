@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from elvjax.calibration.risk import quote_risk
 from elvjax.marginals.marginal import Marginal
 from elvjax.marginals.surface import MarginalSurface
 from elvjax.model.model import Model, Shares
@@ -35,10 +36,13 @@ def model_gradient(model: Model, shares: Shares, slopes: tuple[Any, Any]) -> Mod
 
 def vegas(model: Model, gradient: Model) -> dict[str, Any]:
     """The fields of `Greeks` that concern vols. A model with no quotes has no kernel to refit."""
+    if model.source is not None:
+        quotes = quote_risk(model, gradient)
+        fixed = quotes.by_ticker(kernel_fixed=True)
+        return {"vega": quotes.by_ticker(), "fixed_kernel_vega": fixed, "quotes": quotes}
     shifts = _parallel_vegas(model.surface, gradient.surface)
-    by_ticker = dict(
-        zip(model.members, shifts if is_traced(shifts) else np.asarray(shifts), strict=True)
-    )
+    shifts = shifts if is_traced(shifts) else np.asarray(shifts)
+    by_ticker = dict(zip(model.members, shifts, strict=True))
     return {"vega": by_ticker, "fixed_kernel_vega": by_ticker}
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,8 +25,10 @@ class OnExtreme(Payoff):
     scales: Float[Array, " leg"]
 
     def by_quadrature(self, basket: BasketModel) -> Float[Array, ""]:
-        scaled = eqx.tree_at(lambda basket: basket.shares, basket, basket.shares * self.scales)
-        return scaled.extremes(self.years, self.strike[None], self.side > 0, self.up > 0)[0]
+        forwards = basket.amounts(self.years) * self.scales
+        return basket.extremes(self.years, forwards, self.strike[None], self.up > 0, self.side > 0)[
+            0
+        ]
 
     def on_members(
         self, basket: BasketModel, values: Float[Array, "path leg"]
@@ -43,6 +44,12 @@ class OnExtreme(Payoff):
 
     def settled(self, basket: BasketModel) -> Float[Array, ""]:
         return self.on_members(basket, (basket.shares * basket.spots)[None])[0]
+
+
+class OnSignedExtreme(OnExtreme):
+    """The same with a short leg, which the quadrature does not take."""
+
+    methods: ClassVar[tuple[Method, ...]] = ("mc",)
 
 
 @contract_terms
@@ -76,7 +83,8 @@ class _ExtremeOption(Option):
             scales = 1 / (today.values + ~held)
         underlying = self.up * (self.up * today.values * scales)[held].max()
         strike = today.level("strike", self.strike, underlying)
-        return OnExtreme(
+        short = self.on == "value" and min(terms.by_ticker(self.basket).values()) < 0
+        return (OnSignedExtreme if short else OnExtreme)(
             today.expiry_alone(), strike, side(self.type), terms.array(self.up), terms.array(scales)
         )
 

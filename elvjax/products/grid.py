@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from elvjax.localvol import backward
 from elvjax.localvol.nodes import Nodes
+from elvjax.localvol.stochastic import StochasticLocalVol
 from elvjax.localvol.surface import LocalVol
 
 
@@ -14,7 +15,7 @@ class Grid(NamedTuple):
     """A basket's surface, with the choices that are the user's and not the payoff's."""
 
     surface: LocalVol
-    stochastic_vol: Any
+    stochastic_vol: StochasticLocalVol | None
     resolution: float
 
     def solve(
