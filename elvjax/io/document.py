@@ -86,8 +86,11 @@ class Node:
         return values
 
     def rising(self, shape: tuple[int | None, ...], within: Range) -> np.ndarray:
+        """Numbers that rise along the last axis. The last may be repeated, as padding."""
         values = self.numbers(shape, within)
-        self.require(np.diff(values, prepend=-np.inf) > 0, "must be above the one before it")
+        steps = np.diff(values, prepend=-np.inf)
+        padding = (steps == 0) & (values == values[..., -1:])
+        self.require((steps > 0) | padding, "must be above the one before it")
         return values
 
     def integers(self, shape: tuple[int | None, ...], within: Range) -> Any:

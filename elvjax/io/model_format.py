@@ -26,7 +26,6 @@ from elvjax.model.model import Model
 from elvjax.model.source import Settings, Source
 
 _POSITIVE, _UNSIGNED, _SHARE = Range(1e-100, 1e100), Range(0, 1e100), Range(0, 1)
-# Spare slots of a name with few expiries stand a century apart.
 _YEARS, _RATE, _LOG_SLOPE = Range(1e-12, 1e6), Range(-1e4, 1e4), Range(-300, 30)
 
 # Each kind of kernel: its class, the axes of a parameter after the expiry, and the parameters.
