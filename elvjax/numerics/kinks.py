@@ -36,6 +36,23 @@ def ramp(
     return _ramp(x, scatter(x) if scale is None else scale, tie)
 
 
+def largest(
+    first: Float[Array, " path"],
+    others: Float[Array, "n path"],
+    counted: Float[Array, " n"],
+    scales: Float[Array, "n 1"] | None = None,
+) -> Float[Array, " path"]:
+    """The greatest of `first` and those `others` for which `counted` is 1."""
+
+    # Without the checkpoint, reverse mode through a scan forgets the rule for a second derivative.
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def larger(most: Array, rival: tuple[Array, Array, Array | None]) -> tuple[Array, None]:
+        value, counts, scale = rival
+        return most + counts * ramp(value - most, scale), None
+
+    return jax.lax.scan(larger, first, (others, counted, scales))[0]
+
+
 @jax.custom_jvp
 def _step(x: Array, scale: Array, tie: Any) -> Array:
     return jnp.where(x == 0, tie, jnp.where(x > 0, 1.0, 0.0))

@@ -42,7 +42,13 @@ def on_surface(surface: LocalVol, contract: Contract) -> Estimate:
             payoff.on_grid(Grid(surface, factor, contract.resolution)), contract.notional
         )
     mean = path_average(
-        surface, payoff.dates, payoff.on_walk, payoff.control, contract.sampler, factor
+        surface,
+        payoff.dates,
+        payoff.on_walk,
+        payoff.control,
+        contract.sampler,
+        factor,
+        payoff.has_barrier,
     )
     return _scaled(mean, contract.notional)
 

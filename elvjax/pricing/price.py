@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
 
 from elvjax.errors import InputError, listing
 from elvjax.localvol.dupire import build_surface
@@ -29,10 +28,13 @@ _build_surface = jax.jit(build_surface)
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Price(Tabular):
-    """A present value, its standard error (None if nothing was sampled) and the engine used."""
+    """A present value, its standard error (None if nothing was sampled) and the engine used.
 
-    value: Float[Array, ""]
-    std_error: Float[Array, ""] | None
+    The numbers are NumPy floats, or JAX's under a transformation.
+    """
+
+    value: Any
+    std_error: Any
     method: str = dataclasses.field(metadata={"static": True})
 
     def columns(self) -> list[Column]:
@@ -91,6 +93,8 @@ def priced(basket: BasketModel, contract: Contract, surface: LocalVol | None) ->
 
 
 def as_price(result: Estimate, contract: Contract) -> Price:
+    if not is_traced(result):
+        result = Estimate(*(np.asarray(part)[()] for part in result))
     if not is_traced(result) and not math.isfinite(result.value):
         raise InputError(
             f"The method {contract.method} gave {result.value} for this trade. Check that its "

@@ -25,6 +25,7 @@ class Autocalled(Payoff):
     """
 
     methods: ClassVar[tuple[Method, ...]] = ("pde", "local-vol-mc")
+    has_barrier: ClassVar[bool] = True
     initial: Float[Array, ""]
     observed: Float[Array, " date"]
     callable: Float[Array, " date"]

@@ -19,6 +19,7 @@ _KNOCKS = ("up-and-out", "up-and-in", "down-and-out", "down-and-in")
 
 class Knocked(Payoff):
     methods: ClassVar[tuple[Method, ...]] = ("pde", "local-vol-mc")
+    has_barrier: ClassVar[bool] = True
     strike: Float[Array, ""]
     side: Float[Array, ""]
     watch: Watch

@@ -3,14 +3,13 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar, Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from elvjax.errors import InputError, listing
 from elvjax.model.basket_model import BasketModel
-from elvjax.numerics.kinks import ramp
+from elvjax.numerics.kinks import largest, ramp
 from elvjax.products import terms
 from elvjax.products.product import Method, Option, Payoff, Today, contract_terms, side
 
@@ -33,13 +32,9 @@ class OnExtreme(Payoff):
     def on_members(
         self, basket: BasketModel, values: Float[Array, "path leg"]
     ) -> Float[Array, " path"]:
-        def larger(most: Array, leg: tuple[Array, Array]) -> tuple[Array, None]:
-            value, held = leg
-            return most + jnp.where(held, ramp(value - most), 0.0), None
-
         # The first leg is always held.
         legs = (values * self.scales * self.up).T
-        most, _ = jax.lax.scan(larger, legs[0], (legs[1:], basket.shares[1:] != 0))
+        most = largest(legs[0], legs[1:], jnp.abs(jnp.sign(basket.shares[1:])))
         return ramp(self.side * (self.up * most - self.strike))
 
     def settled(self, basket: BasketModel) -> Float[Array, ""]:

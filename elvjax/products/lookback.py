@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from elvjax.localvol.nodes import Nodes
 from elvjax.localvol.surface import LocalVol
 from elvjax.localvol.walk import Walk
-from elvjax.numerics.kinks import ramp, scatter
+from elvjax.numerics.kinks import largest, ramp, scatter
 from elvjax.products import terms
 from elvjax.products.grid import Grid
 from elvjax.products.product import (
@@ -87,17 +87,10 @@ class OnRecord(Payoff):
             mirrored = ramp(2 * spot - reached - start, scatter(reached))
             gain += jnp.where(start >= spot, mirrored, reached - start - gain)
         else:
-            gain = self._gain_on_dates(walk, start)
+            first, levels = jnp.full_like(walk.levels[0], start), self.up * walk.observed
+            gain = largest(first, levels, self.watched, date_scales(walk)) - start
         against = jnp.where(self.floating > 0, walk.levels[-1], self.strike)
         return walk.discounts[-1] * (start + gain - self.up * against)
-
-    def _gain_on_dates(self, walk: Walk, start: Array) -> Float[Array, " path"]:
-        def higher(most: Array, now: tuple[Array, Array, Array]) -> tuple[Array, None]:
-            level, scale, watched = now
-            return most + watched * ramp(level - most, scale, tie=0.0), None
-
-        dates = (self.up * walk.observed, date_scales(walk), self.watched)
-        return jax.lax.scan(higher, jnp.full_like(walk.levels[0], start), dates)[0] - start
 
 
 @contract_terms

@@ -34,6 +34,7 @@ class Payoff(eqx.Module):
     """
 
     methods: ClassVar[tuple[Method, ...]]
+    has_barrier: ClassVar[bool] = False
     dates: Float[Array, " date"]
 
     @property

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from elvjax.errors import InputError, unknown
-from elvjax.market.expiry import Expiry, is_date, signed_years, to_date, to_years
+from elvjax.market.expiry import Expiry, is_date, is_tenor, signed_years, to_date, to_years
 from elvjax.numerics.padding import pad_with_last
 from elvjax.numerics.precision import is_traced
 
@@ -125,7 +125,7 @@ def moment(key: str, value: Any) -> Any:
             raise InputError(f"{value} is in the past. Give a time that is today or later.")
     except InputError as error:
         raise InputError(f"`{key}`: {error}") from None
-    return value.strip() if isinstance(value, str) else float(value)
+    return value.strip() if is_tenor(str(value).strip()) else float(value)
 
 
 def schedule(key: str, value: Any, words: Sequence[str] = (), least: int = 1) -> Any:

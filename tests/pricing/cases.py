@@ -1,0 +1,41 @@
+"""Small models whose arrays have the same shapes, so that the tests share compiled programs."""
+
+import csv
+
+import equinox as eqx
+
+import elvjax as elv
+
+
+def flat(spot=100.0, vol=0.2, rate=0.0, dividends=0.0):
+    return elv.lognormal_model({"A": spot}, vol, rate=rate, yields={"A": dividends})
+
+
+def skewed():
+    marginal = elv.Sabr(alpha=0.2, beta=1.0, rho=-0.5, nu=0.6, years=1.0).marginal()
+    kernel = elv.Gaussian(0.0)
+    return elv.build_model({"A": 100.0}, {1.0: marginal}, kernel, rate=0.03, yields={"A": 0.01})
+
+
+def pair(correlation=0.5, vols=(0.2, 0.3), spots=(100.0, 50.0), rate=0.03, dividends=(0.01, 0.0)):
+    spots, yields = (dict(zip("AB", values, strict=True)) for values in (spots, dividends))
+    return elv.lognormal_model(spots, vols, correlation, rate=rate, yields=yields)
+
+
+def moved(model, **moves):
+    """The model with some spots moved by the given amounts."""
+    spots = [
+        spot + moves.get(name, 0) for name, spot in zip(model.tickers, model.spots, strict=True)
+    ]
+    return eqx.tree_at(lambda m: m.spots, model, model.spots.at[:].set(spots))
+
+
+def reference_rows(data, name):
+    def cell(text):
+        try:
+            return float(text)
+        except ValueError:
+            return text or None
+
+    with (data / "reference" / f"{name}.csv").open() as file:
+        return [{key: cell(text) for key, text in row.items()} for row in csv.DictReader(file)]
