@@ -1,5 +1,6 @@
 """The finite-difference solver, to which a product describes itself by its events."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,10 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from elvjax.localvol.leverage import mean_factors
-from elvjax.localvol.mesh import Barrier, Clock, Space, lay_clock, lay_lattice, lay_space
+from elvjax.localvol.lattice import Lattice, Steps, lay_lattice
+from elvjax.localvol.leverage import fit_factor
+from elvjax.localvol.mesh import Barrier, lay_clock, lay_space
 from elvjax.localvol.nodes import Event, Exercise, Nodes
 from elvjax.localvol.plane import PlaneRates
 from elvjax.localvol.schemes import Rates
@@ -54,64 +56,59 @@ def solve(
     `exercise` gives what the holder can take at any time. `resolution` scales nodes and steps.
     """
     contract = Contract(jnp.asarray(dates, float), event, layers, barrier, exercise)
-    coarse, fine = (
-        roll_back(surface, contract, stochastic_vol, resolution, split) for split in (1, 2)
-    )
+    coarse, fine = roll_back(surface, contract, stochastic_vol, resolution)
     return _today(surface, contract, fine + (fine - coarse) / 3)
 
 
 def roll_back(
     surface: LocalVol,
     contract: Contract,
-    stochastic_vol: StochasticLocalVol | None,
-    resolution: float,
-    split: int,
-) -> Float[Array, " layer"]:
-    """The values just after today, on one grid. Their error falls as the square of `split`."""
-    space, clock = _lay_out(surface, contract, stochastic_vol is not None, resolution, split)
-    lattice = lay_lattice(surface, space, clock.times)
-    final = np.arange(len(lattice.lengths)) == len(lattice.lengths) - 1
-    discounts = surface.discount(clock.times)
-    ends = (clock.dates[1:], Nodes(lattice.levels, clock.times[1:], final), discounts[1:])
+    stochastic_vol: StochasticLocalVol | None = None,
+    resolution: float = 1.0,
+) -> Float[Array, "2 layer"]:
+    """The values just after today on a coarse grid, and on a fine one with a quarter its error."""
+    lattice = _lay_out(surface, contract, stochastic_vol is not None, resolution)
+    steps = lattice.steps
 
-    def run(rates_of: Callable, steps: Any, rows: tuple[int, ...]) -> Array:
-        def step(values: Array, inputs: tuple) -> tuple[Array, None]:
-            step, (date, nodes, discount), earlier_discount = inputs
-            values = _act(contract, date, nodes, values / discount) * discount
-            rates = rates_of(step)
-            return _watch(contract.barrier, space, rates, values, discount, earlier_discount), None
+    def run(rates_of: Callable, ingredients: Any, rows: tuple[int, ...]) -> Array:
+        # Repeating a step costs less than storing its parts, both to run and to compile.
+        @jax.checkpoint  # pyright: ignore
+        def back(values: Array, inputs: tuple[Steps, Any]) -> tuple[Array, Array]:
+            step, ingredient = inputs
+            values = jnp.where(step.final, 0.0, values)
+            values = _act(contract, step.dates, Nodes(step.levels, step.ends, step.final), values)
+            rates, beyond = rates_of(step, ingredient), lattice.beyond[step.grids]
+            values = _watch(contract.barrier, beyond, rates, values, step.discounts)
+            return values, values[..., lattice.spots[step.grids]]
 
-        zeros = jnp.zeros((contract.layers, *rows, len(space.points)))
-        values, _ = jax.lax.scan(step, zeros, (steps, ends, discounts[:-1]), reverse=True)
-        return values[..., space.spot]
+        zeros = jnp.zeros((contract.layers, *rows, steps.levels.shape[1]))
+        at_spot = jax.lax.scan(back, zeros, (steps, ingredients), reverse=True)[1]
+        return at_spot[np.flatnonzero(steps.first)]
 
     if stochastic_vol is None:
-        variances = lattice.variances * lattice.lengths[:, None]
-        return run(lambda rates: rates, Rates.of(space.points, variances, lattice.drifts), ())
+        variances = steps.variances * steps.lengths[:, None]
+        rates = Rates.of(lattice.axis.grid(steps.grids), variances, steps.drifts)
+        return run(lambda _, rates: rates, rates, ())
 
-    cells = max(round(resolution * _FACTOR_CELLS), 6)
-    factors, start = stochastic_vol.levels(clock.times[-1], cells, split)
-    means = mean_factors(stochastic_vol, factors, start, space, lattice)
-    plane = lambda step: PlaneRates.of(stochastic_vol, factors, space.points, *step)  # noqa: E731
-    return run(plane, (lattice, means), (len(factors),))[:, start]
+    factor = fit_factor(stochastic_vol, lattice, max(round(resolution * _FACTOR_CELLS), 6))
+    plane = functools.partial(PlaneRates.of, stochastic_vol, factor.axis, lattice.axis)
+    return run(plane, factor.means, factor.axis.points.shape[1:])[np.arange(2), :, factor.starts]
 
 
-def _lay_out(
-    surface: LocalVol, contract: Contract, whole: bool, resolution: float, split: int
-) -> tuple[Space, Clock]:
-    """The grids. They go on past a knock-out only if the basket's `whole` density is needed."""
+def _lay_out(surface: LocalVol, contract: Contract, whole: bool, resolution: float) -> Lattice:
+    """Both grids. They go on past a knock-out only if the basket's `whole` density is needed."""
     dates = jnp.where(contract.dates[-1] > 0, contract.dates, _SOONEST)
     barrier = contract.barrier
     if whole and barrier is not None:
         barrier = Barrier(barrier.level, barrier.up, knock_in=True)
     # Close dates leave sharp features, as narrow as the move from one date to the next.
     cells = round(resolution * _CELLS * max(1.0, math.sqrt(len(dates) / 64)))
-    space = lay_space(surface, dates[-1], barrier, max(cells, 8), split)
+    space = lay_space(surface, dates[-1], barrier, max(cells, 8), 2)
     free, per_date = (math.ceil(resolution * count) for count in (_FREE_STEPS, _STEPS_PER_DATE))
-    if contract.exercise is not None:
-        # Exercise at each step errs by the step, so steps shrink as the square of the cells.
-        free, split = 3 * free, split**2
-    return space, lay_clock(dates, surface.knots, free, per_date, split)
+    # Exercise at each step errs by the step, so then steps shrink as the square of the cells.
+    free, split = (free, 2) if contract.exercise is None else (3 * free, 4)
+    clock = lay_clock(dates, surface.knots, free, per_date, split)
+    return lay_lattice(surface, space, clock, ((2, split), (1, 1)))
 
 
 def _act(contract: Contract, date: Array, nodes: Nodes, values: Array) -> Array:
@@ -130,23 +127,23 @@ def _act(contract: Contract, date: Array, nodes: Nodes, values: Array) -> Array:
 
 def _watch(
     barrier: Barrier | None,
-    space: Space,
+    beyond: Bool[Array, " node"],
     rates: Rates | PlaneRates,
     values: Array,
-    discount: Array,
-    earlier_discount: Array,
+    discount: Float[Array, ""],
 ) -> Array:
-    """Move present values back a step, holding those at a barrier to what a touch gives."""
+    """Move values back a step, holding those at and `beyond` a barrier to what a touch gives."""
+    values = discount * values
     if barrier is None:
         return rates.step_back(values)
     if barrier.knock_in:
         values, later = jnp.split(values, 2)
         earlier = rates.step_back(later)
     else:
-        rebates = jnp.reshape(barrier.rebate, (-1,) + (1,) * (values.ndim - 1))
-        later, earlier = rebates * discount, rebates * earlier_discount
-    gains = jnp.where(space.beyond, earlier - later, 0.0)
-    values = rates.held(space.beyond).step_back(jnp.where(space.beyond, later, values), gains)
+        earlier = jnp.reshape(barrier.rebate, (-1,) + (1,) * (values.ndim - 1))
+        later = discount * earlier
+    gains = jnp.where(beyond, earlier - later, 0.0)
+    values = rates.held(beyond).step_back(jnp.where(beyond, later, values), gains)
     return jnp.concatenate([values, earlier]) if barrier.knock_in else values
 
 

@@ -1,7 +1,7 @@
 """Dupire's local variance from a basket's own smiles.
 
 Smiles are priced at each knot and once between. At a fixed number of rough deviations from the
-forward, their total implied variance is then a polynomial in the square root of time. That is
+forward, their total implied variance is then a low power of time. That is
 exact for flat smiles and for smiles that only widen, so few dates are needed.
 """
 
@@ -27,7 +27,6 @@ Table = Float[Array, "knot row column"]
 _FAINT = 3e-6
 # Both terms of Dupire's ratio are 1 for a flat smile, and are kept above this.
 _FLOOR = 0.005
-POWER = 2.0
 _CENTRE = len(COLUMNS) // 2
 _INDEX = np.arange(len(COLUMNS))
 _WIDTHS = np.gradient(COLUMNS)
@@ -146,7 +145,7 @@ def _between_dates(
     times = times[..., None]
     start, half, end = times[:, :1].at[0].set(0.0), times[:, len(ROWS) // 2, None], times[:, -1:]
     # The smile's shape moves with the root of time, and a mixture of copulas with time itself.
-    power = np.where(np.arange(len(times)) == 0, 1.5, POWER)[:, None, None]
+    power = np.where(np.arange(len(times)) == 0, 1.5, 2.0)[:, None, None]
     chord, curve = (last - first) / (end - start), (end**power - start**power) / (end - start)
     bow = lambda times: times**power - start**power - curve * (times - start)  # noqa: E731
     size = (middle - first - chord * (half - start)) / bow(half)

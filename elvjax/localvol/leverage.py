@@ -5,14 +5,18 @@ local one. That average comes from the forward equation, which here is the trans
 step that prices backward, so the two agree on any grid.
 """
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from elvjax.localvol.mesh import Lattice, Space, lay_clock, lay_lattice, lay_space
+from elvjax.localvol.lattice import Lattice, Steps, lay_lattice, pick_nodes
+from elvjax.localvol.mesh import lay_clock, lay_space
 from elvjax.localvol.plane import PlaneRates
+from elvjax.localvol.schemes import Axis
 from elvjax.localvol.stochastic import StochasticLocalVol, split_variance
 from elvjax.localvol.surface import LocalVol
 from elvjax.numerics.grid import cubic_weights
@@ -22,34 +26,41 @@ _NEGLIGIBLE = 1e-9
 _ATTEMPTS = 3
 
 
-def mean_factors(
-    model: StochasticLocalVol,
-    factors: Float[Array, " factor"],
-    start: Int[Array, ""],
-    space: Space,
-    lattice: Lattice,
-) -> Float[Array, "step node"]:
-    """E[V | y] in the middle of every step, from V at its place `start` and y at the spot."""
+class Factor(NamedTuple):
+    """The factor's axis on each grid, its place today on each, and E[V | y] during every step."""
 
-    def mean(probabilities: Array) -> Array:
-        density = jnp.abs(probabilities[0].sum(axis=0))
-        return 1 + (factors - 1) @ probabilities[0] / (density + _NEGLIGIBLE)
+    axis: Axis
+    starts: Int[Array, " grid"]
+    means: Float[Array, "step node"]
 
-    def advance(before: tuple[Array, Array], step: Lattice) -> tuple[tuple[Array, Array], Array]:
-        probabilities, means = before
 
-        def attempt(_: int, guess: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            rates = PlaneRates.of(model, factors, space.points, step, guess[2])
+def fit_factor(model: StochasticLocalVol, lattice: Lattice, cells: int) -> Factor:
+    """Solve forward from today on each of the lattice's grids, the coarsest with `cells` for V."""
+    levels, start = model.levels(lattice.steps.ends[-1], cells, int(lattice.strides[0]))
+    axis = Axis.of(levels, pick_nodes(len(levels), lattice.strides))
+    starts = start // lattice.strides
+
+    def advance(before: tuple[Array, Array], step: Steps) -> tuple[tuple[Array, Array], Array]:
+        today = jnp.zeros_like(before[0])
+        today = today.at[0, starts[step.grids], lattice.spots[step.grids]].set(1.0)
+        probabilities = jnp.where(step.first, today, before[0])
+        means = jnp.where(step.first, 1.0, before[1])
+
+        @jax.checkpoint  # pyright: ignore
+        def attempt(guess: tuple[Array, Array, Array], _: None) -> tuple[tuple, None]:
+            rates = PlaneRates.of(model, axis, lattice.axis, step, guess[2])
             # What a gain during the step is worth is the density on which the step's rates act.
-            forward = jax.linear_transpose(rates.step_back, today, today)
-            later, during = forward(probabilities)
-            return later, guess[2], mean(during)
+            later, during = jax.linear_transpose(rates.step_back, today, today)(probabilities)
+            excess = (axis.points[step.grids] - 1) @ during[0]
+            return (later, guess[2], 1 + excess / (jnp.abs(during[0].sum(0)) + _NEGLIGIBLE)), None
 
-        later, used, means = jax.lax.fori_loop(0, _ATTEMPTS, attempt, (probabilities, means, means))
+        guess = (probabilities, means, means)
+        (later, used, means), _ = jax.lax.scan(attempt, guess, length=_ATTEMPTS)
         return (later, means), used
 
-    today = jnp.zeros((1, len(factors), len(space.points))).at[0, start, space.spot].set(1.0)
-    return jax.lax.scan(advance, (today, jnp.ones_like(space.points)), lattice)[1]
+    nodes = lattice.axis.points.shape[1]
+    nothing = (jnp.zeros((1, len(levels), nodes)), jnp.ones(nodes))
+    return Factor(axis, starts, jax.lax.scan(advance, nothing, lattice.steps)[1])
 
 
 class Leverage(eqx.Module):
@@ -78,8 +89,7 @@ def calibrate_leverage(
     """The leverage out to `horizon` years."""
     horizon = jnp.maximum(jax.lax.stop_gradient(horizon), 1e-10)
     space = lay_space(surface, horizon, None, 160, 1)
-    times = lay_clock(horizon[None], surface.knots, 48, 1, 1).times
-    means = mean_factors(
-        model, *model.levels(horizon, 32, 1), space, lay_lattice(surface, space, times)
-    )
-    return Leverage((times[1:] + times[:-1]) / 2, space.states, means)
+    clock = lay_clock(horizon[None], surface.knots, 48, 1, 1)
+    lattice = lay_lattice(surface, space, clock, ((1, 1),))
+    middles = lattice.steps.ends - lattice.steps.lengths / 2
+    return Leverage(middles, space.states, fit_factor(model, lattice, 32).means)

@@ -131,38 +131,3 @@ def lay_clock(
     on_date = (count == end) & (order[span] < len(dates))
     times = jnp.where(count == end, marks[span], times)
     return Clock(jnp.append(0.0, times), jnp.append(-1, jnp.where(on_date, order[span], -1)))
-
-
-class Lattice(NamedTuple):
-    """A basket's diffusion on a grid, in the grid's points.
-
-    Each step has its length, the variance per year in its middle, its whole drift, and the levels
-    at its end.
-    """
-
-    lengths: Float[Array, "*step"]
-    variances: Float[Array, "*step node"]
-    drifts: Float[Array, "*step node"]
-    levels: Float[Array, "*step node"]
-
-
-def lay_lattice(surface: LocalVol, space: Space, times: Float[Array, " time"]) -> Lattice:
-    # A level is offset + unit * point, and a point that moves with the forward is a martingale.
-    units = jax.vmap(surface.unit)(times)[:, None]
-    offsets = jax.vmap(surface.forward)(times)[:, None] if surface.absolute else 0 * units
-    levels = offsets + units * space.points
-    states = jnp.broadcast_to(space.states, levels[1:].shape)
-    sizes, drifts = (1.0 if surface.absolute else space.points), jnp.zeros_like(states)
-
-    if space.pinned:
-        levels = jnp.broadcast_to(levels[0], levels.shape)
-        unit, offset = (units[1:] + units[:-1]) / 2, (offsets[1:] + offsets[:-1]) / 2
-        moving = (levels[0] - offset) / unit
-        drifts = (jnp.diff(offsets, axis=0) + jnp.diff(units, axis=0) * moving) / units[0]
-        if surface.absolute:
-            states, sizes = moving, unit / units[0]
-        else:
-            states -= jnp.log(unit / units[0])
-
-    variances = jax.vmap(surface.variance)((times[1:] + times[:-1]) / 2, states)
-    return Lattice(jnp.diff(times), variances * sizes**2, drifts, levels[1:])

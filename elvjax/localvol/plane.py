@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from elvjax.localvol.mesh import Lattice
-from elvjax.localvol.schemes import Rates
+from elvjax.localvol.lattice import Steps
+from elvjax.localvol.schemes import Axis, Rates
 from elvjax.localvol.stochastic import StochasticLocalVol, split_variance
 
 Sheet = Float[Array, "layer factor node"]
@@ -24,27 +23,30 @@ class PlaneRates(NamedTuple):
     @staticmethod
     def of(
         model: StochasticLocalVol,
-        factors: Float[Array, " factor"],
-        points: Float[Array, " node"],
-        step: Lattice,
+        factors: Axis,
+        points: Axis,
+        step: Steps,
         mean_factors: Float[Array, " node"],
     ) -> "PlaneRates":
-        """`step` is one step of a lattice, and `mean_factors` is E[V | y] in its middle."""
+        """The rates of one step, given the axes of both its grids and E[V | y] during it."""
+        factors, points = factors.grid(step.grids), points.grid(step.grids)
+        levels = factors.points
         steady, scale = split_variance(mean_factors)
         leverage = step.variances * scale
-        variances = step.variances * steady + factors[:, None] * leverage
+        variances = step.variances * steady + levels[:, None] * leverage
         basket = Rates.of(points, step.lengths * variances, step.drifts)
 
-        pull = model.mean_reversion * (1 - factors) * step.lengths
-        factor = Rates.of(factors, model.noise**2 * factors * step.lengths, pull)
+        pull = model.mean_reversion * (1 - levels) * step.lengths
+        factor = Rates.of(factors, model.noise**2 * levels * step.lengths, pull)
         # At its two ends the factor only drifts back inside.
-        gaps = jnp.diff(factors)
+        end = factors.per_span == 0
         factor = Rates(
-            factor.down.at[-1].set(-pull[-1] / gaps[-1]), factor.up.at[0].set(pull[0] / gaps[0])
+            jnp.where(end & (levels > 1), -pull / factors.below, factor.down),
+            jnp.where(end & (levels < 1), pull / factors.above, factor.up),
         )
         strength = model.correlation * model.noise * step.lengths
-        cross = (factors * _per_span(factors))[:, None] * jnp.sqrt(leverage) * _per_span(points)
-        return PlaneRates(basket, factor, strength * cross, jnp.ones(len(points), bool))
+        cross = (levels * factors.per_span)[:, None] * jnp.sqrt(leverage) * points.per_span
+        return PlaneRates(basket, factor, strength * cross, jnp.ones(len(leverage), bool))
 
     def held(self, nodes: Bool[Array, " node"]) -> "PlaneRates":
         return PlaneRates(self.basket.held(nodes), self.factor, self.cross, ~nodes)
@@ -66,8 +68,3 @@ class PlaneRates(NamedTuple):
         values = self.basket.solve(values)
         solved = self.factor.solve(values.mT.reshape(-1, values.shape[1]))
         return jnp.where(self.free, solved.reshape(values.mT.shape).mT, values)
-
-
-def _per_span(axis: Float[Array, " n"]) -> Float[Array, " n"]:
-    """1 over the distance between a node's neighbours, and 0 at the ends."""
-    return np.pad(np.ones(len(axis) - 2), 1) / (jnp.roll(axis, -1) - jnp.roll(axis, 1))

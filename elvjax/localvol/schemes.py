@@ -6,10 +6,35 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 # The weight at which two implicit solves are of second order and damp the fastest waves to 0.
 IMPLICIT = 1 - math.sqrt(0.5)
+
+
+class Axis(NamedTuple):
+    """Points, the gaps to their neighbours, and 1 over the sum of the two gaps.
+
+    That is 0 at the two ends and in any padding, where values stay as they are.
+    """
+
+    points: Float[Array, "*step node"]
+    below: Float[Array, "*step node"]
+    above: Float[Array, "*step node"]
+    per_span: Float[Array, "*step node"]
+
+    @staticmethod
+    def of(points: Float[Array, " node"], picks: Int[np.ndarray, "grid node"]) -> "Axis":
+        """Grids of the picked points. Each is padded by repeating its last."""
+        before = np.concatenate([picks[:, :1], picks[:, :-1]], axis=1)
+        after = np.concatenate([picks[:, 1:], picks[:, -1:]], axis=1)
+        below = points[picks] - points[before] + (before == picks)
+        above = points[after] - points[picks] + (after == picks)
+        inner = (before < picks) & (picks < after)
+        return Axis(points[picks], below, above, inner / (below + above))
+
+    def grid(self, index: Int[ArrayLike, "*step"]) -> "Axis":
+        return Axis(*(part[index] for part in self))
 
 
 class Rates(NamedTuple):
@@ -19,19 +44,15 @@ class Rates(NamedTuple):
     up: Float[Array, "*row node"]
 
     @staticmethod
-    def of(points: Float[Array, " node"], variance: Array, drift: Array) -> "Rates":
-        """Central differences, leaning upwind only as far as keeps the rates positive.
-
-        The two end nodes keep their values.
-        """
-        gaps = jnp.diff(points)
-        below, above = jnp.append(gaps[0], gaps), jnp.append(gaps, gaps[-1])
-        inner = np.pad(np.ones(len(points) - 2), 1) / (below + above)
+    def of(axis: Axis, variance: Array, drift: Array) -> "Rates":
+        """Central differences, leaning upwind only as far as keeps the rates positive."""
+        below, above = axis.below, axis.above
         # Unlike `maximum`, this lets a step of no length keep its whole derivative for theta.
         spread = jnp.where(variance >= drift * above, variance, drift * above)
         spread = jnp.where(spread >= -drift * below, spread, -drift * below)
         return Rates(
-            inner / below * (spread - drift * above), inner / above * (spread + drift * below)
+            axis.per_span / below * (spread - drift * above),
+            axis.per_span / above * (spread + drift * below),
         )
 
     def held(self, nodes: Bool[Array, " node"]) -> "Rates":

@@ -31,6 +31,8 @@ class Forwards(eqx.Module):
     curve: RateCurve
 
     def at(self, years: Years) -> Float[Array, " holding"]:
+        if isinstance(years, float) and years == 0:
+            return self.values
         kept = jnp.exp(-accrued(self.expiries, self.yields, years))
         return self.values * kept / self.curve.discount(years)
 
