@@ -68,3 +68,10 @@ from .io.trades import read_trades as read_trades
 from .io.market_files import write_synthetic as write_synthetic
 from .market.synthetic import SyntheticMarket as SyntheticMarket
 from .market.synthetic import synthetic_market as synthetic_market
+from .report.page import write_report as write_report
+from .report.plots import plot_correlation as plot_correlation
+from .report.plots import plot_density as plot_density
+from .report.plots import plot_fit as plot_fit
+from .report.plots import plot_local_vol as plot_local_vol
+from .report.plots import plot_members as plot_members
+from .report.plots import plot_smile as plot_smile

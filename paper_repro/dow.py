@@ -53,7 +53,8 @@ def _numbers(path: Path) -> np.ndarray:
         raise elv.InputError(f"Cannot read {path}: {error} {HOW_TO_GET}") from error
     if numbers.shape != shape:
         raise elv.InputError(
-            f"{path} has {numbers.shape} rows and columns below its header, not {shape}. {HOW_TO_GET}"
+            f"{path} has {numbers.shape} rows and columns below its header, not {shape}. "
+            + HOW_TO_GET
         )
     return numbers
 

@@ -73,9 +73,9 @@ def figure_8(dow: Dow) -> Result:
     return Result(
         title="Four members against their quotes",
         kind="in kind",
-        notes="The paper names neither the stocks nor the expiry. With Table 7's large jumps, seven "
-        "nodes follow the marginals less closely than in Table 4. We restore each polynomial's "
-        "forward before pricing.",
+        notes="The paper names neither the stocks nor the expiry. With Table 7's large jumps, "
+        "seven nodes follow the marginals less closely than in Table 4. We restore each "
+        "polynomial's forward before pricing.",
         figure=with_legends(figure),
     )
 

@@ -76,9 +76,10 @@ def table_8(dow: Dow, paths: int = 2**18) -> Result:
     return Result(
         title="Moments of the Dow",
         notes="The basket's columns use the printed parameters of Table 7, and are as in Table 5; "
-        f"Monte Carlo takes {paths:,} Sobol paths. The index's SABR density is integrated up to three "
-        "times the spot: the paper gives no cut-off, and the long expiries depend on it. A ratio "
-        "differs from the print about three times as much as its deviation, whose cube it holds.",
+        f"Monte Carlo takes {paths:,} Sobol paths. The index's SABR density is integrated up to "
+        "three times the spot: the paper gives no cut-off, and the long expiries depend on it. A "
+        "ratio differs from the print about three times as much as its deviation, whose cube it "
+        "holds.",
         checks=[
             Check(f"{name} against the print, %", gap(ours, theirs, (), [name], True), limit)
             for name, limit in limits.items()

@@ -114,13 +114,13 @@ def table_5(paths: int = 2**20) -> Result:
     base = ours.array(["base"], ["corrected ratio", "mc ratio"])[0]
     return Result(
         title="Moments of the five-stock basket",
-        notes="The deviation is sigma_B and the ratio E[B^3] / sigma_B^3. The base row has vol 0.1, "
-        f"as in Table 3, where the print says 0.2. Monte Carlo takes {paths:,} Sobol paths, with the "
-        "polynomial continued straight beyond its end nodes. The proxy is the closed form as "
-        "printed, on the variances of the collocated stocks; the last column corrects its "
-        "Var[S1 S2]. The printed Monte Carlo columns carry sampling noise that ours do not: at the "
-        "50,000 paths of Table 6 a deviation has a standard error near 0.1. The limits on those "
-        "two columns are tighter than that.",
+        notes="The deviation is sigma_B and the ratio E[B^3] / sigma_B^3. The base row has vol "
+        f"0.1, as in Table 3, where the print says 0.2. Monte Carlo takes {paths:,} Sobol paths, "
+        "with the polynomial continued straight beyond its end nodes. The proxy is the closed "
+        "form as printed, on the variances of the collocated stocks; the last column corrects its "
+        "Var[S1 S2]. The printed Monte Carlo columns carry sampling noise that ours do not: at "
+        "the 50,000 paths of Table 6 a deviation has a standard error near 0.1. The limits on "
+        "those two columns are tighter than that.",
         checks=[
             *map(against_print, theirs.columns, [0.05, 0.8, 0.2, 3.0]),
             Check(

@@ -14,7 +14,7 @@ NAMES = QUOTES.rows
 LEVELS = QUOTES.columns[1:]
 MONEYNESS = np.array(LEVELS, float)
 SPOTS = QUOTES.array(columns=["spot"])[:, 0]
-# The paper leaves the weights out. Its basket of 123.82 gives each stock its shares in the Dow / 100.
+# The paper omits the weights. Its basket of 123.82 gives each stock its shares in the Dow / 100.
 SHARES = 1 / 15.172752595384
 BASKET = dict.fromkeys(NAMES, SHARES)
 KERNEL = elv.Merton(

@@ -76,7 +76,8 @@ def figure_5() -> Result:
     return Result(
         title="Jump sizes and the five-stock basket's smile",
         kind="in kind",
-        notes="The kernel of Table 3, at one year. The paper does not list the values that it tries.",
+        notes="The kernel of Table 3, at one year. The paper does not list the values that it "
+        "tries.",
         checks=[_rises("Skew grows as jump_mean falls", _skews(smiles["jump_mean"]))],
         figure=figure,
     )
@@ -112,8 +113,8 @@ def figure_7() -> Result:
     return Result(
         title="Skew with the at-the-money level refitted",
         kind="in kind",
-        notes="The paper's two steps: choose jump_mean for the skew, then solve for the correlation "
-        "that brings back the vol at the money under Table 3's kernel.",
+        notes="The paper's two steps: choose jump_mean for the skew, then solve for the "
+        "correlation that brings back the vol at the money under Table 3's kernel.",
         checks=[_rises("Skew grows as jump_mean falls", _skews(smiles))],
         figure=with_legends(figure),
     )

@@ -47,15 +47,17 @@ def cumulant_values(
     the fourth (Jarrow and Rudd, 1982). It is widened to the step by which its mean moves from node
     to node, so the sum over the factor sees no kink however many names there are.
     """
-    variance, a = widened(nodes.variance, change_per_step(nodes.mean) ** 2 + 1e-24)
+    rounding = 1e-9 * nodes.mean**2 + 1e-24
+    variance, a = widened(nodes.variance, change_per_step(nodes.mean) ** 2 + rounding)
     deviation = jnp.sqrt(variance)
     # eta = sqrt(exp(s^2) - 1) solves skewness = eta (eta^2 + 3), and carries its sign.
     eta = 2 * jnp.sinh(jnp.arcsinh(nodes.third / (2 * variance * deviation)) / 3)
     eta += jax.lax.stop_gradient(jnp.where(jnp.abs(eta) < 1e-4, 1e-4 - eta, 0.0))
     s = jnp.sign(eta) * jnp.sqrt(jnp.log1p(eta**2))
     excess = nodes.fourth / variance**2 - eta**2 * (16 + eta**2 * (15 + eta**2 * (6 + eta**2)))
-    # The series diverges for heavy tails, so there the correction fades out.
-    excess *= FOURTH / (1 + (excess / 2) ** 2 + (eta / 0.4) ** 4)
+    # Series in the density's derivatives diverge for heavy tails, so there they fade out.
+    excess *= FOURTH / (1 + (excess / 2) ** 2)
+    fade = jnp.exp(-((s / 0.5) ** 4))
 
     side = jnp.where(gaps >= 0, 1.0, -1.0)[:, None, None]
     x = ((gaps + mean_error(nodes, copula))[:, None, None] - nodes.mean) / deviation
@@ -67,8 +69,8 @@ def cumulant_values(
     # The lognormal's density, and its second and fourth derivatives in x.
     slope = eta / (s * level)
     u, v = (d + 1.5 * s) ** 2, (d + 2.5 * s) ** 2
-    second = slope**2 * (u - 1 - s**2 / 4)
-    fourth = slope**4 * (v * (v - 6) + 3 - 2.5 * s**2 * (v - 1) + 9 / 16 * s**4)
+    second = fade * slope**2 * (u - 1 - s**2 / 4)
+    fourth = fade * slope**4 * (v * (v - 6) + 3 - 2.5 * s**2 * (v - 1) + 9 / 16 * s**4)
     value += normal_pdf(d) * slope * (a + (a**2 / 2 + excess / 24) * second + a**3 / 6 * fourth)
     weights = copula.probabilities[:, None] * FACTOR_WEIGHTS * deviation
     return jnp.tensordot(value, weights, 2)

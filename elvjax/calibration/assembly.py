@@ -23,11 +23,10 @@ Tables = Float[np.ndarray, "slice slope"]
 
 
 class Slots(NamedTuple):
-    """The slice that fills each ticker's expiries. Spare slots repeat its last, at later dates."""
+    """The slice that fills each ticker's expiries. Spare slots repeat its last."""
 
     slices: Int[np.ndarray, "ticker expiry"]
     years: Float[np.ndarray, "ticker expiry"]
-    ageing: Float[np.ndarray, "ticker expiry"]
 
     @staticmethod
     def of(slices: Sequence[Slice], tickers: Sequence[str]) -> "Slots":
@@ -35,15 +34,12 @@ class Slots(NamedTuple):
         by_ticker: dict[str, list[int]] = {ticker: [] for ticker in tickers}
         for at, part in enumerate(slices):
             by_ticker[part.ticker].append(at)
-        counts = np.array([len(row) for row in by_ticker.values()])
-        size = padded_size(counts.max())
+        size = padded_size(max(map(len, by_ticker.values())))
         chosen = np.stack([pad_with_last(np.array(row), size) for row in by_ticker.values()])
-        quoted = np.array([part.years for part in slices])[chosen]
-        years = quoted + 100.0 * np.maximum(np.arange(size) + 1 - counts[:, None], 0)
-        return Slots(chosen, years, np.log(years / quoted) / 2)
+        return Slots(chosen, np.array([part.years for part in slices])[chosen])
 
     def surface(self, tables: Tables, rows: slice) -> MarginalSurface:
-        log_slopes = tables[self.slices[rows]] + self.ageing[rows, :, None]
+        log_slopes = tables[self.slices[rows]]
         return jax.device_put(MarginalSurface(self.years[rows], Marginal(log_slopes)))  # pyright: ignore
 
     def own_smiles(self, tables: Tables, members: int) -> list[MarginalSurface]:
@@ -65,9 +61,8 @@ def members_model(
     spots = np.array([market.spots[ticker] for ticker in members + indices], float)
     shares = [[held.get(name, 0.0) for name in members] for held in market.indices.values()]
     values = np.reshape(shares, (len(indices), len(members))) * spots[: len(members)]
-    quoted_years = np.array([part.years for part in slices])[slots.slices]
     forwards = np.array([part.forward for part in slices])[slots.slices]
-    discounts = np.asarray(_discount(market.curve, quoted_years))
+    discounts = np.asarray(_discount(market.curve, slots.years))
     model = Model(
         members=members,
         indices=indices,
@@ -76,7 +71,7 @@ def members_model(
         date=market.date,
         spots=spots,  # pyright: ignore[reportArgumentType]
         expiries=slots.years,  # pyright: ignore[reportArgumentType]
-        yields=np.log(spots[:, None] / (forwards * discounts)) / quoted_years,
+        yields=np.log(spots[:, None] / (forwards * discounts)) / slots.years,
         index_weights=values / values.sum(axis=1, keepdims=True),
         curve=jax.tree.map(lambda leaf: np.asarray(leaf, float), market.curve),
         surface=slots.surface(tables, slice(len(members))),

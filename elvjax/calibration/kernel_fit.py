@@ -18,7 +18,8 @@ from elvjax.numerics.least_squares import Optimum, minimise
 
 # A weighted rms error, in vol, above which the other starting points are worth their time.
 _GOOD_ENOUGH = 2e-3
-_MOST_CORRECTIONS = 12
+_TRIAL_STEPS = 10
+_MOST_CORRECTIONS = 8
 
 
 class Search(NamedTuple):
@@ -36,9 +37,9 @@ def fit_kernel(
     """The best optimum found, with the steps of all attempts."""
     steps = 0
 
-    def run(start: np.ndarray, targets: tuple[Target, ...]) -> Optimum:
+    def run(start: np.ndarray, targets: tuple[Target, ...], most: int = search.most_steps) -> Optimum:
         nonlocal steps
-        found = _minimise(problem, search.optimizer, start, targets, pattern, search.most_steps)
+        found = _minimise(problem, search.optimizer, start, targets, pattern, most)
         found = jax.device_get(found)
         steps += found.steps
         return found
@@ -49,8 +50,9 @@ def fit_kernel(
     total_weight = sum(np.sum(np.square(np.asarray(target.weights))) for target in expiry.targets)
     for start in starts[1:] if earlier is None else ():
         if by_quotes and 2 * best.loss > _GOOD_ENOUGH**2 * total_weight:
-            other = run(start, expiry.targets)
-            best = other if other.loss < 0.9 * best.loss else best
+            trial = run(start, expiry.targets, min(_TRIAL_STEPS, search.most_steps))
+            if trial.loss < 0.9 * best.loss:
+                best = run(trial.parameters, expiry.targets)
 
     # The search runs on cumulants. Where prices will come from the exact scheme, which is far
     # slower, the gap between the two is added to the misfits until it stops changing.

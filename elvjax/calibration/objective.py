@@ -18,10 +18,9 @@ from elvjax.marginals.marginal import Marginal
 from elvjax.model.source import Settings
 from elvjax.numerics.black import vol_misfit
 
-import os
 
 # The pull toward the prior, in vol per unit of a parameter.
-_PULL = {"quotes": float(os.environ.get("PULL", 2e-4)), "moments": 5e-5}
+_PULL = {"quotes": 6e-4, "moments": 5e-5}
 _PRIOR_COHESION = -1.0
 _MOST_COHESION = 0.98
 

@@ -24,6 +24,15 @@ _STAND_IN_SCORES = np.linspace(-1.5, 1.5, 7)
 _STAND_IN_WEIGHT = 0.3
 
 
+class Inputs(NamedTuple):
+    """What one target is made of. Unless `listed`, log moneyness is in widths of `own`."""
+
+    basket: BasketModel
+    own: MarginalSurface
+    quotes: QuoteRows
+    listed: bool
+
+
 class Expiry(NamedTuple):
     """The targets of one expiry, one for each index, and where each came from.
 
@@ -31,6 +40,7 @@ class Expiry(NamedTuple):
     """
 
     years: float
+    inputs: tuple[Inputs, ...]
     targets: tuple[Target, ...]
     schemes: tuple[Scheme, ...]
     positions: tuple[int | None, ...]
@@ -50,8 +60,8 @@ def expiry_targets(
     for years in index_expiries(slices, model.indices).tolist():
         positions = tuple(listed.get((index, years)) for index in model.indices)
         baskets = [model.basket(index, years) for index in model.indices]
-        targets = tuple(
-            target_of(
+        inputs = tuple(
+            Inputs(
                 dataclasses.replace(basket, scheme="either"),
                 own,
                 _quotes(slices, at, years, width),
@@ -59,7 +69,8 @@ def expiry_targets(
             )
             for basket, own, at in zip(baskets, own_smiles, positions, strict=True)
         )
-        expiries.append(Expiry(years, targets, tuple(b.scheme for b in baskets), positions))
+        targets, schemes = tuple(map(target_of, inputs)), tuple(b.scheme for b in baskets)
+        expiries.append(Expiry(years, inputs, targets, schemes, positions))
     return expiries
 
 
@@ -77,9 +88,8 @@ def _quotes(slices: Sequence[Slice], at: int | None, years: float, width: int) -
 
 
 @jax.jit
-def target_of(basket: BasketModel, own: MarginalSurface, quotes: QuoteRows, listed: bool) -> Target:
-    """Unless `listed`, the quotes' log moneyness is in widths of the index's own smile."""
-    k, vols, weights, years = quotes
+def target_of(inputs: Inputs) -> Target:
+    basket, own, (k, vols, weights, years), listed = inputs
     smile = Marginal(own.at(years).log_slopes[0])
     k = jnp.where(listed, k, k * jax.lax.stop_gradient(smile.width()))
     vols = jnp.where(listed, vols, smile.vols(jnp.where(listed, 0.0, k), years))

@@ -11,6 +11,7 @@ import typer
 from elvjax.cli import options
 from elvjax.cli.calibrate import calibrate
 from elvjax.cli.console import BAD_INPUT, Console
+from elvjax.cli.demo import demo
 from elvjax.cli.price import price
 from elvjax.cli.smile import smile
 from elvjax.errors import InputError
@@ -57,7 +58,7 @@ def inspect(
     raise typer.Exit(status)
 
 
-for _command in (calibrate, smile, price, inspect):
+for _command in (demo, calibrate, smile, price, inspect):
     app.command()(_command)
 
 

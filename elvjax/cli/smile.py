@@ -37,9 +37,9 @@ def smile(
             model, shares, expiry, moneyness=moneyness, strikes=strikes, correlations=True
         )
         if plot is not None:
-            from elvjax.report.figures import save_figure, smile_figure
+            from elvjax.report import figures
 
-            save_figure(smile_figure(found, basket), plot)
+            figures.save_figure(figures.smile_figure(found, basket), plot)
         keys = ("years", "spot", "forward", "strikes", "moneyness", "vols", "correlations")
         console.result |= {key: getattr(found, key) for key in keys}
         console.show_table(found.columns(), f"{basket}: {found.caption()}")

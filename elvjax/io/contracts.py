@@ -127,13 +127,12 @@ def _ticker_column(table: Table, symbol: int | None) -> int | None:
 
 
 def _is_filler(table: Table, columns: dict[str, int]) -> Bool[np.ndarray, " row"]:
-    """Rows such as a total or a count, which have no level, expiry or side."""
+    """Rows such as a total or a count, which have neither a level nor an expiry."""
     fields = ("strike", "moneyness", "delta", "expiry", "years", "days")
     marks = [table.test(columns[field], is_missing) for field in fields if field in columns]
-    if not marks:
+    if len(marks) < 2:
         return np.zeros(len(table), dtype=bool)
-    total = table.test(0, lambda cell: _word(cell) in ("total", "totals", "tot", "sum"))
-    return np.all(marks, axis=0) & (len(marks) > 1) | (np.any(marks, axis=0) & total)
+    return np.all(marks, axis=0)
 
 
 def _underlyings(

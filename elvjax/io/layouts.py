@@ -47,7 +47,7 @@ def quote_layout(sheet: Sheet) -> Layout | None:
     if not (placed and fields & _VALUES):
         grid = melted_grid(sheet)
         return Layout(*grid) if grid else None
-    table = table_under(sheet, row)
+    table = table_under(sheet, row).without_total()
     return _side_by_side(table) or Layout(table, "one quote a row")
 
 
@@ -107,7 +107,7 @@ def _side_by_side(table: Table) -> Layout | None:
             names[at] = "contract"
     valued = [at for at, name in enumerate(names) if _fields(name) & _VALUES]
     if not any(sides[at] for at in valued):
-        if "side" in table.match({"side": QUOTES["side"]}):
+        if sum(spellings(name)[0] in QUOTES["side"] for name in names) == 1:
             return None
         if not (split := _second_half(names, valued)):
             return None
@@ -120,7 +120,9 @@ def _side_by_side(table: Table) -> Layout | None:
     for side in filter(None, dict.fromkeys(sides)):
         # A side's own column wins over a shared one of the same name.
         order = [at for owner in (None, side) for at in range(len(names)) if sides[at] == owner]
-        blocks[side] = {spellings(names[at])[0]: at for at in order if _fields(names[at])}
+        blocks[side] = {
+            spellings(names[at])[0]: at for at in order if _fields(names[at]) - {"side"}
+        }
     headings = {key: names[at] for block in blocks.values() for key, at in block.items()}
     cells = np.full((len(table), len(blocks), len(headings) + 1), "", dtype=object)
     quoted = np.zeros((len(table), len(blocks)), dtype=bool)
@@ -152,10 +154,10 @@ def _second_half(names: list[str], valued: list[int]) -> int | None:
 def _halves(
     table: Table, split: int, sides: list[str | None]
 ) -> tuple[tuple[str, str], tuple[str, ...]]:
-    """The side of each half: from its symbols, else the words over it, else the usual order."""
+    """The side of each half: from its symbols, or words in or over it, else the usual order."""
     left = (parse_symbol(to_text(cell)) for cell in table.cells[:5, :split].ravel())
     words = [symbol.side.name.lower() for symbol in left if symbol] + list(filter(None, sides))
-    for row in reversed(table.titles):
+    for row in (*table.cells[:1], *reversed(table.titles)):
         named = [spellings(to_text(cell))[0].removesuffix("options") for cell in row]
         words += [word.removesuffix("s") for word in named if word.removesuffix("s") in _SIDE_WORDS]
     if words:

@@ -16,6 +16,7 @@ from elvjax.io.numbers import is_missing, is_percent
 from elvjax.io.table import Table
 from elvjax.io.units import expiry_field, read_deltas, read_expiries, read_rates, read_vols
 from elvjax.market.chain import Chain, Scale, Side, factorize
+from elvjax.market.expiry import is_date
 from elvjax.market.tickers import Tickers
 
 PLAINEST = (
@@ -78,10 +79,11 @@ class _Reader:
             priced = False
         vols, unit = self._vols(tidy=not contracts.sided) if not priced else ({}, None)
         spot = self._positive("spot")
+        expiries = self._expiries(contracts)
         chain = Chain(
             ticker=contracts.ticker,
-            expiry=self._expiries(contracts),
-            date=self._dates(),
+            expiry=expiries,
+            date=self._dates(expiries),
             side=side,
             scale=np.full(len(table), scale),
             level=level,
@@ -171,13 +173,16 @@ class _Reader:
             self.needs.append(str(table.lacks("expiry", cure)))
         return np.full(len(table), str(expiry or ""), dtype=object)
 
-    def _dates(self) -> np.ndarray:
+    def _dates(self, expiries: np.ndarray) -> np.ndarray:
         table = self.table
         if "date" in self.columns:
             days, codes = factorize(np.array(table.dates(self.columns["date"]), dtype=object))
             self.used["date"] = table.header[self.columns["date"]]
             return np.array(days, dtype="datetime64[D]")[codes]
-        return np.full(len(table), titles.title_date(table), dtype="datetime64[D]")
+        # A title must not change what tenors mean, so its date serves only where one is needed.
+        needed = any(map(is_date, set(expiries.tolist())))
+        day = titles.title_date(table) if needed else None
+        return np.full(len(table), day, dtype="datetime64[D]")
 
     def _levels(self, contracts: Contracts) -> tuple[Scale, np.ndarray]:
         table = self.table

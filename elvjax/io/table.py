@@ -233,8 +233,8 @@ def table_under(sheet: Sheet, at: int) -> Table:
     for index, row in enumerate(map(sheet.rows.__getitem__, body)):
         if len(row) > width and not all(map(is_missing, row[width:])):
             raise InputError(
-                f"{sheet.name}, row {lines[index]} has {len(row)} cells under {width} headings. Put "
-                f"quotation marks around any cell that holds {sheet.separator!r}."
+                f"{sheet.name}, row {lines[index]} has {len(row)} cells under {width} headings. "
+                f"Put quotation marks around any cell that holds {sheet.separator!r}."
             )
         cells[index, : len(row)] = row[:width]
     return Table(sheet, tuple(map(to_text, header)), cells, lines, sheet.rows[:at])

@@ -4,6 +4,7 @@ import datetime
 import re
 from collections.abc import Iterator
 
+from elvjax.errors import InputError
 from elvjax.io.columns import QUOTES, spellings
 from elvjax.io.dates import date_within
 from elvjax.io.numbers import Cell, to_text
@@ -29,7 +30,10 @@ def title_ticker(table: Table) -> str | None:
 
 
 def title_date(table: Table) -> datetime.date | None:
-    return _date_after(table, _VALUATION)
+    try:
+        return _date_after(table, _VALUATION)
+    except InputError:  # day or month first: --date settles it, and is asked for if absent
+        return None
 
 
 def title_expiry(table: Table) -> datetime.date | None:

@@ -59,12 +59,12 @@ def holdings_in(table: Table) -> Holdings:
         return table.numbers(columns[field]) if field in columns else np.full(len(table), np.nan)
 
     shares, spots = numbers("shares"), numbers("spot")
-    weights = _weights(table, columns["weight"]) if "weight" in columns else numbers("value")
+    weights = (
+        _weights(table, columns["weight"], of_fund) if "weight" in columns else numbers("value")
+    )
     if of_fund and "value" in columns and "spot" not in columns:
         spots = numbers("value") / np.where(shares == 0, np.nan, shares)
-    if of_fund:
-        spots[spots <= 0] = np.nan
-    elif "spot" in columns:
+    if "spot" in columns:
         table.refuse(spots <= 0, columns["spot"], "is not a positive price. Correct it.")
     has_yield = "dividend_yield" in columns
     yields = read_rates(table, columns["dividend_yield"]) if has_yield else numbers("")
@@ -82,9 +82,10 @@ def holdings_in(table: Table) -> Holdings:
     return Holdings(table.name, tuple(rows), bool(sizes), of_fund, tuple(skipped), tuple(notes))
 
 
-def _weights(table: Table, column: int) -> np.ndarray:
+def _weights(table: Table, column: int, of_fund: bool) -> np.ndarray:
     """In one unit throughout, even if only some cells carry the percent sign."""
-    weights, marked = table.numbers(column), table.test(column, is_percent)
+    # A fund's sheet may say "<0.01%", and has its shares to go by.
+    weights, marked = table.numbers(column, not of_fund), table.test(column, is_percent)
     percent = says_percent(table.header[column]) or np.nansum(weights[~marked]) > 1.5
     return np.where(marked | (not percent), weights, weights / 100) if marked.any() else weights
 
@@ -110,6 +111,8 @@ def _stocks(table: Table, columns: dict[str, int], of_fund: bool) -> tuple[Table
     total |= (tickers == "") & table.test(0, lambda cell: bool(_TOTAL.fullmatch(to_text(cell))))
     other = matching("asset_class", _OTHER_CLASS.search) | matching("name", _OTHER_NAME.search)
     other |= matching("ticker", _NOT_A_TICKER.fullmatch)
+    for field in ("spot", "value") if of_fund else ():  # what is left of a delisted stock
+        other |= matching(field, lambda text: table.number(text) == 0)
     if columns.get("name", columns["ticker"]) == columns["ticker"] and "asset_class" not in columns:
         # With nothing else to go by, CASH is a bank if it has a price of its own.
         priced = matching("spot", lambda text: table.number(text) not in (None, 1, 100))

@@ -74,11 +74,23 @@ def through_smiles(
     smile: str,
     scatters: Float[np.ndarray, " slice"],
     parameters: Float[np.ndarray, "slice parameter"],
-    cotangents: Float[np.ndarray, "slice slope"],
-) -> list[Float[np.ndarray, " quote"]]:
-    """Carry a gradient in each marginal's log slopes back to its quoted vols."""
-    rows = _for_each_slice(_through_one, smile, slices, scatters, parameters, cotangents)
-    return [row for (row,) in rows]
+    cotangents: Float[np.ndarray, "slice gradient slope"],
+) -> list[Float[np.ndarray, "quote gradient"]]:
+    """Carry gradients in each marginal's log slopes back to its quoted vols."""
+    rows = [np.zeros((len(part.vols), cotangents.shape[1])) for part in slices]
+    felt = np.flatnonzero(cotangents.any(axis=(1, 2)))
+    chosen = [slices[at] for at in felt], scatters[felt], parameters[felt], cotangents[felt]
+    for at, (row,) in zip(felt, _for_each_slice(_through_one, smile, *chosen, like=slices), strict=True):
+        rows[at] = row
+    return rows
+
+
+def smile_tables(
+    slices: Sequence[Slice], smile: str, parameters: Float[np.ndarray, "slice parameter"]
+) -> Float[np.ndarray, "slice slope"]:
+    """The log slopes of the marginals with these fitted parameters."""
+    rows = _for_each_slice(_table_of_one, smile, slices, np.zeros(len(slices)), parameters)
+    return np.stack([table for _, table in rows])
 
 
 def marginal_vols(
@@ -110,6 +122,10 @@ def _fit_one(model: ModuleType, quotes: QuoteRows, earlier: Array) -> tuple[Arra
     return vols, optimum.parameters, marginal.log_slopes, optimum.converged
 
 
+def _table_of_one(model: ModuleType, quotes: QuoteRows, parameters: Array) -> tuple[Array, Array]:
+    return quotes.vols, model.marginal(parameters, quotes.years).log_slopes
+
+
 def _vols_of_one(_: ModuleType, quotes: QuoteRows, log_slopes: Array) -> tuple[Array]:
     return (Marginal(log_slopes).vols(quotes.log_moneyness, quotes.years),)
 
@@ -117,9 +133,10 @@ def _vols_of_one(_: ModuleType, quotes: QuoteRows, log_slopes: Array) -> tuple[A
 def _through_one(
     model: ModuleType, quotes: QuoteRows, parameters: Array, cotangent: Array
 ) -> tuple[Array]:
-    pulled = jax.grad(lambda at: model.marginal(at, quotes.years).log_slopes @ cotangent)
+    slopes = jax.jacfwd(lambda at: model.marginal(at, quotes.years).log_slopes)(parameters)
     residuals = functools.partial(_residuals, model, quotes)
-    return (through_optimum(residuals, parameters, quotes.vols, pulled(parameters)),)
+    pull = functools.partial(through_optimum, residuals, parameters, quotes.vols)
+    return (jax.vmap(pull, out_axes=1)(cotangent @ slopes),)
 
 
 def _for_each_slice(

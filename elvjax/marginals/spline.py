@@ -18,7 +18,7 @@ _CELLS = 12
 # Knots are even in tanh(z / _SCALE): close at the money, and q' levels off in the tails.
 _SCALE = 3.0
 # In vol per unit of ln q'. Their ratio makes a trend fade within about one score of the quotes.
-_BENDING, _TENSION = 7e-4, 3.5e-4
+_BENDING, _TENSION = 6e-4, 3e-4
 
 
 def _basis() -> Float[np.ndarray, "parameter slope"]:
@@ -32,8 +32,9 @@ def _basis() -> Float[np.ndarray, "parameter slope"]:
 
 _BASIS = _basis()
 _CENTRES = _BASIS @ np.clip(SLOPE_SCORES, -5, 5) / _BASIS.sum(axis=1)
-# Tails far steeper than the middle would own the moments. The lower one matters less.
-_STEEPNESS = np.where(_CENTRES > 0, 2e-5, 2e-6)
+# A tail far steeper than the middle would own the moments, on the word of a few cheap quotes or of
+# none. The lower tail is bounded, so it matters less.
+_STEEPNESS = np.where(_CENTRES > 2, 1e-2, np.where(_CENTRES < -2, 1e-5, 0.0))
 
 
 def start(k: Quotes, vols: Quotes, weights: Quotes, years: Years) -> Parameters:
@@ -42,7 +43,7 @@ def start(k: Quotes, vols: Quotes, weights: Quotes, years: Years) -> Parameters:
     centres = np.append(_CENTRES, 0.0)[:, None]
     nearness = (weights > 0) / (0.3 + (scores - centres) ** 2) ** 2 + 1e-30
     local = nearness @ vols / nearness.sum(axis=1)
-    return jnp.log(jnp.maximum(2 * local[:-1] - local[-1], local[:-1] * 0.8))
+    return jnp.log(jnp.maximum(2 * local[:-1] - local[-1], local[:-1] * 0.8) * jnp.sqrt(years))
 
 
 def misfit(parameters: Parameters, k: Quotes, vols: Quotes, years: Years) -> Quotes:
@@ -51,10 +52,10 @@ def misfit(parameters: Parameters, k: Quotes, vols: Quotes, years: Years) -> Quo
 
 def penalty(parameters: Parameters, start: Parameters) -> Float[Array, " term"]:
     """Zero for a flat smile, which is therefore fitted exactly."""
-    steepness = jnp.expm1(parameters - start[len(start) // 2]) ** 2
+    steepness = jnp.maximum(jnp.exp(parameters) - jnp.exp(start[len(start) // 2]), 0.0) ** 2
     bends, slopes = jnp.diff(parameters, 2), jnp.diff(parameters)
     return jnp.concatenate([_BENDING * bends, _TENSION * slopes, _STEEPNESS * steepness])
 
 
 def marginal(parameters: Parameters, years: Years) -> Marginal:
-    return Marginal(parameters @ _BASIS + jnp.log(years) / 2)
+    return Marginal(parameters @ _BASIS)

@@ -11,9 +11,10 @@ class MarginalSurface(eqx.Module):
     """Each name's marginals at its own rising expiries.
 
     Between two expiries q(z) is a blend of theirs, weighted so that its squared width is linear
-    in time: for flat smiles, total variance is linear. Before the first expiry and after the last,
-    q(z) is the nearest one's scaled by the square root of time. A name with fewer expiries than
-    the others is filled out by that same rule.
+    in time: for flat smiles, total variance is linear. Before the first expiry q(z) is that one's,
+    scaled by the square root of time. After the last, variance accrues at that one's average rate
+    and adds to q'(z)^2 at every score, so the smile flattens. A name with fewer expiries than the
+    others repeats its last.
     """
 
     years: Float[Array, "name expiry"]
@@ -35,5 +36,6 @@ class MarginalSurface(eqx.Module):
         # (width - first) / (second - first), in a form that allows equal widths.
         share = (elapsed * (first + second) / (first + width))[:, None]
         slopes = (1 - share) * jnp.exp(early.log_slopes) + share * jnp.exp(late.log_slopes)
-        scale = jnp.where(inside, 1.0, jnp.sqrt(years / end))
-        return Marginal(jnp.log(slopes * scale[:, None]))
+        scale = jnp.where(passed == 0, years / end, 1.0)[:, None]
+        accrued = jnp.where(passed == expiries, (years / end - 1) * second**2, 0.0)[:, None]
+        return Marginal(jnp.log(slopes**2 * scale + accrued) / 2)

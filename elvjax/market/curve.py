@@ -11,11 +11,15 @@ def accrued(
     rates: Float[ArrayLike, "*name pillar"],
     years: Float[ArrayLike, "*name"],
 ) -> Float[Array, "*name"]:
-    """rate(t) t from zero rates at rising pillars: linear between them, at a flat rate outside."""
+    """rate(t) t from zero rates at rising pillars: linear between them, at a flat rate outside.
+
+    The last pillar may be repeated, as padding.
+    """
     pillars, rates, years = jnp.asarray(pillars), jnp.asarray(rates), jnp.asarray(years)
     starts = jnp.concatenate([jnp.zeros_like(pillars[..., :1]), pillars[..., :-1]], axis=-1)
     lengths = pillars - starts
-    forward_rates = jnp.diff(rates * pillars, axis=-1, prepend=0.0) / lengths
+    forward_rates = jnp.diff(rates * pillars, axis=-1, prepend=0.0)
+    forward_rates /= jnp.where(lengths > 0, lengths, 1.0)
     # A pillar belongs to the period that it ends, so theta looks the way that time runs.
     into = years[..., None] - starts
     spent = jnp.where(into > lengths, lengths, jnp.where((into > 0) | (starts == 0), into, 0.0))

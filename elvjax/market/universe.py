@@ -1,6 +1,7 @@
 """Who is in a market: members, indices, and their spots, shares and yields."""
 
 import math
+import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -87,6 +88,8 @@ def build_universe(
             f"The spots given for {listing(sorted(apart))} differ by over {_SPOT_TOLERANCE:.0%}; "
             "used --spot, else the weights. Check that the files are of one day."
         )
+    for holdings in files.values():
+        known |= _spots_from_weights(holdings, known, notes)
     if missing := [name for name in members if name not in known]:
         raise InputError(
             f"There is no spot for {listing(missing)}. Add a spot column to the weights or the "
@@ -107,6 +110,22 @@ def build_universe(
     yields = dict(quoted_yields)
     yields.update({r.ticker: r.dividend_yield for r in rows if r.dividend_yield is not None})
     return Universe(spots, shares, yields, frozenset(indices) - known.keys())
+
+
+def _spots_from_weights(
+    holdings: Holdings, known: Mapping[str, float], notes: list[str]
+) -> dict[str, float]:
+    """Weight over shares is a price, up to the fund's value, which the known spots give."""
+    prices = {
+        row.ticker: row.weight / row.shares for row in holdings.rows if row.weight and row.shares
+    }
+    scales = [known[name] / price for name, price in prices.items() if name in known]
+    if not scales or prices.keys() <= known.keys() or min(prices.values()) <= 0:
+        return {}
+    scale = statistics.median(scales)
+    spots = {name: scale * price for name, price in prices.items() if name not in known}
+    notes.append(f"The spots of {listing(spots)} were worked out from their weights and shares.")
+    return spots
 
 
 def _shares(

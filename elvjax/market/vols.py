@@ -138,11 +138,16 @@ class VolSolver:
     def fill(self, rows: Rows, bids: Numbers, mids: Numbers, asks: Numbers) -> None:
         """Write these quotes' vols into the book. A bid without time value has a vol of zero."""
         vols, premiums, gains = self.strip(rows, mids)
-        centre = self.european(rows, mids - premiums)
+        # Across the spread the European price is a power of the American, which has the right
+        # slope at the mid and stays positive at a bid of one tick.
+        stripped = np.where(vols > 0, mids - premiums, mids)
+        power = np.clip(mids / (gains * np.maximum(stripped, 1e-9 * mids)), 0.0, 50.0)
         low, high = (
-            (self.european(rows, side - premiums) - centre) / gains for side in (bids, asks)
+            self.european(rows, stripped * (side / mids) ** power) for side in (bids, asks)
         )
         spread = ~np.isnan(bids)
         self.book.vols[rows] = vols
-        self.book.bid_vols[rows] = np.where(spread, np.fmax(vols + low, 0.0), np.nan)
-        self.book.ask_vols[rows] = np.where(spread & np.isnan(high), 2 * vols, vols + high)
+        self.book.bid_vols[rows] = np.where(spread, np.fmin(np.nan_to_num(low), vols), np.nan)
+        self.book.ask_vols[rows] = np.where(
+            spread & np.isnan(high), 2 * vols, np.maximum(high, vols)
+        )

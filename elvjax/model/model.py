@@ -65,6 +65,11 @@ class Model(eqx.Module):
             for row, held in zip(layout.rows.tolist(), layout.shares.tolist(), strict=True)
         )
 
+    def leg_rows(self, shares: Shares) -> Int[np.ndarray, " leg"]:
+        """The member behind each leg of `basket(shares)`."""
+        layout = self._layout(shares)
+        return layout.rows[: len(layout.real)]
+
     def basket(self, shares: Shares, years: Float[ArrayLike, ""] = 1.0) -> BasketModel:
         """The model of one basket, to be used out to about `years`."""
         require_float64()

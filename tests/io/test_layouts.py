@@ -35,6 +35,8 @@ CHAINS = {
         Ticker,Strike,Bid,Ask,Ticker,Strike,Bid,Ask
         18-Dec-26 (161d); CSize 100,,,,,,,
         XYZ 12/18/26 C95,95,8.1,8.3,XYZ 12/18/26 P95,95,2.1,2.2""",
+    "a type in each half": """ticker,expiry,Type,Bid,Ask,Strike,Type,Bid,Ask
+        XYZ,2026-12-18,Put,2.1,2.2,95,Call,8.1,8.3""",
     "prefixed": """ticker,[EXPIRE_DATE],[C_BID],[C_ASK],[STRIKE],Put Bid,ask_put
         XYZ,2026-12-18,8.1,8.3,95,2.1,2.2""",
     "saved by pandas": """,ticker,expiry,Bid,Ask,Strike,Bid.1,Ask.1

@@ -95,6 +95,18 @@ def test_a_funds_sheet_is_scaled_to_the_index(read):
     assert market.indices["IDX"] == pytest.approx({"CASH": 6, "NA": 7.8})
 
 
+def test_a_sheet_without_prices_needs_only_one_spot(read):
+    sheet = "Name,Ticker,Weight,Shares Held\nA,AAA,25,2000000\nB,NA,75,1000000\nUS DOLLAR,-,0.1,90"
+    market = read(weights=sheet, spot={"AAA": 50})
+    assert market.spots == pytest.approx({"AAA": 50, "NA": 300, "IDX": 100})
+
+
+def test_a_title_gives_the_date_only_where_one_is_needed(read):
+    assert read("As of 8 July 2026\n" + QUOTES).date is None
+    dated = "As of 8 July 2026\n" + QUOTES.replace("6m", "2026-12-18")
+    assert read(dated).date == datetime.date(2026, 7, 8)
+
+
 def test_several_indices_share_their_members(tmp_path):
     quotes = saved(tmp_path, "\n".join([QUOTES, *ROWS[:8]]).replace("IDX", "SUB", 8))
     weights = {

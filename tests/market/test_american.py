@@ -89,6 +89,18 @@ def test_vols_come_back_with_cash_dividends(dividends):
     assert [part.forward for part in market.slices] == pytest.approx(made.F.unique(), rel=1e-12)
 
 
+def test_a_spread_of_prices_is_stripped_to_the_spread_of_vols():
+    made = american_chain(0.05, 0.015, (), 0.3)
+    puts = made[(made.type == "put") & (made.strike < made.F)]
+    spread = puts.assign(bid=0.97 * puts.price, ask=1.03 * puts.price).drop(columns="price")
+    both, bids = (
+        read(quotes, rate=0.05, exercise="american").slices
+        for quotes in (spread, puts.assign(price=spread.bid))
+    )
+    for with_spread, alone in zip(both, bids, strict=True):
+        assert with_spread.bid_vols == pytest.approx(alone.vols, abs=5e-4)
+
+
 def test_puts_alone_serve_in_the_money_too():
     made = american_chain(0.05, 0.015, (), 0.3)
     puts = made[(made.type == "put") & (made.strike < 1.15 * made.F)]

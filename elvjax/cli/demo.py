@@ -1,0 +1,82 @@
+"""`elvjax demo`: the main job on a synthetic market, with files to repeat it by hand."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+from elvjax.cli import options
+from elvjax.cli.calibrate import show_fit
+from elvjax.cli.console import command
+from elvjax.cli.price import show_book
+from elvjax.errors import InputError
+from elvjax.io.writing import check_outputs, make_folder, write_file
+
+_RATE = 0.03
+_FILES = ("quotes.csv", "weights.csv", "trades.toml", "model.json", "index_fit.png")
+_HEADING = "# Written by `elvjax demo`, which writes it again. Copy it before you change it.\n"
+_TRADES = """
+[[trade]]
+id = "call"
+product = "european"
+basket = { S01 = 2, S02 = 2, S03 = 1, S04 = 2, S05 = 3 }
+type = "call"
+strike = "100%"
+expiry = "1y"
+"""
+
+
+def demo(
+    folder: Annotated[str, options.flag("DIR", "For its files; else elvjax-demo.")] = "elvjax-demo",
+    as_json: options.AsJson = False,
+) -> None:
+    """Calibrate a synthetic market of 30 stocks, price a basket and draw the fit."""
+    with command(as_json) as console:
+        import elvjax as elv
+        from elvjax.io.sheets import Dialect
+        from elvjax.io.trades import placed_trades
+        from elvjax.market.synthetic import INDEX
+        from elvjax.pricing.greeks import USUAL
+        from elvjax.report.figures import index_figure, save_figure
+
+        files = [Path(folder).expanduser() / name for name in _FILES]
+        quotes, weights, trades_file, model_file, picture = files
+        _check_folder(files, trades_file)
+        console.progress("Making a synthetic market of 30 stocks and their index")
+        write_file(trades_file, _HEADING + _TRADES)
+        elv.write_synthetic(elv.synthetic_market(rate=_RATE), quotes.parent)
+
+        market = elv.read_market(quotes, weights, INDEX, rate=_RATE)
+        fit = elv.calibrate(market, progress=console.progress)
+        elv.save(fit.model, model_file)
+        show_fit(console, fit)
+
+        console.progress("Pricing a call on five of the stocks, with its Greeks")
+        trades = placed_trades(trades_file, Dialect())
+        book = elv.price_book(fit.model, {trade.id: trade.product for trade in trades}, greeks=True)
+        show_book(console, book, trades, frozenset(USUAL))
+
+        console.progress("Drawing the index's fit beside that of one flat correlation")
+        save_figure(index_figure(fit, INDEX, ("1m", "6m", "2y")), picture)
+        console.result |= {"model": str(model_file), "picture": str(picture)}
+        quotes, weights, trades_file, model_file = (shlex.quote(str(path)) for path in files[:4])
+        console.show(
+            f"The picture is {picture}. To repeat these steps by hand:",
+            "",
+            f"  elvjax calibrate {quotes} --weights {weights} \\",
+            f"      --index {INDEX} --rate {_RATE} --out {model_file}",
+            f"  elvjax price {model_file} {trades_file} --greeks",
+        )
+
+
+def _check_folder(files: list[Path], trades: Path) -> None:
+    """Only the files of an earlier demo may be replaced."""
+    make_folder(trades.parent)
+    check_outputs(files, [])
+    try:
+        is_ours = trades.read_bytes().startswith(_HEADING.encode())
+    except OSError:
+        is_ours = False
+    if not is_ours and (taken := [path for path in files if path.exists()]):
+        raise InputError(
+            f"The demo would replace {taken[0]}. Give it another folder with --folder."
+        )

@@ -1,0 +1,181 @@
+"""A calibration as one page to send to a colleague."""
+
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from elvjax.calibration.fit import Fit, SliceFit
+from elvjax.errors import ElvWarning, InputError, listing, warn
+from elvjax.io.writing import FilePath, check_outputs, write_file
+from elvjax.market.quotes import DroppedQuote
+from elvjax.numerics.table import Column
+from elvjax.pricing.price import local_vol
+from elvjax.report import plots
+from elvjax.report.curves import Score, by_ticker, worst_first
+from elvjax.report.markup import Html, document, folded, picture, pictures, table, tag
+
+# A smile fits if its rms error in vol is this small, or this share of it is inside the spread.
+_GOOD_INDEX, _GOOD_MEMBER, _GOOD_SHARE = 0.005, 0.02, 0.8
+_MOST_PANELS, _MOST_LINES, _MOST_MEMBERS, _MOST_DROPPED = 24, 5, 8, 2000
+
+
+def write_report(fit: Fit, path: FilePath) -> None:
+    """Write one self-contained HTML page: the verdict, the warnings and pictures of the fit."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"A report needs the result of calibrate, not a {type(fit).__name__}.")
+    check_outputs([path], [])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ElvWarning)
+        sections = [
+            *(piece for parts in by_ticker(fit.indices).values() for piece in _index(fit, parts)),
+            *_members(fit),
+            *_dropped(fit),
+        ]
+    found = [str(one.message) for one in caught if one.category is ElvWarning]
+    for message in dict.fromkeys(found):
+        warn(message)
+    model = fit.model
+    title = f"Calibration of {listing(model.indices or model.members, 4)}"
+    title += f", {model.date}" if model.date else ""
+    opening = [
+        tag("h1", title),
+        tag("p", fit.caption().splitlines()[0], class_="quiet"),
+        _verdict(fit),
+        *_warnings(list(dict.fromkeys([*fit.warnings, *found]))),
+        tag("h2", "Errors"),
+        tag("p", "In vol: 1.00% is one vol point.", class_="quiet"),
+        table(fit.columns()),
+    ]
+    write_file(path, document(title, opening + sections))
+
+
+def _verdict(fit: Fit) -> Html:
+    def missed(parts: Sequence[SliceFit], tolerance: float) -> list[str]:
+        return [
+            f"{part.quotes.ticker} {part.quotes.label}"
+            for part in parts
+            if not part.converged
+            or (part.rms > tolerance and part.inside.sum() < _GOOD_SHARE * len(part.errors))
+        ]
+
+    poor = missed(fit.indices, _GOOD_INDEX) + missed(fit.members, _GOOD_MEMBER)
+    smiles = len(fit.indices) + len(fit.members)
+    headline = (
+        f"Check before use: {len(poor):,} of {smiles:,} smiles fit poorly or did not converge"
+        if poor
+        else f"The model fits all {smiles:,} smiles"
+    )
+    groups = [*by_ticker(fit.indices).items(), ("Members", fit.members)]
+    lines = [f"{name}: {_scored(Score.of(parts))}." for name, parts in groups]
+    lines += [f"Look at {listing(poor)}."] if poor else []
+    paragraphs = (tag("p", line) for line in lines)
+    return tag("div", tag("h2", headline), *paragraphs, class_="poor" if poor else "good")
+
+
+def _scored(score: Score) -> str:
+    text = (
+        f"{100 * score.rms:.2f} vol points rms on {score.quotes:,} quotes, "
+        f"{100 * score.worst:.2f} at worst"
+    )
+    return (
+        f"{text}; {score.inside:,} of {score.spreads:,} inside their spread"
+        if score.spreads
+        else text
+    )
+
+
+def _warnings(messages: Sequence[str]) -> Iterator[Html]:
+    yield tag("h2", "Warnings")
+    yield tag("ul", *(tag("li", text) for text in messages)) if messages else tag("p", "None.")
+
+
+def _index(fit: Fit, parts: Sequence[SliceFit]) -> Iterator[Html]:
+    model, index = fit.model, parts[0].quotes.ticker
+    yield tag("h2", f"{index} by expiry")
+    yield tag(
+        "p",
+        "The dashed line is the best that one correlation can do, for all pairs and strikes of an "
+        "expiry, with the same members' smiles. Errors are in vol points.",
+        f" These are {_MOST_PANELS} of {len(parts)} expiries." if len(parts) > _MOST_PANELS else "",
+        class_="quiet",
+    )
+    yield pictures(_smile(fit, part, flat=True) for part in _spread(parts, _MOST_PANELS))
+
+    # The first days would dwarf every other density.
+    later = [part for part in parts if part.quotes.years > parts[-1].quotes.years / 30]
+    years = [part.quotes.years for part in _spread(later, _MOST_LINES)]
+    basket = {index: 1.0}
+    drawings = {
+        "implied correlation": lambda ax: plots.plot_correlations(model, basket, years, ax=ax),
+        "density": lambda ax: plots.plot_density(model, basket, years, ax=ax),
+        "local vol": lambda ax: plots.plot_local_vol(
+            local_vol(model, basket, years[-1]), years, ax=ax
+        ),
+    }
+    if len(fit.market.indices[index]) == 1:
+        del drawings["implied correlation"]
+    yield tag("h2", f"{index}: {listing(drawings)}")
+    yield pictures(picture(f"{index}: {name}", draw) for name, draw in drawings.items())
+
+
+def _spread(parts: Sequence[SliceFit], most: int) -> list[SliceFit]:
+    """At most so many, evenly from the first to the last."""
+    return [parts[at] for at in np.unique(np.linspace(0, len(parts) - 1, most).round().astype(int))]
+
+
+def _smile(fit: Fit, part: SliceFit, flat: bool = False) -> Html:
+    quotes = part.quotes
+    return picture(
+        f"{quotes.ticker} {quotes.label}: quotes and model",
+        lambda ax: plots.plot_fit(fit, quotes.ticker, quotes.years, flat=flat, ax=ax),
+    )
+
+
+def _members(fit: Fit) -> Iterator[Html]:
+    scores, groups = worst_first(fit.members), by_ticker(fit.members)
+    worst = [max(groups[ticker], key=lambda part: part.rms) for ticker in scores]
+    yield tag("h2", "Members, worst first")
+    yield tag("p", "Each smile is that member's worst expiry.", class_="quiet")
+    ranking = picture("Members' errors", lambda ax: plots.plot_members(fit, 15, ax=ax))
+    yield pictures([ranking, *(_smile(fit, part) for part in worst[:_MOST_MEMBERS])])
+    rows = scores.values()
+    columns = [
+        Column("ticker", list(scores)),
+        Column("expiries", [len(groups[ticker]) for ticker in scores], "d"),
+        Column("quotes", [score.quotes for score in rows], "d"),
+        Column("rms", [score.rms for score in rows], ".3%"),
+        Column("worst", [score.worst for score in rows], ".3%"),
+        Column("inside spread", [s.inside / s.spreads if s.spreads else None for s in rows], ".1%"),
+        Column("worst expiry", [part.quotes.label for part in worst]),
+    ]
+    yield folded(f"All {len(scores):,} members", table(columns))
+
+
+def _dropped(fit: Fit) -> Iterator[Html]:
+    dropped = fit.market.dropped
+    yield tag("h2", "Dropped quotes")
+    yield tag("p", f"{fit.market.screening().splitlines()[0]}.")
+    reasons = Counter(quote.reason for quote in dropped)
+    for reason, count in reasons.most_common():
+        quotes = [quote for quote in dropped if quote.reason == reason]
+        quotes.sort(key=lambda quote: quote.ticker not in fit.market.indices)
+        listed = quotes[: max(_MOST_DROPPED // len(reasons), 1)]
+        rest = f"These are the first {len(listed):,}. `elvjax calibrate --dropped FILE` lists all."
+        note = [tag("p", rest, class_="quiet")] if len(listed) < count else []
+        yield folded(f"{count:,} {reason}", *note, _dropped_table(listed))
+
+
+def _dropped_table(quotes: Sequence[DroppedQuote]) -> Html:
+    return table(
+        [
+            Column("ticker", [quote.ticker for quote in quotes]),
+            Column("expiry", [quote.expiry for quote in quotes]),
+            Column("strike", [q.strike if np.isfinite(q.strike) else None for q in quotes], ".8g"),
+            Column("side", [quote.side for quote in quotes]),
+            # The page is sent to others, who need not see the sender's folders.
+            Column("place", [re.split(r"[/\\]", quote.place)[-1] for quote in quotes]),
+        ]
+    )

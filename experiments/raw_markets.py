@@ -1,0 +1,108 @@
+"""Two raw markets, from their files as they are to a fitted model, and how well it fits them.
+
+    python experiments/raw_markets.py --data ../shared/data
+
+DIA has American bids and asks, some stale. The Nifty file has an exchange's closes.
+"""
+
+import argparse
+import csv
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import elvjax as elv
+
+RATE = 0.04
+
+
+def fitted_vols(model: elv.Model, part: elv.Slice, strikes: np.ndarray) -> np.ndarray:
+    return np.asarray(elv.smile(model, part.ticker, expiry=part.years, strikes=strikes).vols)
+
+
+def inside_spread(model: elv.Model, parts: list[elv.Slice], low: float, high: float) -> str:
+    """The share inside their spread of the quotes from `low` to `high` standard deviations."""
+    hits = []
+    for part in parts:
+        at_the_money = np.interp(0.0, part.log_moneyness, part.vols)
+        scores = part.log_moneyness / (at_the_money * np.sqrt(part.years))
+        judged = (scores >= low) & (scores <= high) & ~np.isnan(part.bid_vols)
+        vols = fitted_vols(model, part, part.strikes)
+        hits.extend(((part.bid_vols <= vols) & (vols <= part.ask_vols))[judged])
+    return f"{np.mean(hits):.1%} of {len(hits):,}"
+
+
+def dia(folder: Path) -> None:
+    market = elv.read_market(
+        folder / "chains.csv",
+        folder / "weights.csv",
+        "DIA",
+        date="2026-07-10",
+        rate=RATE,
+        exercise="american",
+    )
+    print(f"DIA, 10 July 2026\n{market.screening()}")
+    model = elv.calibrate(market).model
+    members = [part for part in market.slices if part.ticker != "DIA"]
+    near = [part for part in market.slices if part.ticker == "DIA" and part.years <= 1]
+    far = [part for part in market.slices if part.ticker == "DIA" and part.years > 1]
+    print("Inside their spread")
+    print("  members, within 2 standard deviations:", inside_spread(model, members, -2, 2))
+    print("  DIA from -3 to +2, out to one year:   ", inside_spread(model, near, -3, 2))
+    print("  DIA from -3 to +2, beyond:            ", inside_spread(model, far, -3, 2))
+
+    (december,) = [part for part in far if part.label == "2027-12-17"]
+    stale = [
+        f"{quote.strike:g}"
+        for quote in market.dropped
+        if (quote.ticker, quote.expiry, quote.side) == ("DIA", december.label, "put")
+        and quote.reason.startswith("stale")
+    ]
+    basket = elv.smile(model, dict(market.indices["DIA"]), expiry=december.years, moneyness=[1.0])
+    print("December 2027 puts dropped as stale:", ", ".join(stale))
+    print(f"Its forward over its members': {december.forward / float(basket.forward) - 1:+.2%}")
+
+
+def nifty(folder: Path) -> None:
+    file = folder / "fo01APR2022bhav.csv"
+    market = elv.read_market(file, folder / "weights.csv", "NIFTY", rate=RATE)
+    print(f"Nifty, 1 April 2022\n{market.screening()}")
+    model = elv.calibrate(market).model
+    (april,) = [p for p in market.slices if (p.ticker, p.label) == ("NIFTY", "2022-04-28")]
+
+    # Taken from the file again, so that a close that screening dropped still counts.
+    with file.open(newline="") as stream:
+        closes = [
+            (float(row["STRIKE_PR"]), float(row["CLOSE"]))
+            for row in csv.DictReader(stream)
+            if (row["INSTRUMENT"], row["SYMBOL"]) == ("OPTIDX", "NIFTY")
+            and row["EXPIRY_DT"] == "28-Apr-2022"
+            and float(row["CONTRACTS"]) > 0
+            and 0.88 <= float(row["STRIKE_PR"]) / april.forward <= 1.08
+            and (row["OPTION_TYP"] == "CE") == (float(row["STRIKE_PR"]) >= april.forward)
+        ]
+    strikes, prices = np.array(sorted(closes)).T
+    growth, calls = np.exp(RATE * april.years), strikes >= april.forward
+    quoted = elv.implied_vol(growth * prices, april.forward, strikes, april.years, calls)
+    misses = 100 * (fitted_vols(model, april, strikes) - np.asarray(quoted))
+    print(
+        f"28 April, 88% to 108% of the forward: {np.sqrt(np.mean(misses**2)):.3f} vol points rms "
+        f"on {len(strikes)} closes, of which {np.isin(strikes, april.strikes).sum()} were fitted"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, required=True, help="holds the two markets' folders")
+    data = parser.parse_args().data
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", elv.ElvWarning)
+    dia(data / "dia_2026-07-10")
+    print()
+    nifty(data / "nifty_2022-04-01")
+
+
+if __name__ == "__main__":
+    main()

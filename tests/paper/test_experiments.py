@@ -1,0 +1,24 @@
+from experiments import autodiff_or_bumping, convergence, gradient_or_search, kernel_risk
+
+
+def test_convergence():
+    errors = convergence.main(small=True)
+    assert errors["rising cubics"].max() < 0.001 < errors["one polynomial"].min()
+    assert errors["cos"][-1].max() < 1e-12 < errors["cos"][0].min()
+
+
+def test_gradient_or_search():
+    errors = gradient_or_search.main(small=True)
+    assert errors["L-BFGS-B"] < gradient_or_search.GOOD_ENOUGH < errors["Nelder-Mead"]
+
+
+def test_autodiff_or_bumping():
+    (errors,) = autodiff_or_bumping.main(small=True)
+    assert max(errors["autodiff"], errors["bump 0.0001"]) < 1e-5 < errors["bump 1e-12"]
+
+
+def test_kernel_risk():
+    error, near, far, put = kernel_risk.main(small=True)["regimes"]
+    assert error < 0.15
+    assert 0 < near < far
+    assert put > 0
