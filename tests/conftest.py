@@ -4,6 +4,8 @@ from pathlib import Path
 import jax
 import pytest
 
+import elvjax as elv
+
 jax.config.update("jax_enable_x64", True)
 # Workers and commands under test share compiled programs, which halves the suite's time.
 CACHE = Path(__file__).resolve().parents[1] / ".jax_cache"
@@ -22,3 +24,25 @@ def data():
             pytest.fail("../shared/data is absent, and CI may not skip the tests that read it")
         pytest.skip("../shared/data is absent")
     return SHARED_DATA
+
+
+@pytest.fixture(scope="session")
+def dow_market(data):
+    folder = data / "dow_2021-12-08"
+    return elv.read_market(folder / "quotes.csv", weights=folder / "weights.csv", index="DJX")
+
+
+@pytest.fixture(scope="session")
+def dow_fit(dow_market):
+    return elv.calibrate(dow_market)
+
+
+@pytest.fixture(scope="session")
+def small_market():
+    """Synthetic, and of the Dow's shape, so that the two share their compiled programs."""
+    return elv.synthetic_market()
+
+
+@pytest.fixture(scope="session")
+def small_fit(small_market):
+    return elv.calibrate(small_market)
