@@ -63,7 +63,7 @@ class Marginal(eqx.Module):
 
     def score(self, log_moneyness: Float[ArrayLike, " strike"]) -> Float[Array, " strike"]:
         """The z at which q(z) = ln(K/F), held to the grid."""
-        return _invert(self.coefficients(), jnp.asarray(log_moneyness))
+        return grid.spline_inverse(self.coefficients(), jnp.asarray(log_moneyness))
 
     def cdf(self, log_moneyness: Float[ArrayLike, " strike"]) -> Float[Array, " strike"]:
         return normal_cdf(self.score(log_moneyness))
@@ -86,7 +86,7 @@ class Marginal(eqx.Module):
 
 @jax.custom_jvp
 def _time_values(coefficients: Coefficients, k: Float[Array, " n"]) -> Float[Array, " n"]:
-    tails = _Tails.beyond(_invert(coefficients, k), k >= 0)
+    tails = _Tails.beyond(grid.spline_inverse(coefficients, k), k >= 0)
     stock = tails.integral(lambda z: jnp.exp(grid.spline_at(coefficients, z)))
     return stock - jnp.exp(k) * tails.integral(jnp.ones_like)
 
@@ -95,7 +95,7 @@ def _time_values(coefficients: Coefficients, k: Float[Array, " n"]) -> Float[Arr
 def _time_values_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
     """The payoff is 0 at the strike, so moving that end of the integral adds nothing."""
     (coefficients, k), (coefficients_dot, k_dot) = primals, tangents
-    tails = _Tails.beyond(_invert(coefficients, k), k >= 0)
+    tails = _Tails.beyond(grid.spline_inverse(coefficients, k), k >= 0)
     cash = jnp.exp(k) * tails.integral(jnp.ones_like)
 
     def level(z: Array) -> Array:
@@ -125,31 +125,3 @@ class _Tails(NamedTuple):
         cells = jnp.sum(function(jnp.asarray(_CELL_POINTS)) * _CELL_WEIGHTS, axis=1)
         whole = (cells @ _OUTWARD)[self.cell + grid.CELLS * self.upper]
         return whole + jnp.sum(function(self.points) * self.weights, axis=1)
-
-
-@jax.custom_jvp
-def _invert(coefficients: Coefficients, k: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Solve q(z) = k: find the cell, then take Newton steps on its cubic."""
-    knots = (coefficients[:-2] + 4 * coefficients[1:-1] + coefficients[2:]) / 6
-    k = jnp.clip(k, knots[0], knots[-1])
-    cell = jnp.sum(knots[1:-1] <= k[:, None], axis=1)
-    c0, c1, c2, c3 = (coefficients[cell + offset] for offset in range(4))
-    gap = (c0 + 4 * c1 + c2) / 6 - k
-    linear, square, cube = (c2 - c0) / 2, (c0 + c2) / 2 - c1, (c3 - c0) / 6 + (c1 - c2) / 2
-
-    def newton(_: int, t: Array) -> Array:
-        slope = linear + t * (2 * square + 3 * t * cube)
-        return jnp.clip(t - (gap + t * (linear + t * (square + t * cube))) / slope, 0.0, 1.0)
-
-    t = jax.lax.fori_loop(0, 4, newton, -gap / (linear + square + cube))
-    return (cell + t) * grid.STEP - grid.REACH
-
-
-@_invert.defjvp
-def _invert_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
-    (coefficients, k), (coefficients_dot, k_dot) = primals, tangents
-    z = _invert(coefficients, k)
-    inside = jnp.abs(z) < grid.REACH - 1e-9
-    at = jnp.where(inside, z, 0.0)
-    _, slope = jax.jvp(lambda z: grid.spline_at(coefficients, z), (at,), (jnp.ones_like(z),))
-    return z, jnp.where(inside, (k_dot - grid.spline_at(coefficients_dot, at)) / slope, 0.0)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from elvjax.basket import quadrature
+from elvjax.basket.extremes import extreme_value
 from elvjax.basket.legs import Legs
 from elvjax.basket.monte_carlo import Draw, member_dimensions, member_sampler
 from elvjax.kernels.copula import KernelTerm
@@ -105,6 +106,18 @@ class BasketModel(eqx.Module):
         values = lambda strikes: self.vanillas(years, strikes, call)  # noqa: E731
         _, slopes = jax.jvp(values, (strikes,), (jnp.ones_like(strikes),))
         return jnp.where(call, -slopes, slopes)
+
+    def extreme(
+        self,
+        years: Float[ArrayLike, ""],
+        scales: Float[Array, " leg"],
+        strike: Float[Array, ""],
+        best: Bool[ArrayLike, ""],
+        call: Bool[ArrayLike, ""],
+    ) -> Float[Array, ""]:
+        """An option on the largest or the smallest of the legs times `scales`."""
+        legs = Legs.of(self.surface.at(years), self.amounts(years) * scales, self.sectors)
+        return extreme_value(legs, self.kernels.at(years), strike, best, call)
 
 
 def _one_name_values(

@@ -1,5 +1,6 @@
 """The grid of normal scores on which distributions are held, and cubic B-splines over it."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -48,3 +49,39 @@ def spline_through(values: Float[Array, "coefficient *rest"]) -> Float[Array, "c
     """Coefficients of the spline that meets values at `COEFFICIENT_SCORES`, to fourth order."""
     bend = values[2:] - 2 * values[1:-1] + values[:-2]
     return values - jnp.concatenate([bend[:1], bend, bend[-1:]]) / 6
+
+
+def spline_of_table(values: Float[Array, "score *rest"]) -> Float[Array, "coefficient *rest"]:
+    """The same from values at `SCORES`."""
+    below, above = 2 * values[:1] - values[1:2], 2 * values[-1:] - values[-2:-1]
+    return spline_through(jnp.concatenate([below, values, above]))
+
+
+@jax.custom_jvp
+def spline_inverse(
+    coefficients: Float[Array, " coefficient"], k: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """The scores at which a rising spline is k, held to the grid: Newton steps within a cell."""
+    knots = (coefficients[:-2] + 4 * coefficients[1:-1] + coefficients[2:]) / 6
+    k = jnp.clip(k, knots[0], knots[-1])
+    cell = jnp.sum(knots[1:-1] <= k[:, None], axis=1)
+    c0, c1, c2, c3 = (coefficients[cell + offset] for offset in range(4))
+    gap = (c0 + 4 * c1 + c2) / 6 - k
+    linear, square, cube = (c2 - c0) / 2, (c0 + c2) / 2 - c1, (c3 - c0) / 6 + (c1 - c2) / 2
+
+    def newton(_: int, t: Array) -> Array:
+        slope = linear + t * (2 * square + 3 * t * cube)
+        return jnp.clip(t - (gap + t * (linear + t * (square + t * cube))) / slope, 0.0, 1.0)
+
+    t = jax.lax.fori_loop(0, 4, newton, -gap / (linear + square + cube))
+    return (cell + t) * STEP - REACH
+
+
+@spline_inverse.defjvp
+def _spline_inverse_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    (coefficients, k), (coefficients_dot, k_dot) = primals, tangents
+    z = spline_inverse(coefficients, k)
+    inside = jnp.abs(z) < REACH - 1e-9
+    at = jnp.where(inside, z, 0.0)
+    _, slope = jax.jvp(lambda z: spline_at(coefficients, z), (at,), (jnp.ones_like(z),))
+    return z, jnp.where(inside, (k_dot - spline_at(coefficients_dot, at)) / slope, 0.0)

@@ -24,10 +24,7 @@ class OnExtreme(Payoff):
     scales: Float[Array, " leg"]
 
     def by_quadrature(self, basket: BasketModel) -> Float[Array, ""]:
-        forwards = basket.amounts(self.years) * self.scales
-        return basket.extremes(self.years, forwards, self.strike[None], self.up > 0, self.side > 0)[
-            0
-        ]
+        return basket.extreme(self.years, self.scales, self.strike, self.up > 0, self.side > 0)
 
     def on_members(
         self, basket: BasketModel, values: Float[Array, "path leg"]

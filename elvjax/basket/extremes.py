@@ -1,0 +1,94 @@
+"""Options on the best or the worst of the legs, from products of conditional distributions."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from elvjax.basket.conditioning import FACTOR_WEIGHTS, FACTORS, sector_transition, within_sector
+from elvjax.basket.legs import Legs
+from elvjax.kernels.copula import Copula
+from elvjax.numerics import grid
+from elvjax.numerics.normal import normal_cdf, normal_pdf
+
+_PANEL_SCORES = np.arange(-7.0, 7.6, 0.25)
+_NEVER_BINDS = 30.0
+
+
+def _gauss_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights on [0, 1]."""
+    points, weights = np.polynomial.legendre.leggauss(count)
+    return (points + 1) / 2, weights / 2
+
+
+_PANEL_RULE, _WINDOW_RULE = _gauss_rule(3), _gauss_rule(48)
+
+
+def extreme_value(
+    legs: Legs,
+    copula: Copula,
+    strike: Float[Array, ""],
+    best: Bool[ArrayLike, ""],
+    call: Bool[ArrayLike, ""],
+) -> Float[Array, ""]:
+    """The undiscounted option on the largest or smallest leg, whose amounts are positive.
+
+    A call is the integral of P(extreme > x) above the strike, and a put of P(extreme < x) below.
+    """
+    up, held = jnp.where(best, 1.0, -1.0), legs.amounts > 0
+    amounts = jnp.where(held, legs.amounts, 1.0)
+    # Panels follow the extreme's quantiles at a correlation of 1, whose range holds any other's.
+    quantiles = amounts * jnp.exp(grid.spline_at(legs.coefficients, jnp.asarray(_PANEL_SCORES)))
+    ends = jax.lax.stop_gradient(up * jnp.max(jnp.where(held, up * quantiles, -jnp.inf), axis=1))
+    inner = jnp.where(strike < ends[0], ends[0], jnp.where(strike > ends[-1], ends[-1], strike))
+    certain = jnp.maximum(jnp.where(call, inner - strike, strike - inner), 0.0)
+    ends = jnp.where((ends > inner) == call, ends, inner)
+    lengths = jnp.diff(ends)[:, None]
+    levels = (ends[:-1, None] + lengths * _PANEL_RULE[0]).ravel()
+    scores = jax.vmap(grid.spline_inverse, 1, 1)(
+        legs.coefficients, jnp.log(levels[:, None] / amounts)
+    )
+
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def none_beyond(state: Copula) -> Float[Array, " level"]:
+        normals = grid.spline_inverse(grid.spline_of_table(state.scores), scores.ravel())
+        bounds = jnp.where(held, up * normals.reshape(scores.shape), _NEVER_BINDS)
+        if legs.sectors is None:
+            return _all_below(bounds, state.correlations)
+        return _all_below_by_sector(bounds, state, legs)
+
+    within = copula.probabilities @ jax.lax.map(none_beyond, copula)
+    chances = jnp.where(best == call, 1 - within, within)
+    return certain + jnp.maximum(chances, 0.0) @ (lengths * _PANEL_RULE[1]).ravel()
+
+
+def _given_factor(
+    bounds: Float[Array, "level leg"],
+    correlation: Float[Array, "..."],
+    factors: Float[ArrayLike, "*level factor"],
+) -> Float[Array, "level factor leg"]:
+    common, own = jnp.sqrt(correlation + 1e-13), jnp.sqrt(1 - correlation + 1e-13)
+    return normal_cdf((bounds[:, None] - common * jnp.asarray(factors)[..., None]) / own)
+
+
+def _all_below(
+    bounds: Float[Array, "level leg"], correlation: Float[Array, ""]
+) -> Float[Array, " level"]:
+    """The factor is integrated only where the answer is in doubt, however narrow that window is."""
+    common, own = jnp.sqrt(correlation + 1e-13), jnp.sqrt(1 - correlation + 1e-13)
+    window = (bounds.min(axis=1) + own * np.array([[-6.5], [5.5]])) / common
+    low, high = jnp.clip(window, -7.0, 7.0)
+    factors = low[:, None] + (high - low)[:, None] * _WINDOW_RULE[0]
+    chances = _given_factor(bounds, correlation, factors).prod(axis=-1)
+    return normal_cdf(low) + (high - low) * (chances * normal_pdf(factors) @ _WINDOW_RULE[1])
+
+
+def _all_below_by_sector(
+    bounds: Float[Array, "level leg"], state: Copula, legs: Legs
+) -> Float[Array, " level"]:
+    sectors = legs.sector_of_leg()
+    within = within_sector(state.correlations, state.cohesions)[sectors]
+    logs = jnp.log(_given_factor(bounds, within, FACTORS) + 1e-100)
+    by_sector = jnp.exp(logs @ (sectors[:, None] == np.arange(len(state.cohesions))).astype(float))
+    mixing = sector_transition(state.correlations, state.cohesions)
+    return jnp.einsum("szw,lws->lzs", mixing, by_sector).prod(axis=-1) @ FACTOR_WEIGHTS
