@@ -75,3 +75,8 @@ from .report.plots import plot_fit as plot_fit
 from .report.plots import plot_local_vol as plot_local_vol
 from .report.plots import plot_members as plot_members
 from .report.plots import plot_smile as plot_smile
+from .localvol.interpolation import with_interpolation as with_interpolation
+from .localvol.surface import LocalVol as LocalVol
+from .pricing.price import local_vol as local_vol
+from .io.scenarios import scenarios as scenarios
+from .pricing.profits import ProfitAndLoss as ProfitAndLoss

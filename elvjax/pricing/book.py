@@ -172,5 +172,5 @@ def _surfaces(contracts: Mapping[int, Resolved]) -> dict[int, LocalVol]:
     for sharing in rows.values():
         expiries = [float(contracts[row][2].payoff.years) for row in sharing]
         product, basket, _ = contracts[sharing[int(np.argmax(expiries))]]
-        surfaces |= dict.fromkeys(sharing, checked_surface(basket, product, max(expiries)))
+        surfaces |= dict.fromkeys(sharing, checked_surface(basket, product.basket, max(expiries)))
     return surfaces

@@ -79,9 +79,7 @@ class Contract(eqx.Module):
 
 def resolve(model: Model, product: Product, options: Options) -> tuple[BasketModel, Contract]:
     """The model of the product's basket, and the product as arrays."""
-    require_float64()
-    if not isinstance(model, Model):
-        raise InputError(f"Give a Model first, not a {type(model).__name__}. A fit's is fit.model.")
+    require_model(model)
     if not isinstance(product, Product):
         raise InputError(f"Give a product such as elv.European(...), not {product!r}.")
     years = terms.years_to(product.expiry, model.date)
@@ -105,6 +103,12 @@ def resolve(model: Model, product: Product, options: Options) -> tuple[BasketMod
         stage,
         float(options.resolution),
     )
+
+
+def require_model(model: Any) -> None:
+    require_float64()
+    if not isinstance(model, Model):
+        raise InputError(f"Give a Model first, not a {type(model).__name__}. A fit's is fit.model.")
 
 
 def must_sample(basket: BasketModel) -> bool:

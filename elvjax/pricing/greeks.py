@@ -122,7 +122,7 @@ def contract_greeks(
         first = first_order(basket, contract, to_model)
     price = as_price(first.result, contract)
     if first.surface is not None:
-        first.surface.warn_of_repairs(basket_name(product), contract.payoff.years)
+        first.surface.warn_of_repairs(basket_name(product.basket), contract.payoff.years)
     slopes = first.slopes.spots, first.decay, first.slopes.rate_shift
     deltas, decay, by_rate = slopes if is_traced(slopes) else map(np.asarray, slopes)
     found["delta"] = by_ticker(deltas[np.array(held)])

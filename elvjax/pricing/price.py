@@ -1,4 +1,4 @@
-"""The price of one trade."""
+"""The price of one trade, and the local volatility behind it."""
 
 import dataclasses
 import math
@@ -6,18 +6,27 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
 from elvjax.errors import InputError, listing
 from elvjax.localvol.dupire import build_surface
 from elvjax.localvol.stochastic import StochasticLocalVol
 from elvjax.localvol.surface import LocalVol
+from elvjax.market.expiry import Expiry
 from elvjax.model.basket_model import BasketModel
-from elvjax.model.model import Model
+from elvjax.model.model import Model, Shares
 from elvjax.numerics.precision import is_traced
 from elvjax.numerics.sampling import Estimate, Sampling
 from elvjax.numerics.table import Column, Tabular
-from elvjax.pricing.contract import Contract, Options, resolve
+from elvjax.pricing.contract import (
+    Contract,
+    Options,
+    require_model,
+    resolve,
+    tell_of_average_correlation,
+)
 from elvjax.pricing.engines import on_surface, present_value
+from elvjax.products import terms
 from elvjax.products.product import Product
 
 _present_value = jax.jit(present_value)
@@ -72,19 +81,32 @@ def price(
     basket, contract = resolve(model, product, options)
     surface = None
     if contract.needs_surface and not is_traced(basket, contract):
-        surface = checked_surface(basket, product, float(contract.payoff.years))
+        surface = checked_surface(basket, product.basket, contract.payoff.years)
     return priced(basket, contract, surface)
 
 
-def checked_surface(basket: BasketModel, product: Product, years: float) -> LocalVol:
+def local_vol(model: Model, basket: Shares, expiry: Expiry | Float[ArrayLike, ""]) -> LocalVol:
+    """The basket's local volatility, good at least to `expiry`: what `pde` and `local-vol-mc` use.
+
+    Read it with `vols(years, levels)` and draw it with `plot_local_vol`. It warns if the basket's
+    smiles had an arbitrage to repair, and works under `jit`, `grad` and `vmap`.
+    """
+    require_model(model)
+    shares, years = terms.by_ticker(basket), terms.years_to(expiry, model.date)
+    view = model.basket(shares, years)
+    tell_of_average_correlation(model, shares)
+    return checked_surface(view, shares, years)
+
+
+def checked_surface(basket: BasketModel, shares: Shares, years: Any) -> LocalVol:
     """The basket's surface out to `years`, with a warning if it needed repair."""
-    surface = _build_surface(basket, np.float64(years))
-    surface.warn_of_repairs(basket_name(product), years)
+    surface = _build_surface(basket, terms.array(years))
+    surface.warn_of_repairs(basket_name(shares), years)
     return surface
 
 
-def basket_name(product: Product) -> str:
-    return f"the basket of {listing(product.basket, 4)}"
+def basket_name(shares: Shares) -> str:
+    return f"the basket of {listing(shares, 4)}"
 
 
 def priced(basket: BasketModel, contract: Contract, surface: LocalVol | None) -> Price:

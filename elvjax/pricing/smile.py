@@ -20,7 +20,7 @@ from elvjax.numerics.padding import padded_size
 from elvjax.numerics.precision import is_traced
 from elvjax.numerics.sampling import Sampler, estimate
 from elvjax.numerics.table import Column, Tabular
-from elvjax.pricing.contract import must_sample, tell_of_average_correlation
+from elvjax.pricing.contract import must_sample, require_model, tell_of_average_correlation
 from elvjax.products import terms
 
 Numbers = Float[ArrayLike, " strike"] | Any
@@ -84,6 +84,7 @@ def smile(
     """
     if (moneyness is None) == (strikes is None):
         raise InputError("Give either moneyness or strikes, such as moneyness=[0.9, 1.0, 1.1].")
+    require_model(model)
     relative = strikes is None
     levels = _levels("moneyness", moneyness) if relative else _levels("strikes", strikes)
     shares = basket if isinstance(basket, dict) else terms.by_ticker(basket)

@@ -7,7 +7,6 @@ from scipy.interpolate import CubicSpline
 import elvjax as elv
 from elvjax.localvol.bridge import bridged, step_times
 from elvjax.localvol.paths_step import StepTable
-from elvjax.pricing.price import checked_surface
 from tests.pricing.cases import skewed
 
 PUT = elv.European(basket="A", type="put", strike=90.0, expiry=0.9)
@@ -34,7 +33,7 @@ def test_the_standard_error_is_honest_over_many_seeds():
 
 def test_the_step_has_weak_order_two():
     """The step's own expectations, by Gauss's rule in place of sampling."""
-    surface = checked_surface(skewed().basket("A"), PUT, 1.0)
+    surface = elv.local_vol(skewed(), "A", 1.0)
     states = np.linspace(-3, 2, 401)
     shocks, weights = np.polynomial.hermite_e.hermegauss(24)
     move = jax.jit(lambda *span: StepTable.of(surface, None, *span).at(states).of(shocks[:, None]))
