@@ -15,15 +15,10 @@ from elvjax.basket.legs import Legs
 from elvjax.kernels.copula import Copula
 from elvjax.numerics.normal import normal_cdf, normal_pdf
 
-import os
-
-FOURTH = float(os.environ.get("FOURTH", 1))
-LIMIT = float(os.environ.get("LIMIT", 2))
-
 
 def gain_limit(legs: Legs) -> Float[Array, ""]:
     """A move of one leg that is about three standard deviations of the whole basket."""
-    return LIMIT * legs.sizes().sum() + 1e-30
+    return 2 * legs.sizes().sum() + 1e-30
 
 
 def node_cumulants(legs: Legs, copula: Copula, limit: Float[Array, ""] | None) -> Cumulants:
@@ -56,7 +51,7 @@ def cumulant_values(
     s = jnp.sign(eta) * jnp.sqrt(jnp.log1p(eta**2))
     excess = nodes.fourth / variance**2 - eta**2 * (16 + eta**2 * (15 + eta**2 * (6 + eta**2)))
     # Series in the density's derivatives diverge for heavy tails, so there they fade out.
-    excess *= FOURTH / (1 + (excess / 2) ** 2)
+    excess /= 1 + (excess / 2) ** 2
     fade = jnp.exp(-((s / 0.5) ** 4))
 
     side = jnp.where(gaps >= 0, 1.0, -1.0)[:, None, None]
