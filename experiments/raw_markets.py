@@ -1,6 +1,6 @@
 """Two raw markets, from their files as they are to a fitted model, and how well it fits them.
 
-    python experiments/raw_markets.py --data ../shared/data
+    python -m experiments.raw_markets --data ../shared/data
 
 DIA has American bids and asks, some stale. The Nifty file has an exchange's closes.
 """
@@ -8,6 +8,7 @@ DIA has American bids and asks, some stale. The Nifty file has an exchange's clo
 import argparse
 import csv
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 
 import jax
@@ -18,23 +19,20 @@ import elvjax as elv
 RATE = 0.04
 
 
-def fitted_vols(model: elv.Model, part: elv.Slice, strikes: np.ndarray) -> np.ndarray:
-    return np.asarray(elv.smile(model, part.ticker, expiry=part.years, strikes=strikes).vols)
-
-
-def inside_spread(model: elv.Model, parts: list[elv.Slice], low: float, high: float) -> str:
+def inside_spread(name: str, fits: Iterable[elv.SliceFit], low: float, high: float) -> float:
     """The share inside their spread of the quotes from `low` to `high` standard deviations."""
     hits = []
-    for part in parts:
+    for fit in fits:
+        part, vols = fit.quotes, fit.vols
         at_the_money = np.interp(0.0, part.log_moneyness, part.vols)
         scores = part.log_moneyness / (at_the_money * np.sqrt(part.years))
         judged = (scores >= low) & (scores <= high) & ~np.isnan(part.bid_vols)
-        vols = fitted_vols(model, part, part.strikes)
         hits.extend(((part.bid_vols <= vols) & (vols <= part.ask_vols))[judged])
-    return f"{np.mean(hits):.1%} of {len(hits):,}"
+    print(f"  {name}, from {low:+} to {high:+} deviations: {np.mean(hits):.1%} of {len(hits):,}")
+    return float(np.mean(hits))
 
 
-def dia(folder: Path) -> None:
+def dia(folder: Path) -> dict[str, float]:
     market = elv.read_market(
         folder / "chains.csv",
         folder / "weights.csv",
@@ -44,28 +42,30 @@ def dia(folder: Path) -> None:
         exercise="american",
     )
     print(f"DIA, 10 July 2026\n{market.screening()}")
-    model = elv.calibrate(market).model
-    members = [part for part in market.slices if part.ticker != "DIA"]
-    near = [part for part in market.slices if part.ticker == "DIA" and part.years <= 1]
-    far = [part for part in market.slices if part.ticker == "DIA" and part.years > 1]
+    fit = elv.calibrate(market)
+    near = [part for part in fit.indices if part.quotes.years <= 1]
+    far = [part for part in fit.indices if part.quotes.years > 1]
     print("Inside their spread")
-    print("  members, within 2 standard deviations:", inside_spread(model, members, -2, 2))
-    print("  DIA from -3 to +2, out to one year:   ", inside_spread(model, near, -3, 2))
-    print("  DIA from -3 to +2, beyond:            ", inside_spread(model, far, -3, 2))
+    scores = {
+        "members": inside_spread("members", fit.members, -2, 2),
+        "near": inside_spread("DIA out to one year", near, -3, 2),
+        "far": inside_spread("DIA beyond", far, -3, 2),
+    }
 
-    (december,) = [part for part in far if part.label == "2027-12-17"]
+    (december,) = [part for part in far if part.quotes.label == "2027-12-17"]
     stale = [
         f"{quote.strike:g}"
         for quote in market.dropped
-        if (quote.ticker, quote.expiry, quote.side) == ("DIA", december.label, "put")
+        if (quote.ticker, quote.expiry, quote.side) == ("DIA", "2027-12-17", "put")
         and quote.reason.startswith("stale")
     ]
-    basket = elv.smile(model, dict(market.indices["DIA"]), expiry=december.years, moneyness=[1.0])
     print("December 2027 puts dropped as stale:", ", ".join(stale))
-    print(f"Its forward over its members': {december.forward / float(basket.forward) - 1:+.2%}")
+    print(f"Its forward over its members': {december.basis:+.2%}")
+    return scores | {"basis": float(december.basis or np.nan)}
 
 
-def nifty(folder: Path) -> None:
+def nifty(folder: Path) -> float:
+    """The miss of the index's April closes, in vol points rms."""
     file = folder / "fo01APR2022bhav.csv"
     market = elv.read_market(file, folder / "weights.csv", "NIFTY", rate=RATE)
     print(f"Nifty, 1 April 2022\n{market.screening()}")
@@ -86,11 +86,13 @@ def nifty(folder: Path) -> None:
     strikes, prices = np.array(sorted(closes)).T
     growth, calls = np.exp(RATE * april.years), strikes >= april.forward
     quoted = elv.implied_vol(growth * prices, april.forward, strikes, april.years, calls)
-    misses = 100 * (fitted_vols(model, april, strikes) - np.asarray(quoted))
+    fitted = elv.smile(model, "NIFTY", expiry=april.years, strikes=strikes).vols
+    rms = 100 * float(np.sqrt(np.mean((np.asarray(fitted) - np.asarray(quoted)) ** 2)))
     print(
-        f"28 April, 88% to 108% of the forward: {np.sqrt(np.mean(misses**2)):.3f} vol points rms "
+        f"28 April, 88% to 108% of the forward: {rms:.3f} vol points rms "
         f"on {len(strikes)} closes, of which {np.isin(strikes, april.strikes).sum()} were fitted"
     )
+    return rms
 
 
 def main() -> None:

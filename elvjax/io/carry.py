@@ -30,7 +30,7 @@ def read_curve(rate: Source, date: datetime.date | None, dialect: Dialect) -> Ra
             return RateCurve.flat(number) if is_percent(rate) else _flat(number)
     if isinstance(rate, numbers.Real) or getattr(rate, "shape", None) == ():
         return _flat(float(rate))  # pyright: ignore[reportArgumentType]
-    table = best_table(rate, CURVE, dialect)
+    table = best_table(rate, CURVE, dialect).without_total()
     columns = table.match(CURVE)
     cure = "A zero curve has the columns expiry and rate (or discount_factor)."
     years = _years(table, columns, date, cure)
@@ -62,7 +62,7 @@ def read_dividends(
     source: Source, tickers: list[str], date: datetime.date | None, dialect: Dialect
 ) -> tuple[dict[str, Dividends], list[str]]:
     """The cash dividends still to come by ticker, and the file's tickers that are not `tickers`."""
-    table = best_table(source, DIVIDENDS, dialect)
+    table = best_table(source, DIVIDENDS, dialect).without_total()
     columns = table.match(DIVIDENDS)
     cure = "A dividends file has the columns ticker, ex_date and amount."
     if "amount" not in columns:
@@ -73,6 +73,8 @@ def read_dividends(
     bad = ~(amounts >= 0) | table.test(columns["amount"], is_percent)
     table.refuse(bad, columns["amount"], "is not an amount of cash per share. Correct it.")
     spelled = table.texts(columns["ticker"]) if "ticker" in columns else tickers * len(table)
+    if "ticker" in columns:
+        table.refuse(np.array(spelled) == "", columns["ticker"], "is not a ticker. Fill it in.")
     known = Tickers(tickers)
     rows: dict[str, list[int]] = {}
     for row in np.argsort(years):
@@ -85,7 +87,8 @@ def read_dividends(
 def _years(
     table: Table, columns: dict[str, int], date: datetime.date | None, cure: str
 ) -> np.ndarray:
-    if not (field := expiry_field(columns)):
+    # Beside days or years, a column named date is the day that the curve was taken.
+    if not (field := expiry_field(columns) or ("date" in columns and "date")):
         raise table.lacks("date or expiry", cure)
     years = []
     for row, expiry in enumerate(read_expiries(table, columns[field], field)):

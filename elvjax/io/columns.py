@@ -14,14 +14,17 @@ def _vocabulary(**fields: str) -> Vocabulary:
 _TICKER = (
     "ticker underlyingsymbol underlyingticker tickersymbol stockticker holdingticker issuerticker "
     "tckrsymb actsymbol undsymbol symbol stocksymbol bloombergticker bbgticker ric sym "
+    "emittententicker "
 )
 _SPOT = (
     "spot spotprice underlyingprice underlyinglast underlyingclose underlyingvalue underlyingspot "
     "underlyingmid undrlygpric activeunderlyingprice undprice stockprice stkpx indexlevel s0 "
+    "underlyingclosingprice underlyingcloseprice underlyinglastprice stockpriceclose "
 )
 _EXPIRY = (
     "expiry expiration expirydate expirationdate expirydt expiredate expdate exdate xprydt "
     "expirdate maturitydate maturity expiries expirations maturities expires exp tenor term "
+    "lasttradedateorcontractmonth contractdate contractmonth expirymonth verfall verfallstag "
 )
 _YEARS = (
     "years timetoexpiry timetomaturity timetoexpiration yearstoexpiry yearstomaturity yearfraction "
@@ -37,7 +40,7 @@ _DATE = (
 _YIELD = "dividendyield divyield dividendrate yield q "
 
 QUOTES = _vocabulary(
-    ticker=_TICKER + "underlying underlier stock root optionroot asset",
+    ticker=_TICKER + "underlying underlier stock root optionroot asset productid basiswert",
     contract="contractsymbol optionsymbol occsymbol osisymbol optionticker contractid contractname "
     "contract option security securitydes instrumentname identifier description calls puts",
     root="root optionroot rootsymbol tradingclass",
@@ -46,21 +49,21 @@ QUOTES = _vocabulary(
     years=_YEARS,
     days=_DAYS,
     months="months expirymonths maturitymonths tenormonths",
-    strike="strike strikeprice strikepr strkpric strikes exerciseprice implstrike k",
+    strike="strike strikeprice strikepr strkpric strikes exerciseprice implstrike basispreis k",
     moneyness="moneyness spotmoneyness relativestrike strikespot ks ks0 mny",
     forward_moneyness="forwardmoneyness fwdmoneyness strikeforward kf",
     log_moneyness="logmoneyness logforwardmoneyness logstrike lnkf logkf",
     delta="delta",
     side="optiontype optiontyp optntp opttype putcall callput cpflag cp pc right type side "
-    "contracttype callorput putorcall kind flag",
-    bid="bid bidprice bestbid bidpx pxbid bideod closebid bid1545",
-    ask="ask askprice bestask bestoffer offer offerprice askpx pxask askeod closeask ask1545",
-    mid="price optionprice mid midprice pxmid mark markprice premium",
+    "contracttype callorput putorcall putcallind putcallindicator callputflag kind flag",
+    bid="bid bidprice bestbid bidpx pxbid bid1545 bideod closebid geld",
+    ask="ask askprice bestask bestoffer offer offerprice askpx pxask ask1545 askeod closeask brief",
+    mid="price optionprice mid midprice midpoint pxmid mark markprice premium",
     close="close closeprice closingprice clspric last lastprice lastsale ltp pxlast "
     "lasttradedprice lasttradeprice lastpric",
     settlement="settle settlement settlementprice settleprice settlepr sttlmpric pxsettle",
     volume="volume contracts noofcontracts ttltradgvol totalvolume tradevolume tradedvolume "
-    "totaltradedvolume volm pxvolume",
+    "totaltradedvolume tradedcontracts volm pxvolume",
     vol="impliedvol impliedvolatility implvolatility implvol impvol midvol volmid midiv ivmid iv "
     "ivm ivol ivolmid markiv volatility vol vols sigma",
     bid_vol="bidvol volbid bidiv ivbid ivb ivolbid bidimpliedvol bidimpliedvolatility",
@@ -71,6 +74,7 @@ QUOTES = _vocabulary(
     date=_DATE,
     exercise="exercise exercisestyle exercisetype optionstyle style",
     size="contractsize multiplier sharespercontract",
+    nonstandard="nonstandard isnonstandard isadjusted ssflag",
     dividend_yield=_YIELD,
 )
 EXPIRY_FIELDS = ("expiry", "years", "days", "months")
@@ -79,16 +83,20 @@ VOL_FIELDS = ("vol", "bid_vol", "ask_vol")
 LEVEL_FIELDS = ("strike", "moneyness", "forward_moneyness", "log_moneyness", "delta")
 
 WEIGHTS = _vocabulary(
-    ticker=_TICKER + "code stock constituent member underlying asset identifier security name",
+    ticker=_TICKER + "code stock constituent member underlying asset identifier security isin name",
     shares="shares sharesheld indexshares numberofshares noofshares sharesparvalue sharespar "
-    "sharequantity quantity qty units position nominal",
+    "sharequantity quantity qty units position nominal nominale sharepar sharesindex",
     weight="weight weights weighting weightage indexweight portfolioweight fundweight "
-    "ofnetassets netassets offund offunds ofportfolio ofassets holdingpercent allocation wgt",
-    value="marketvalue mktvalue mktval freefloatmarketcap marketcap",
-    spot=_SPOT + "price lastprice last pxlast close closeprice closingprice marketprice shareprice",
+    "ofnetassets netassets offund offunds ofportfolio ofassets holdingpercent allocation wgt "
+    "weightindex weightfund weightportfolio percentnetassets percentassets percentfund "
+    "percentportfolio portfolio tna gewichtung",
+    value="marketvalue mktvalue mktval freefloatmarketcap marketcap marktwert",
+    spot=_SPOT + "price lastprice last pxlast close closeprice closingprice marketprice shareprice "
+    "kurs",
     dividend_yield=_YIELD,
-    asset_class="assetclass assettype securitytype instrumenttype holdingtype",
-    name="name securityname holdingname companyname company description securitydescription",
+    asset_class="assetclass assettype securitytype instrumenttype holdingtype classofshares",
+    name="name securityname holdingname companyname company description securitydescription "
+    "holdings holding",
     date=_DATE,
 )
 
@@ -99,17 +107,18 @@ HISTORY = _vocabulary(
 )
 
 CURVE = _vocabulary(
-    expiry=_EXPIRY + "pillar enddate date",
+    expiry=_EXPIRY + "pillar enddate",
     years=_YEARS + "time",
     days=_DAYS,
     months="months",
+    date="date",
     rate="zerorate rate zero rates spotrate zeroyield yield interestrate r",
     discount="discountfactor discount df",
 )
 
 DIVIDENDS = _vocabulary(
     ticker=_TICKER + "underlying stock",
-    expiry="exdate exdividenddate exdivdate exdividend dividenddate date",
+    expiry="exdate exdividenddate exdivdate exdividend exeffdate dividenddate date",
     years="years time t",
     days="days",
     amount="amount dividend dividends cashamount dividendamount cash dividendpershare dps",
@@ -123,12 +132,42 @@ _KNOWN = {
 } | {"id", "product", "basket"}
 
 
+# Words that vendors shorten, and words that they add to a name without changing what it means.
+_IN_FULL = {
+    short: word
+    for word, shorts in _vocabulary(
+        price="px pr prc pric",
+        date="dt",
+        type="typ tp",
+        underlying="und undl ul",
+        exercise="exer",
+        settlement="settlem",
+        vol="volt",
+        percent="pct",
+    ).items()
+    for short in shorts
+}
+_IDLE = re.compile(
+    r"^((opt|option|cf|daily|day|details|(last|latest)? ?quote) )+| (of|in|the|asset|1545)\b"
+)
+
+
 @functools.lru_cache(maxsize=4096)
 def spellings(heading: str) -> tuple[str, ...]:
-    """A heading in small letters and digits alone: whole, then without its unit."""
+    """A heading in small letters and digits alone: whole, then without its unit.
+
+    If neither is a known name, the last is in plain words, where that is one: OPT_STRIKE_PX is
+    strikeprice.
+    """
     text = heading.lower()
     unitless = re.sub(r"(?<=.)[(\[].*?[)\]]|[\s_](in[\s_])?(pct|percent)$|\bin %", "", text)
-    return tuple(dict.fromkeys(re.sub(r"[\W_]", "", form) for form in (text, unitless)))
+    forms = [re.sub(r"[\W_]", "", form) for form in (text, unitless)]
+    if _KNOWN.isdisjoint(forms):
+        words = " ".join(_IN_FULL.get(word) or word for word in re.findall(r"[^\W_]+", unitless))
+        plain = _IDLE.sub("", words).replace(" ", "")
+        # Two letters may be a ticker.
+        forms += [plain] if plain in _KNOWN and len(forms[0]) > 2 else []
+    return tuple(dict.fromkeys(forms))
 
 
 def is_known(heading: str) -> bool:

@@ -89,6 +89,9 @@ def read_contracts(
     adjusted = adjusted[rows]
     if "size" in columns:
         adjusted |= _is_odd_size(table, columns["size"])
+    if "nonstandard" in columns:
+        flags = ("1", "true", "yes", "y")
+        adjusted |= table.test(columns["nonstandard"], lambda cell: _word(cell) in flags)
     positions = {"ticker": ticker, "symbol": symbol, "type": side}
     positions["exercise"] = columns.get("exercise")
     used = {field: table.header[at] for field, at in positions.items() if at is not None}

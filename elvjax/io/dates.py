@@ -1,5 +1,6 @@
 """Dates as people write them. A time of day is ignored."""
 
+import calendar
 import datetime
 import re
 
@@ -36,7 +37,7 @@ _FORMS = [
     r"(?P<year>(?:19|20)\d\d)(?P<month>\d\d)(?P<day>\d\d)",
     rf"(?P<year>\d{{4}}){_GAP}{_MONTH}{_GAP}{_DAY}",
     rf"{_DAY}{_GAP}*{_MONTH}{_GAP}*{_YEAR}",
-    rf"{_MONTH}{_GAP}*{_DAY}{_GAP}+{_YEAR}",
+    rf"{_MONTH}{_GAP}*{_DAY}(?:{_GAP}+|(?=')){_YEAR}",
     rf"(?P<day>\d{{1,2}})\. ?(?P<month>\d{{1,2}})\. ?{_YEAR}",
     rf"(?P<first>\d{{1,2}})[-/](?P<second>\d{{1,2}})[-/]{_YEAR}",
 ]
@@ -44,6 +45,12 @@ _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]?\s+)?"
 _TIME = r"(?:(?:t|,?\s+(?:at\s+)?)\d{1,2}:?\d\d.*)?(?:\s*\(\w{1,12}\))?"
 _WHOLE = [re.compile(_WEEKDAY + form + _TIME) for form in _FORMS]
 _WITHIN = [re.compile(rf"(?<![\d.]){form}(?!\d)") for form in _FORMS]
+
+# "Dec 18" is left out, as it may be a day.
+_CONTRACT_MONTHS = [
+    re.compile(rf"{_MONTH}(?:[-']?| '| (?=\d{{4}})){_YEAR}"),
+    re.compile(r"(?P<year>20\d\d)-?(?P<month>0[1-9]|1[0-2])"),
+]
 
 _SPREADSHEET_EPOCH = datetime.date(1899, 12, 30)
 _UNIX_EPOCH = datetime.date(1970, 1, 1)
@@ -72,6 +79,16 @@ def date_within(text: str) -> Readings:
             if readings := _readings(match):
                 return readings
     return {}
+
+
+def third_friday(cell: Cell) -> datetime.date | None:
+    """The usual expiry of a month named without a day: Dec 2026, DEC26 or 202612."""
+    for form in _CONTRACT_MONTHS:
+        if match := form.fullmatch(to_text(cell).lower()):
+            month = MONTHS.get(match["month"]) or int(match["month"])
+            earliest = datetime.date(2000 + int(match["year"]) % 100, month, 15)
+            return earliest + datetime.timedelta((calendar.FRIDAY - earliest.weekday()) % 7)
+    return None
 
 
 def _readings(match: re.Match[str]) -> Readings:

@@ -6,6 +6,7 @@ import io
 import itertools
 import re
 import sys
+import unicodedata
 from collections.abc import Iterator
 
 from elvjax.errors import InputError
@@ -44,7 +45,7 @@ def decode(data: bytes, name: str) -> str:
         if "\x00" not in text and not re.match(
             r"\s*(%PDF|<[!?a-zA-Z]\w\w+[ >]|[\[{]\s*[\"{])", text
         ):
-            return text.replace("\u200b", "")
+            return unicodedata.normalize("NFC", text.replace("\u200b", ""))
     raise InputError(f"{name} is not a table. Save it as CSV, TSV, xlsx or Parquet.")
 
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from elvjax.errors import InputError
 from elvjax.io.columns import EXPIRY_FIELDS, LEVEL_FIELDS, QUOTES, match_columns, spellings
-from elvjax.io.dates import date_readings
+from elvjax.io.dates import date_readings, third_friday
 from elvjax.io.header import HEADER_DEPTH
 from elvjax.io.numbers import Cell, is_missing, is_number, is_percent, parse_number, to_text
+from elvjax.io.sections import with_sections
 from elvjax.io.sheets import Sheet
 from elvjax.io.table import Table, table_under
 from elvjax.io.units import is_at_the_money, signed_delta
@@ -28,7 +29,11 @@ def _bare(cell: Cell) -> Cell:
 
 
 def _is_time(cell: Cell) -> bool:
-    return is_tenor(to_text(cell)) or bool(date_readings(cell, serials=False))
+    return is_tenor(to_text(cell)) or bool(date_readings(cell, serials=False) or _is_month(cell))
+
+
+def _is_month(cell: Cell) -> bool:
+    return not is_number(cell) and third_friday(cell) is not None
 
 
 def _is_label(cell: Cell) -> bool:
@@ -38,7 +43,8 @@ def _is_label(cell: Cell) -> bool:
 def _is_wing(cell: Cell) -> bool:
     """Whether a label can only be a level. 25D may as well be days."""
     named = signed_delta(cell) is not None and not is_tenor(to_text(cell))
-    return named or is_percent(cell) or is_at_the_money(cell) or _bare(cell) != cell
+    percent = is_percent(cell) and is_number(cell)
+    return named or percent or is_at_the_money(cell) or _bare(cell) != cell
 
 
 def melted_grid(sheet: Sheet) -> tuple[Table, str, tuple[str, ...]] | None:
@@ -49,6 +55,7 @@ def melted_grid(sheet: Sheet) -> tuple[Table, str, tuple[str, ...]] | None:
     table = table_under(sheet, at)
     top = list(sheet.rows[at])
     top = [""] * (len(table.header) - len(top)) + top
+    table = with_sections(table, ["ticker"])
     across = [column for column, cell in enumerate(top) if _is_label(cell)]
     named = match_columns(table.header, QUOTES)
     carried = {field: named[field] for field in _CARRIED if field in named}
@@ -59,6 +66,7 @@ def melted_grid(sheet: Sheet) -> tuple[Table, str, tuple[str, ...]] | None:
     labelled = table.test(edge, _is_label)
     last = len(table) - labelled[::-1].argmax()
     inside = (np.arange(len(table)) >= labelled.argmax()) & (np.arange(len(table)) < last)
+    inside[~labelled] &= ~_are_strikes(table.select(~labelled), top, across)
     table.refuse(inside & ~labelled, edge, "is not an expiry, a strike or a delta. Correct it.")
     forwards = [row for row in table.cells if spellings(to_text(row[edge]))[0] in QUOTES["forward"]]
     table = table.select(labelled)
@@ -93,6 +101,13 @@ def melted_grid(sheet: Sheet) -> tuple[Table, str, tuple[str, ...]] | None:
     axes = ("expiry", scale.replace("_", " "))[:: 1 if time_is_down else -1]
     long = replace(table, header=tuple(columns), cells=cells, lines=lines)
     return long, f"a grid of {axes[0]} down by {axes[1]} across", notes
+
+
+def _are_strikes(table: Table, top: list[Cell], across: list[int]) -> np.ndarray:
+    """Rows in proportion to the moneyness on top, which a terminal puts under each smile."""
+    rows = [[top[at] for at in across], *table.cells[:, across]]
+    values = np.array([[table.number(cell) or math.nan for cell in row] for row in rows])
+    return np.ptp(np.log(abs(values[1:] / values[0])), axis=1) < 0.005
 
 
 def _is_blank(cell: Cell) -> bool:

@@ -25,7 +25,7 @@ def named_header(sheet: Sheet, vocabulary: Vocabulary) -> tuple[int, int]:
 def wide_header(sheet: Sheet) -> int:
     """The first row about as wide as the data. Its corner may be empty."""
     if not sheet.lines or sheet.lines[0] == 0:
-        return 0
+        return max(sheet.lines.count(0) - 1, 0)
     widths = [len(row) - row.count("") for row in sheet.rows[: 2 * HEADER_DEPTH]]
     usual = statistics.median_high([width for width in widths if width > 1] or [1])
     least = min(usual, max(2, usual - 1))

@@ -1,13 +1,17 @@
 """Closing prices: a column for each ticker, or a row for each date and ticker."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from elvjax.errors import InputError
-from elvjax.io.columns import HISTORY
+from elvjax.io.columns import HISTORY, match_columns, spellings
 from elvjax.io.dates import date_readings
+from elvjax.io.header import HEADER_DEPTH
 from elvjax.io.limits import check_limit
-from elvjax.io.sheets import Dialect, Source
-from elvjax.io.table import Table, best_table
+from elvjax.io.numbers import is_number, to_text
+from elvjax.io.sheets import Dialect, Sheet, Source
+from elvjax.io.table import Table, best_sheet, table_of
 from elvjax.market.history import History
 
 
@@ -17,7 +21,35 @@ def read_history(
     """The closes in a file or a data frame, by rising date. An empty cell is a missing close."""
     if isinstance(source, History):
         return source
-    return history_in(best_table(source, HISTORY, Dialect(date_order, decimal)))
+    return history_in(history_table(best_sheet(source, HISTORY, Dialect(date_order, decimal))))
+
+
+def history_table(sheet: Sheet) -> Table:
+    return table_of(under_one_heading(sheet), HISTORY)
+
+
+def under_one_heading(sheet: Sheet) -> Sheet:
+    """The closes alone, where a row of fields stands over or under a row of tickers."""
+    for at, row in enumerate(sheet.rows[:HEADER_DEPTH]):
+        keys = [spellings(to_text(cell))[0] for cell in row]
+        name = next((name for name in HISTORY["close"] if name in keys[1:]), None)
+        if name is None or "ticker" in match_columns(keys[1:], HISTORY):
+            continue
+        closes = [column for column, key in enumerate(keys) if column and key == name]
+        for beside in {max(at - 1, 0), min(at + 1, len(sheet.rows) - 1)} - {at}:
+            # A ticker may be written once over all of its fields.
+            heads = [list(filter(None, sheet.rows[beside][1 : end + 1])) for end in closes]
+            tickers = [to_text(head[-1]) for head in heads if head]
+            start = max(at, beside) + 1
+            dated = any(date_readings(below[0]) for below in sheet.rows[start : start + 2])
+            named = not date_readings(sheet.rows[beside][0]) and not any(map(is_number, tickers))
+            if dated and named and len(set(tickers)) == len(closes):
+                start += spellings(to_text(sheet.rows[start][0]))[0] in HISTORY["date"]
+                padded = ((*below, *[""] * len(row)) for below in sheet.rows[start:])
+                rows = [tuple(below[column] for column in (0, *closes)) for below in padded]
+                lines = [sheet.lines[at], *sheet.lines[start:]]
+                return replace(sheet, rows=[("date", *tickers), *rows], lines=lines)
+    return sheet
 
 
 def date_column(table: Table) -> int | None:
@@ -42,6 +74,8 @@ def history_in(table: Table) -> History:
         tickers, names = np.unique(table.texts(columns["ticker"]), return_inverse=True)
         table.refuse(tickers[names] == "", columns["ticker"], "is not a ticker. Fill it in.")
         names, values = names[:, None], _closes(table, columns["close"])[:, None]
+    elif "close" in columns and table.find("high") is not None:
+        raise table.lacks("ticker", "Add one, or give one column of closes per ticker.")
     else:
         held = [at for at, heading in enumerate(table.header) if heading and at != when]
         held = [at for at in held if not table.is_text(at)]

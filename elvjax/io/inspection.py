@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from elvjax.errors import InputError
-from elvjax.io.columns import CURVE, DIVIDENDS, HISTORY, WEIGHTS, Vocabulary
-from elvjax.io.history import history_in
+from elvjax.io.columns import CURVE, DIVIDENDS, WEIGHTS, Vocabulary
+from elvjax.io.history import history_in, history_table
 from elvjax.io.kinds import is_partly_quotes, other_kind
 from elvjax.io.layouts import Layout, lacking_layout, quote_layout
 from elvjax.io.matrix import matrix_in
@@ -74,7 +74,7 @@ def _inspect(sheet: Sheet, hints: Hints) -> Inspection | None:
         case "weights":
             return _weights(table_of(sheet, WEIGHTS))
         case "history":
-            history = history_in(table := table_of(sheet, HISTORY))
+            history = history_in(table := history_table(sheet))
             found = _start(table, "history", len(history.dates), list(history.tickers))
             found.dates = [str(history.dates[0]), str(history.dates[-1])]
             return found

@@ -12,7 +12,7 @@ from elvjax.io.columns import (
     match_columns,
 )
 from elvjax.io.header import named_header
-from elvjax.io.history import date_column
+from elvjax.io.history import date_column, under_one_heading
 from elvjax.io.layouts import quote_header
 from elvjax.io.matrix import edge_column
 from elvjax.io.numbers import is_number, to_text
@@ -31,11 +31,11 @@ def other_kind(sheet: Sheet) -> str | None:
         return "weights"
     if "amount" in dividends and dividends & set(EXPIRY_FIELDS):
         return "dividends"
-    if curve & {"rate", "discount"} and curve & set(EXPIRY_FIELDS):
+    if curve & {"rate", "discount"} and curve & {*EXPIRY_FIELDS, "date"}:
         return "rates"
     if is_partly_quotes(sheet):
         return None
-    if history >= {"date", "ticker", "close"}:
+    if history >= {"date", "ticker", "close"} or under_one_heading(sheet) is not sheet:
         return "history"
     if weights >= {"ticker", "spot"}:
         return "weights"

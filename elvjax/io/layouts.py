@@ -14,12 +14,15 @@ from elvjax.io.columns import (
     match_columns,
     spellings,
 )
+from elvjax.io.contracts import symbol_column
 from elvjax.io.grids import melted_grid
 from elvjax.io.header import HEADER_DEPTH, wide_header
 from elvjax.io.numbers import is_missing, is_number, to_text
+from elvjax.io.sections import with_column, with_sections
 from elvjax.io.sheets import Sheet
 from elvjax.io.symbols import parse_symbol
 from elvjax.io.table import Table, table_under
+from elvjax.io.titles import named_side
 
 _FIELDS_OF = {
     name: {field for field in QUOTES if name in QUOTES[field]}
@@ -48,7 +51,23 @@ def quote_layout(sheet: Sheet) -> Layout | None:
         grid = melted_grid(sheet)
         return Layout(*grid) if grid else None
     table = table_under(sheet, row).without_total()
-    return _side_by_side(table) or Layout(table, "one quote a row")
+    sectioned = with_sections(table)
+    if has_symbols := symbol_column(sectioned) is not None:
+        # Symbols say it all, so headings among them are only in the way.
+        sectioned = table.select(np.isin(table.lines, sectioned.lines))
+    return _side_by_side(sectioned) or _long(sectioned, has_symbols)
+
+
+def _long(table: Table, has_symbols: bool) -> Layout:
+    """Prices with no type take it from a title or a name that speaks of one side alone."""
+    fields, notes = match_columns(table.header, QUOTES).keys(), ()
+    if not has_symbols and "side" not in fields and fields & set(PRICE_FIELDS):
+        title = [cell for row in table.titles for cell in row]
+        sides = map(named_side, [title, *zip(table.sheet.labels)])
+        if side := next(filter(None, sides), None):
+            table = with_column(table, "side", side)
+            notes = (f"{table.name} has no type column; by its title or name it holds {side}s.",)
+    return Layout(table, "one quote a row", notes)
 
 
 def lacking_layout(sheet: Sheet) -> Layout:
@@ -93,7 +112,8 @@ def _without_side(heading: str) -> tuple[str | None, str]:
         for word in () if key in _FIELDS_OF else words:
             for name in spellings(heading):
                 for rest in (name.removeprefix(word), name.removesuffix(word)):
-                    if rest != name and _fields(rest) & {*_OF_A_SIDE, "strike", "expiry"}:
+                    own = _fields(rest) & {*_OF_A_SIDE, "strike", "expiry"}
+                    if rest != name and (own or (rest.startswith("underlying") and _fields(rest))):
                         return side, rest + " %" * ("%" in heading)
     return None, heading
 

@@ -10,6 +10,7 @@ from elvjax.errors import InputError, unknown
 from elvjax.io import titles
 from elvjax.io.columns import LEVEL_FIELDS, PRICE_FIELDS, QUOTES, VOL_FIELDS
 from elvjax.io.contracts import Contracts, read_contracts
+from elvjax.io.dates import third_friday
 from elvjax.io.layouts import Layout
 from elvjax.io.limits import check_limit
 from elvjax.io.numbers import is_missing, is_percent
@@ -153,7 +154,10 @@ class _Reader:
         if name and (name == "expiry" or not in_symbols.all()):
             self.used["expiry"] = table.header[self.columns[name]]
             if not in_symbols.all():
-                return np.array(read_expiries(table, self.columns[name], name), dtype=object)
+                column = self.columns[name]
+                if table.test(column, lambda cell: bool(third_friday(cell))).any():
+                    self.notes.append(f"{table.name} names months; took their third Fridays.")
+                return np.array(read_expiries(table, column, name, listed=True), dtype=object)
         # A symbol's date cannot be misread, so it also settles a column's 03/04/2025.
         if in_symbols.any() or not len(table):
             if not in_symbols.all():

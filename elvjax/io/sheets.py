@@ -138,7 +138,7 @@ def _workbook_sheets(content: Content, dialect: Dialect) -> list[Sheet]:
             cells = book.get_sheet_by_name(title)
             _check_size(cells.height, cells.width, name)
             first = cells.start[0] + 1 if cells.start else 1
-            rows = enumerate((list(map(_cell, row)) for row in cells.to_python()), first)
+            rows = enumerate(_unmerged(cells), first)
             labels = (title, Path(content.name).name)
             sheets.append(Sheet(name, "workbook", dialect, labels).fill(rows))
     except (InputError, KeyboardInterrupt, SystemExit):
@@ -149,6 +149,18 @@ def _workbook_sheets(content: Content, dialect: Dialect) -> list[Sheet]:
             "without a password."
         ) from None
     return sheets
+
+
+def _unmerged(sheet: Any) -> list[list[Cell]]:
+    """A cell merged down a column, as pandas writes a repeated ticker, counts in each row."""
+    rows = [list(map(_cell, row)) for row in sheet.to_python()]
+    top, left = sheet.start or (0, 0)
+    for (first, column), (last, right) in sheet.merged_cell_ranges or ():
+        block, at = rows[first - top : last - top + 1], column - left
+        if column == right and first >= top and block and 0 <= at < len(block[0]):
+            for row in block[1:]:
+                row[at] = block[0][at]
+    return rows
 
 
 def _parquet_frame(content: Content) -> Any:
@@ -185,9 +197,12 @@ def _frame_sheet(frame: Any, name: str, format: str, dialect: Dialect) -> Sheet:
     if not hasattr(frame, "columns") or not hasattr(frame, "shape"):
         raise InputError(f"Cannot read a {type(frame).__name__}. Give a path or a data frame.")
     _check_size(frame.shape[0], frame.shape[1], name)
+    above = []
     if hasattr(frame, "iloc"):
         header = [part[-1] if isinstance(part, tuple) else part for part in frame.columns]
         columns = [frame.iloc[:, at].tolist() for at in range(len(header))]
+        if frame.columns.nlevels > 1:
+            above = [part[-2] for part in frame.columns]
         index = frame.index
         if any(index.names) or index.dtype.kind not in "iu":
             header = [*index.names, *header]
@@ -197,5 +212,7 @@ def _frame_sheet(frame: Any, name: str, format: str, dialect: Dialect) -> Sheet:
     else:
         header, columns = frame.columns, [frame[heading].to_list() for heading in frame.columns]
     body = zip(*(map(_cell, column) for column in columns), strict=True)
-    sheet = Sheet(name, format, dialect).fill([(0, list(map(_cell, header)))])
+    sheet = Sheet(name, format, dialect)
+    above = [""] * (len(header) - len(above)) + above
+    sheet.fill((0, list(map(_cell, row))) for row in (above, header))
     return sheet.fill(enumerate(body, 1))

@@ -4,6 +4,7 @@ import datetime
 import re
 from typing import NamedTuple
 
+from elvjax.io.dates import date_readings
 from elvjax.market.chain import Side
 
 # OCC's eight digits are thousandths. Brokers shorten them to the strike itself.
@@ -16,6 +17,12 @@ _BLOOMBERG = re.compile(
     r"(?P<root>[A-Z0-9][A-Z0-9./=-]*)(?:\s+(?P<market>[A-Z]{2}))?\s+"
     r"(?P<m>\d\d?)/(?P<d>\d\d?)/(?:20)?(?P<y>\d\d)\s+(?P<side>[CP])\s?(?P<strike>\d*\.?\d+)"
     r"(?:\s+(?P<sector>EQUITY|INDEX))?",
+    re.ASCII,
+)
+# A broker's description: XYZ 18DEC26 95 C, XYZ Dec18'26 $95 Put, XYZ-18DEC26-95-P.
+_IN_WORDS = re.compile(
+    r"(?P<root>[A-Z0-9][A-Z0-9./&]{0,11})[ _-]+(?P<date>.{5,20}?)[ _-]+"
+    r"\$?(?P<strike>\d*\.?\d+)[ _-]?(?P<side>C|P|CALL|PUT|CE|PE)",
     re.ASCII,
 )
 # Roots under which the American exchanges list an index's weekly and afternoon-settled series.
@@ -34,10 +41,10 @@ class Contract(NamedTuple):
 
 
 def parse_symbol(text: str) -> Contract | None:
-    """AAPL250620C00200000 or AAPL US 06/20/25 C200 Equity; None for anything else."""
+    """AAPL250620C00200000, AAPL US 06/20/25 C200 Equity or AAPL 20JUN25 200 C; else None."""
     match = _OCC.fullmatch(text.upper()) or _BLOOMBERG.fullmatch(text.upper())
     if not match:
-        return None
+        return _described(text.upper())
     parts = match.groupdict()
     try:
         expiry = datetime.date(2000 + int(parts["y"]), int(parts["m"]), int(parts["d"]))
@@ -50,6 +57,15 @@ def parse_symbol(text: str) -> Contract | None:
         american = True if match.re is _OCC or parts["market"] == "US" else None
     side = Side.CALL if parts["side"] == "C" else Side.PUT
     return Contract(parts["root"], expiry.isoformat(), side, strike, american)
+
+
+def _described(text: str) -> Contract | None:
+    """A date in figures has its month first, as in Bloomberg's symbols."""
+    match = _IN_WORDS.fullmatch(text)
+    if not match or not (expiry := date_readings(match["date"], serials=False).get("mdy")):
+        return None
+    side = Side.CALL if match["side"][0] == "C" else Side.PUT
+    return Contract(match["root"], expiry.isoformat(), side, float(match["strike"]), None)
 
 
 def usual_root(root: str) -> str:

@@ -203,6 +203,10 @@ def read_table(
 
 
 def best_table(source: Source, vocabulary: Vocabulary, dialect: Dialect) -> Table:
+    return table_of(best_sheet(source, vocabulary, dialect), vocabulary)
+
+
+def best_sheet(source: Source, vocabulary: Vocabulary, dialect: Dialect) -> Sheet:
     found = list(read_sheets(source, dialect))
     sheets = [sheet for sheet in found if isinstance(sheet, Sheet) and sheet.rows]
     if not sheets:
@@ -216,7 +220,7 @@ def best_table(source: Source, vocabulary: Vocabulary, dialect: Dialect) -> Tabl
             f"One table is needed, but there are several: {listing(s.name for s in best)}. "
             "Give one of them as a file of its own."
         )
-    return table_of(best[0], vocabulary)
+    return best[0]
 
 
 def table_of(sheet: Sheet, vocabulary: Vocabulary) -> Table:

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from elvjax.errors import InputError
 from elvjax.io.columns import QUOTES, spellings
@@ -11,27 +11,40 @@ from elvjax.io.numbers import Cell, to_text
 from elvjax.io.table import Table
 
 _SPOT = {*QUOTES["spot"], "last", "lastprice", "reference", "ref", "spotref"} - {"s"}
-_TICKER = {"ticker", "symbol", "tickersymbol", "underlying", "underlyingsymbol", "index"}
-_VALUATION = re.compile(
+_TICKER = {"ticker", "symbol", "tickersymbol", "underlying", "underlyingsymbol", "index", "product"}
+TICKER = re.compile(r"[A-Z^$.][\w.&/-]{0,11}( [A-Z]{2})?( Equity| Index)?", re.IGNORECASE)
+VALUATION = re.compile(
     r"^\W*((valuation|quote|pricing|trade)[\s_]?)?date\b|\bas[\s_]?(of|on|at)\b", re.IGNORECASE
 )
 _EXPIRY = re.compile(r"\b(expir|maturit)", re.IGNORECASE)
+# The start of a cell such as "26 Jun 2019 @ 16:15": the time that the quotes were taken.
+_STAMP = re.compile(r"(^|\bon )(?=[\w ,./-]{6,22}(@ | at )?\b\d\d?:\d\d)")
 
 
 def title_spot(table: Table) -> float | None:
-    values = (table.number(value) for key, value in _pairs(table) if key in _SPOT)
+    values = (table.number(value) for key, value in _pairs(table.titles) if key in _SPOT)
     return next((value for value in values if value is not None and value > 0), None)
 
 
 def title_ticker(table: Table) -> str | None:
-    named = (value for key, value in _pairs(table) if key in _TICKER and isinstance(value, str))
-    form = r"[A-Z^$.][\w.&/-]{0,11}( [A-Z]{2})?( Equity| Index)?"
-    return next((value for value in named if re.fullmatch(form, value, re.IGNORECASE)), None)
+    return named_ticker(table.titles)
+
+
+def named_ticker(rows: Sequence[Sequence[Cell]]) -> str | None:
+    named = (value for key, value in _pairs(rows) if key in _TICKER and isinstance(value, str))
+    return next(filter(TICKER.fullmatch, named), None)
+
+
+def named_side(cells: Iterable[Cell]) -> str | None:
+    """Call or put, if the cells speak of one and not of the other."""
+    text = " ".join(map(to_text, cells)).lower()
+    sides = set(re.findall(r"(?<![a-z])(call|put)s?(?![a-z])", text))
+    return sides.pop() if len(sides) == 1 else None
 
 
 def title_date(table: Table) -> datetime.date | None:
     try:
-        return _date_after(table, _VALUATION)
+        return _date_after(table, VALUATION) or _stamp(table)
     except InputError:  # day or month first: --date settles it, and is asked for if absent
         return None
 
@@ -46,11 +59,16 @@ def label_date(table: Table) -> datetime.date | None:
     return next(filter(None, dates), None)
 
 
-def _pairs(table: Table) -> Iterator[tuple[str, Cell]]:
+def _stamp(table: Table) -> datetime.date | None:
+    day = _date_after(table, _STAMP)
+    return None if day == title_expiry(table) else day
+
+
+def _pairs(rows: Sequence[Sequence[Cell]]) -> Iterator[tuple[str, Cell]]:
     """Keys and values, as "key: value" in one cell or side by side in two."""
-    for row in table.titles:
+    for row in rows:
         cells = [cell for cell in row if cell != ""]
-        for cell, following in zip(cells, [*cells[1:], ""], strict=True):
+        for cell, following in zip(cells, [*cells[1:], ""], strict=False):
             key, _, value = to_text(cell).replace("=", ":").partition(":")
             yield spellings(key)[-1], value.strip() or following
 

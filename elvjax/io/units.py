@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from elvjax.errors import InputError
 from elvjax.io.columns import EXPIRY_FIELDS, says_percent, spellings
+from elvjax.io.dates import third_friday
 from elvjax.io.numbers import Cell, is_percent, to_text
 from elvjax.io.table import Table
 from elvjax.market.expiry import LONGEST_YEARS, is_tenor
@@ -28,8 +29,11 @@ def expiry_field(columns: dict[str, int]) -> str | None:
     return next((field for field in EXPIRY_FIELDS if field in columns), None)
 
 
-def read_expiries(table: Table, column: int, field: str) -> list[str]:
-    """Each row's expiry as an ISO date, a tenor or a number of years. `field` is its unit."""
+def read_expiries(table: Table, column: int, field: str, listed: bool = False) -> list[str]:
+    """Each row's expiry as an ISO date, a tenor or a number of years. `field` is its unit.
+
+    The expiries of `listed` options may be months alone.
+    """
 
     def read(cell: Cell) -> str:
         text = to_text(cell)
@@ -37,10 +41,10 @@ def read_expiries(table: Table, column: int, field: str) -> list[str]:
             return text.lower()
         if text.upper() in ("ON", "O/N"):
             return "1d"
-        if day := table.date(cell):
+        if day := table.date(cell) or (listed and third_friday(cell)):
             return day.isoformat()
         number = table.number(cell, column)
-        if number is None or is_percent(cell):
+        if number is None or is_percent(cell) or number > 366 * LONGEST_YEARS:
             raise InputError(
                 f"{table.header[column]} {text[:40]!r} is not an expiry. Write a date "
                 "(2026-12-18), a number of years (0.5) or a tenor (30d, 2w, 3m, 1y)."

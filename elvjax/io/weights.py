@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from elvjax.errors import InputError, listing
-from elvjax.io.columns import WEIGHTS, says_percent
+from elvjax.io.columns import WEIGHTS, is_known, says_percent
 from elvjax.io.limits import check_limit
-from elvjax.io.numbers import Cell, is_percent, to_text
+from elvjax.io.numbers import Cell, is_number, is_percent, to_text
 from elvjax.io.sheets import Dialect, Source
 from elvjax.io.table import Table, best_table
 from elvjax.io.units import read_rates
@@ -50,6 +50,7 @@ def holdings_in(table: Table) -> Holdings:
     if not sizes and "spot" not in columns:
         raise table.lacks("shares, weight or spot", cure)
     of_fund = "shares" in sizes and len(sizes) > 1
+    table, cut = _before_another_header(table)
     table, skipped = _stocks(table, columns, of_fund)
     if not len(table):
         raise InputError(f"{table.name} lists no stocks. {cure}")
@@ -77,9 +78,19 @@ def holdings_in(table: Table) -> Holdings:
     rows = list(itertools.starmap(Holding, cells))
     rows, repeated = _merged(rows, of_fund)
     notes = [f"{table.name}: the lines of {listing(repeated)} were added up."] if repeated else []
+    if cut:
+        notes.append(f"{cut} starts a table with other columns, which was left out.")
     if skipped:
         notes.append(f"{table.name}: left out what is not a stock: {listing(skipped)}.")
     return Holdings(table.name, tuple(rows), bool(sizes), of_fund, tuple(skipped), tuple(notes))
+
+
+def _before_another_header(table: Table) -> tuple[Table, str]:
+    """A fund's sheet may go on to its reserves or its futures. Returns the place where it does."""
+    for at, row in enumerate(table.cells):
+        if not any(map(is_number, row)) and sum(is_known(to_text(cell)) for cell in row) > 2:
+            return table.select(np.arange(at)), table.place(at)
+    return table, ""
 
 
 def _weights(table: Table, column: int, of_fund: bool) -> np.ndarray:

@@ -35,7 +35,7 @@ def build_slices(
     screening.drop_unusable(book)
     stated = forwards.set_stated_forwards(book, universe, carry)
     _set_strikes(book, spots, stated, notes)
-    _check_spots_among_strikes(book, universe)
+    _check_spots_among_strikes(book, universe, notes)
     solver = VolSolver(book, spots, carry, _is_american(book, exercise, notes))
     parity = forwards.set_parity_forwards(book, solver, universe, carry, stated, notes)
     book.drop(book.options & parity.stale[book.smile], "stale: the whole expiry")
@@ -79,21 +79,31 @@ def _set_strikes(
         notes.append("Deltas were read as Black's N(d1) on the forward, and unsigned as a call's.")
 
 
-def _check_spots_among_strikes(book: Book, universe: Universe) -> None:
-    options = book.options
+def _check_spots_among_strikes(book: Book, universe: Universe, notes: list[str]) -> None:
+    """Some vendors write a strike in thousandths, as an option symbol does."""
+    options, thousandths = book.options, []
     low, high = np.full(len(book.years), np.inf), np.zeros(len(book.years))
     np.minimum.at(low, book.smile[options], book.strikes[options])
     np.maximum.at(high, book.smile[options], book.strikes[options])
     for ticker, smiles in book.smiles_of.items():
         least, most, spot = low[smiles].min(), high[smiles].max(), universe.spots[ticker]
         room = 1.25 if ticker in universe.assumed else 5.0
-        if most > 0 and not least / room < spot < most * room:
+        if most == 0 or least / room < spot < most * room:
+            continue
+        if least / 1.25 < 1000 * spot < most * 1.25 and ticker not in universe.assumed:
+            thousandths.append(ticker)
+        else:
             source = " from its weights" if ticker in universe.assumed else ""
             raise InputError(
                 f"The strikes of {ticker} run from {least:g} to {most:g}, far from its spot"
                 f"{source} of {spot:g}. Give --spot {ticker}=PRICE in the strikes' unit or, if "
                 "they are shares of the spot, name the column moneyness."
             )
+    if thousandths:
+        book.strikes[np.isin(book.tickers, thousandths)[book.smile]] /= 1000
+        notes.append(
+            f"The strikes of {listing(thousandths)} were read as thousandths, by the spot."
+        )
 
 
 def _is_american(book: Book, exercise: str | None, notes: list[str]) -> Bool[np.ndarray, " quote"]:

@@ -138,7 +138,11 @@ def report_expiry_gaps(smiles: Smiles, universe: Universe, notes: list[str]) -> 
         early.sort(key=lambda member: smiles[member][-1].years)
         first, last = smiles[index][0].label, smiles[index][-1].label
         gaps = (
-            (early, f"end before {index}'s last expiry, {last}", "The last smile is carried on"),
+            (
+                early,
+                f"end before {index}'s last expiry, {last}",
+                "The last smile is carried on, and flattens",
+            ),
             (
                 late,
                 f"start after {index}'s first expiry, {first}",

@@ -44,6 +44,31 @@ CHAINS = {
     "exchange": """TradDt,FinInstrmTp,TckrSymb,XpryDt,StrkPric,OptnTp,bid,ask,
         2026-07-10,STO,XYZ,2026-12-18,95,CE,8.1,8.3,
         2026-07-10,STO,XYZ,2026-12-18,95,PE,2.1,2.2,""",
+    "described": """Financial Instrument,Bid,Ask
+        XYZ Dec18'26 95 CALL,8.1,8.3
+        XYZ 12/18/2026 95.00 P,$2.10,$2.20""",
+    "shortened": """OPT_UNDL_TICKER,OPT_EXPIRE_DT,STRIKE_PRC,OPT_PUT_CALL,CF_BID,last_quote.ask
+        XYZ,12/18/2026,95,Call,8.1,8.3
+        XYZ,12/18/2026,95,Put,2.1,2.2""",
+    "contract months": """Product ID;Contract Month;Typ;Basispreis;Geld;Brief
+        XYZ;202612;C;95;8,1;8,3
+        XYZ;Dec-26;P;95;2,1;2,2""",
+    "a section a side": """Symbol: XYZ
+        Calls
+        Expiry,Strike,Bid,Ask
+        2026-12-18,95,8.1,8.3
+        Puts
+        Expiry,Strike,Bid,Ask
+        2026-12-18,95,2.1,2.2""",
+    "sections of symbols": """Calls
+        Contract Name,Last Trade Date (EDT),Strike,Bid,Ask
+        XYZ261218C00095000,7/9/2026 3:59 PM,95,8.1,8.3
+        Puts
+        XYZ261218P00095000,7/10/2026 3:59 PM,95,2.1,2.2""",
+    "the year in a section": """Symbol: XYZ,Taken on 7/10/26 16:00
+        Exp. Date,Bid,Ask,Strike,Bid,Ask
+        "December 18, 2026"
+        Dec 18,8.1,8.3,95,2.1,2.2""",
 }
 
 MONEYNESS, STRIKES, DELTAS = (1, [0.9, 1.1]), (0, [4500, 5500]), (3, [-0.25, 0.25])
@@ -56,6 +81,10 @@ GRIDS = {
     "Days,25DP,25DC\n30,24,18\n360,22,19": (DELTAS, ["30d", "360d"]),
     "Delta,30D,360D\n-25,24,22\n25,18,19": (DELTAS, ["30d", "360d"]),
     "Tenor,ImpFwd,90%,110%\n,,4500,5500\n3M,5010,24,18\n1Y,5040,22,19": (MONEYNESS, ["3m", "1y"]),
+    "Exp,90%,110%\nDec 2026,24,18\n,4500,5500\nMAR27,22,19\n,4500,5500": (
+        MONEYNESS,
+        ["2026-12-18", "2027-03-19"],
+    ),
     "days,delta,cp_flag,impl_volatility\n30,-25,P,.24\n30,25,C,.18\n91,-25,P,.22\n91,25,C,.19": (
         DELTAS,
         ["30d", "91d"],
@@ -106,15 +135,38 @@ def test_every_layout_of_a_surface_gives_the_same_vols(tmp_path, text):
     assert found == pytest.approx(expected)
 
 
+def test_each_section_keeps_its_own_expiry_or_ticker(tmp_path):
+    block = "Expiry: {}\nStrike,Call Bid,Call Ask\n95,8.1,8.3\n"
+    text = block.format("18 Dec 2026") + block.format("15 Jan 2027")
+    chain = read_chain(saved(tmp_path, text), Dialect(), Hints(ticker="XYZ"), [])
+    assert chain.expiry.tolist() == ["2026-12-18", "2027-01-15"]
+    text = "XYZ\nTenor,90%,110%\n3M,24,18\nABC\nTenor,90%,110%\n3M,34,28"
+    chain = read_chain(saved(tmp_path, text), Dialect(), Hints(), [])
+    assert chain.ticker.tolist() == ["XYZ", "XYZ", "ABC", "ABC"]
+
+
+def test_a_file_of_one_side_may_say_so_in_its_name(tmp_path):
+    path = saved(tmp_path, "ticker,expiry,strike,bid,ask\nXYZ,1y,95,2.1,2.2", "xyz_puts.csv")
+    assert read_chain(path, Dialect(), Hints(), notes := []).side.tolist() == [-1]
+    assert "it holds puts" in notes[0]
+
+
 def test_inspect_tells_the_kinds_apart(tmp_path, capsys):
     files = {
         CHAINS["repeated"]: ("quotes", ["XYZ"], 2),
         FUND: ("weights", ["CASH", "NA"], 2),
+        FUND.replace('"6,000,000.00"', "n/a"): ("weights", ["CASH", "NA"], 2),
+        "Holdings,Ticker,% of funds*\nA Inc,A,99%\nName,Shares,Market value\nBills,5,1%": (
+            "weights",
+            ["A"],
+            1,
+        ),
         "ticker,spot\nA,5\nB,6": ("weights", ["A", "B"], 2),
         "ticker,shares,spot\nSUM,1,30\nCASH,2,55\nUSD,9,1": ("weights", ["SUM", "CASH"], 2),
         "date,K,T,R\n2026-01-02,5,6,7\n2026-01-05,5,6,8": ("history", ["K", "T", "R"], 2),
         ",K,F\nK,1,0.5\nF,0.5,1": ("correlation", ["K", "F"], 2),
         "tenor,rate\n1m,4%\n1y,4.2%": ("rates", [], 2),
+        "date,days,rate\n20260710,7,4%\n20260710,365,4.2%": ("rates", [], 2),
         "ticker,ex_date,amount\nA,2026-09-01,0.5": ("dividends", ["A"], 1),
     }
     paths = [saved(tmp_path, text, f"{at}.csv") for at, text in enumerate(files)]

@@ -138,6 +138,13 @@ def test_a_surface_by_delta_lands_on_those_deltas(read):
     assert deltas == pytest.approx([0.9, 0.75, 0.5, 0.25])
 
 
+def test_strikes_in_thousandths_are_told_by_the_spot(read):
+    text = "ticker,expiry,strike,vol\nAAA,1y,45000,26\nAAA,1y,55000,24"
+    market = read(text, None, None, spot=50)
+    assert market.slices[0].strikes.tolist() == [45, 55]
+    assert "thousandths" in market.warnings[0]
+
+
 def test_the_date_comes_from_the_file_or_picks_among_several(read):
     first, second = (with_column("quote_date", day) for day in ("2026-07-09", "2026-07-10"))
     assert read(first).date == datetime.date(2026, 7, 9)

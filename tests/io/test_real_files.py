@@ -7,6 +7,7 @@ import pytest
 
 import elvjax as elv
 from elvjax.cli.inspect import inspect_files
+from experiments import raw_markets
 
 pytestmark = pytest.mark.filterwarnings("ignore::elvjax.ElvWarning")
 
@@ -46,6 +47,18 @@ def test_the_dia_chains_lose_their_stale_quotes_and_few_others(data):
     for part in market.slices:
         payout = math.log(market.spots[part.ticker] / part.forward) + 0.04 * part.years
         assert -0.025 < payout < 0.02 + 0.05 * part.years
+
+
+def test_the_dia_chains_are_fitted_inside_their_spreads(data):
+    scores = raw_markets.dia(data / "dia_2026-07-10")
+    assert scores["members"] >= 0.97
+    assert scores["near"] >= 0.95
+    assert scores["far"] >= 0.85
+    assert abs(scores["basis"]) < 0.005
+
+
+def test_the_nifty_closes_are_fitted(data):
+    assert raw_markets.nifty(data / "nifty_2022-04-01") <= 0.2
 
 
 def test_the_nifty_forwards_are_its_futures(data):

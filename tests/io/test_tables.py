@@ -220,11 +220,23 @@ def test_a_stray_cell_in_a_workbooks_far_corner_is_refused_before_it_is_allocate
         contents(tmp_path / "book.xlsx")
 
 
+def test_a_cell_merged_down_a_column_counts_in_each_row(tmp_path):
+    repeated = frame().assign(ticker="NA").set_index(["ticker", "expiry"])
+    repeated.to_excel(tmp_path / "book.xlsx", startrow=2, startcol=1)
+    assert contents(tmp_path / "book.xlsx")[0] == ["NA", "NA"]
+
+
 def test_a_history_is_sorted_and_reads_wide_or_long(tmp_path):
     wide = "Closes\nDate,AAA,NA,Note\n14/04/2021,11,,late\n01/04/2021,10,20,\n"
     long = "date,ticker,close\n2021-04-01,AAA,10\n2021-04-01,NA,20\n2021-04-14,AAA,11\n"
-    for text in (wide, long):
-        history = read_history(written(tmp_path, text))
+    fields_over = "Price,Close,Close,Volume,Volume\nTicker,AAA,NA,AAA,NA\nDate,,,,\n"
+    fields_over += "2021-04-01,10,20,7,7\n2021-04-14,11,,7,7\n"
+    fields_under = ",AAA,,NA,\nDates,PX_OPEN,PX_LAST,PX_OPEN,PX_LAST\n"
+    fields_under += "2021-04-01,7,10,7,20\n2021-04-14,7,11,7,#N/A N/A\n"
+    texts = (wide, long, fields_over, fields_under)
+    stacked = pd.read_csv(io.StringIO(fields_over), header=[0, 1], index_col=0, na_filter=False)
+    for source in (stacked, *(written(tmp_path, text, str(at)) for at, text in enumerate(texts))):
+        history = read_history(source)
         assert history.tickers == ("AAA", "NA")
         assert history.dates == (datetime.date(2021, 4, 1), datetime.date(2021, 4, 14))
         np.testing.assert_array_equal(history.closes, [[10, 20], [11, np.nan]])
