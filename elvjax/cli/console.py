@@ -4,6 +4,7 @@ import contextlib
 import json
 import math
 import sys
+import time
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
@@ -17,22 +18,27 @@ if TYPE_CHECKING:
     from elvjax.numerics.table import Column
 
 BAD_INPUT = 2
+_SECONDS_BETWEEN_LINES = 10
 
 
 class Console:
-    """One run's voice. With `as_json`, `result` is printed at the end in place of any text."""
+    """One run's voice. With `as_json`, `result` is printed at the end in place of any text.
+
+    Of several processes only the one that `leads` speaks; the others tell only of errors.
+    """
 
     def __init__(self, as_json: bool) -> None:
         self.as_json = as_json
+        self.leads = True
         self.result: dict[str, Any] = {}
         self.warnings: list[str] = []
         self.failed = False
-        self._stage = ""
+        self._stage, self._said = "", 0.0
         self._bar: Any = None
 
     def show(self, *lines: str) -> None:
         self._stop_bar()
-        if not self.as_json:
+        if self.leads and not self.as_json:
             print(printable("\n".join(lines)), flush=True)
 
     def show_table(self, columns: Sequence["Column"], caption: str = "") -> None:
@@ -52,7 +58,7 @@ class Console:
         print(printable(text), file=sys.stderr, flush=True)
 
     def warn(self, message: str) -> None:
-        if message not in self.warnings:
+        if self.leads and message not in self.warnings:
             self.warnings.append(message)
             self.note(f"Warning: {message}")
 
@@ -62,19 +68,26 @@ class Console:
         self.note(f"Error: {message}")
 
     def progress(self, stage: str, done: int = 0, total: int = 1) -> None:
-        """A moving bar on a terminal; elsewhere a line for each stage."""
+        """A moving bar on a terminal; elsewhere a line for each stage, and more in a long one."""
+        if not self.leads:
+            return
         if sys.stderr.isatty():
             if self._bar is None or stage != self._stage:
                 self._start_bar(stage)
             self._bar.update(self._bar.task_ids[0], completed=done, total=total if done else None)
         elif stage != self._stage:
             self.note(f"{stage}...")
+            self._said = time.monotonic()
+        elif done and time.monotonic() > self._said + _SECONDS_BETWEEN_LINES:
+            self.note(f"{stage}: {done:,} of {total:,}")
+            self._said = time.monotonic()
         self._stage = stage
 
     def close(self) -> None:
         self._stop_bar()
-        if self.as_json:
-            print(json.dumps(plain(self.result | {"warnings": self.warnings}), allow_nan=False))
+        if self.leads and self.as_json:
+            result = plain(self.result | {"warnings": self.warnings})
+            print(json.dumps(result, allow_nan=False), flush=True)
 
     def _start_bar(self, stage: str) -> None:
         from rich import console, progress

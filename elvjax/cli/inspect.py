@@ -7,6 +7,7 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import asdict
 
+from elvjax.cli.console import printable
 from elvjax.errors import InputError, listing
 from elvjax.io.inspection import Inspection, inspect_source
 from elvjax.io.quotes import Hints
@@ -44,7 +45,7 @@ def inspect_files(
         print("\n\n".join(map(describe, found)))
     for label, messages in (("Warning", warnings), ("Error", errors)):
         for message in messages:
-            print(f"{label}: {_printable(message)}", file=sys.stderr)
+            print(f"{label}: {printable(message)}", file=sys.stderr)
     return 2 if errors else 0
 
 
@@ -77,16 +78,9 @@ def describe(found: Inspection) -> str:
         *(("note", note) for note in found.notes),
         *(("needs", need) for need in found.needs),
     ]
-    lines = [f"{_printable(found.file)}: {found.kind}, {found.rows:,} rows"]
+    lines = [f"{printable(found.file)}: {found.kind}, {found.rows:,} rows"]
     for label, text in facts:
         wrapper = textwrap.TextWrapper(_WIDTH, f"  {label:<12}", " " * 14)
         wrapper.break_on_hyphens = wrapper.break_long_words = False
-        lines += wrapper.wrap(_printable(text))
+        lines += wrapper.wrap(printable(text))
     return "\n".join(lines)
-
-
-def _printable(text: str) -> str:
-    """A file's text must not drive the terminal, nor fail on its encoding."""
-    shown = "".join(letter if letter.isprintable() else " " for letter in text)
-    encoding = sys.stdout.encoding or "utf-8"
-    return shown.encode(encoding, "backslashreplace").decode(encoding)

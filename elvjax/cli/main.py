@@ -13,6 +13,7 @@ from elvjax.cli.calibrate import calibrate
 from elvjax.cli.console import BAD_INPUT, Console
 from elvjax.cli.demo import demo
 from elvjax.cli.price import price
+from elvjax.cli.scenarios import scenarios
 from elvjax.cli.smile import smile
 from elvjax.errors import InputError
 
@@ -58,7 +59,7 @@ def inspect(
     raise typer.Exit(status)
 
 
-for _command in (demo, calibrate, smile, price, inspect):
+for _command in (demo, calibrate, smile, price, scenarios, inspect):
     app.command()(_command)
 
 

@@ -22,7 +22,7 @@ def argument(metavar: str, help: str) -> Any:
 
 
 FILES = "What a file does not show"
-_ENGINE, _FACTOR = "Engine", "Stochastic vol on the basket"
+_ENGINE, _FACTOR, _MACHINES = "Engine", "Stochastic vol on the basket", "Several machines"
 
 Text = str | None
 ModelFile = Annotated[str, argument("MODEL", "A model file, from `elvjax calibrate`.")]
@@ -49,20 +49,34 @@ MeanReversion = Annotated[float | None, flag("X", "The factor's pull, per year."
 VolOfVariance = Annotated[float | None, flag("X", "The factor's vol, as a decimal.", _FACTOR)]
 VolCorrelation = Annotated[float | None, flag("X", "Its correlation with the basket.", _FACTOR)]
 
+Devices = Annotated[int | None, flag("N", "Treat this host's CPU as N devices.", _MACHINES)]
+Coordinator = Annotated[Text, flag("HOST:PORT", "Where process 0 listens.", _MACHINES)]
+Processes = Annotated[int | None, flag("N", "How many processes run this command.", _MACHINES)]
+Process = Annotated[int | None, flag("I", "This one's number, from 0.", _MACHINES)]
+Patience = Annotated[
+    int, flag("SECONDS", "The wait for a silent process; 100 by default.", _MACHINES)
+]
 
-def variance_factor(
-    mixing: float | None,
-    mean_reversion: float | None,
-    vol_of_variance: float | None,
-    correlation: float | None,
-) -> Any:
-    """The `stochastic_vol` of `price` that these flags ask for, or None."""
+
+def engine(
+    method: str,
+    paths: int | None,
+    seed: int,
+    sampling: str,
+    resolution: float,
+    factor: tuple[float | None, ...],
+) -> dict[str, Any]:
+    """The keywords of `price`, checked. `factor` holds the flags of the stochastic vol."""
     from elvjax.localvol.stochastic import StochasticLocalVol
+    from elvjax.pricing.contract import Options
 
-    told = {"mixing": mixing, "mean_reversion": mean_reversion}
-    told |= {"vol_of_variance": vol_of_variance, "correlation": correlation}
-    given = {name: number for name, number in told.items() if number is not None}
-    return StochasticLocalVol(**given) if given else None
+    told = zip(("mixing", "mean_reversion", "vol_of_variance", "correlation"), factor, strict=True)
+    given = {name: number for name, number in told if number is not None}
+    checked = Options(
+        method=method, paths=paths, seed=seed, sampling=sampling, resolution=resolution,  # pyright: ignore
+        stochastic_vol=StochasticLocalVol(**given) if given else None,
+    )  # fmt: skip
+    return dict(vars(checked))
 
 
 def by_name(name: str, given: list[str] | None) -> dict[str, str] | str | None:

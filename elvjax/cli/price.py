@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from elvjax.cli import options
 from elvjax.cli.console import Console, command, plain, records
+from elvjax.cli.machines import Machines, agreed
 from elvjax.cli.options import Text, flag, switch
 from elvjax.io.writing import check_outputs, write_csv
 
@@ -43,34 +44,45 @@ def price(
     mean_reversion: options.MeanReversion = None,
     vol_of_variance: options.VolOfVariance = None,
     vol_correlation: options.VolCorrelation = None,
+    devices: options.Devices = None,
+    coordinator: options.Coordinator = None,
+    processes: options.Processes = None,
+    process: options.Process = None,
+    patience: options.Patience = 100,
     date_order: options.DateOrder = None,
     decimal: options.Decimal = None,
 ) -> None:
     """Price a file of trades, with Greeks on request."""
-    with command(as_json) as console:
+    machines = Machines(devices, coordinator, processes, process, patience)
+    with command(as_json) as console, machines.joined(console):
         import elvjax as elv
         from elvjax.io.sheets import Dialect
         from elvjax.io.trades import placed_trades
         from elvjax.pricing.greeks import USUAL, chosen_greeks
 
-        check_outputs([out, quote_risk], [model_file, trades_file])
-        shown = chosen_greeks(which_greeks or ()) | frozenset(USUAL if greeks else ())
-        factor = options.variance_factor(mixing, mean_reversion, vol_of_variance, vol_correlation)
-        model = elv.load(model_file)
-        trades = placed_trades(trades_file, Dialect(date_order, decimal), model.tickers)
+        with agreed() as inputs:
+            check_outputs([out, quote_risk] if console.leads else [], [model_file, trades_file])
+            shown = chosen_greeks(which_greeks or ()) | frozenset(USUAL if greeks else ())
+            taken = shown if quote_risk is None else shown | {"quotes"}
+            engine = options.engine(
+                method, paths, seed, sampling, resolution,
+                (mixing, mean_reversion, vol_of_variance, vol_correlation),
+            )  # fmt: skip
+            model = elv.load(model_file)
+            trades = placed_trades(trades_file, Dialect(date_order, decimal), model.tickers)
+            inputs += [model, [repr(trade.product) for trade in trades], engine, sorted(taken)]
         console.progress("Pricing")
         book = elv.price_book(
             model,
             {trade.id: trade.product for trade in trades},
-            greeks=shown if quote_risk is None else shown | {"quotes"},
+            greeks=taken,
             progress=lambda done, total: console.progress("Pricing", done, total),
-            method=method, paths=paths, seed=seed, sampling=sampling, resolution=resolution,
-            stochastic_vol=factor,
-        )  # fmt: skip
+            **engine,
+        )
         rows = show_book(console, book, trades, shown)
-        if out is not None:
+        if console.leads and out is not None:
             _write_rows(out, [dict(_flattened(row)) for row in rows], _TOTALS)
-        if quote_risk is not None:
+        if console.leads and quote_risk is not None:
             _write_rows(quote_risk, [row for entry in book for row in _quote_rows(entry)], ["id"])
 
 
@@ -78,7 +90,7 @@ def show_book(
     console: Console, book: "Book", trades: Sequence["Trade"], greeks: frozenset[str]
 ) -> list[dict[str, Any]]:
     """Show prices, Greeks and errors, and return each trade's object of the JSON result."""
-    rows = [_row(entry, trade, greeks) for entry, trade in zip(book, trades, strict=True)]
+    rows = [trade_row(entry, trade, greeks) for entry, trade in zip(book, trades, strict=True)]
     console.result["trades"] = rows
     if not console.as_json:
         console.show_table([c for c in book.columns() if c.name != "error"], book.caption())
@@ -91,7 +103,9 @@ def show_book(
     return rows
 
 
-def _row(entry: "Entry", trade: "Trade", wanted: frozenset[str]) -> dict[str, Any]:
+def trade_row(
+    entry: "Entry", trade: "Trade", wanted: frozenset[str] = frozenset()
+) -> dict[str, Any]:
     if entry.price is None:
         return {"id": entry.id, "error": f"{trade.place} ({entry.id}): {entry.error}"}
     found = entry.price

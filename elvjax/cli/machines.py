@@ -1,0 +1,155 @@
+"""One command on several devices, or as several processes that `jax.distributed` joins."""
+
+import contextlib
+import os
+import re
+import socket
+import sys
+import time
+import traceback
+from collections.abc import Iterator
+from typing import Any, NamedTuple, NoReturn
+
+from elvjax.cli.console import Console
+from elvjax.errors import InputError
+
+LOST_PROCESS = 1
+_MOST_DEVICES = 1024
+
+
+class Machines(NamedTuple):
+    """The flags that say where a command runs."""
+
+    devices: int | None
+    coordinator: str | None
+    processes: int | None
+    process: int | None
+    patience: int
+
+    @contextlib.contextmanager
+    def joined(self, console: Console) -> Iterator[None]:
+        """It must be entered before JAX computes anything."""
+        import jax
+
+        self._check()
+        if self.devices is not None:
+            jax.config.update("jax_num_cpu_devices", self.devices)
+        if self.coordinator is None:
+            yield
+            return
+        console.leads = self.process == 0
+        console.progress(f"Waiting for {self.processes} processes")
+        self._connect(self.coordinator)
+        try:
+            yield
+        except InputError:
+            raise
+        except KeyboardInterrupt:
+            _leave(console, "Interrupted.", 130)
+        except Exception as error:
+            if not re.search(r"gloo|nccl|UNAVAILABLE|DEADLINE_EXCEEDED", str(error), re.I):
+                _leave(console, traceback.format_exc(), 1)
+            _leave(
+                console,
+                "Another process of this run was lost, so it cannot go on. Start all of them "
+                f"again; scenarios resume where they stopped. JAX says: {error}",
+                LOST_PROCESS,
+            )
+
+    def _check(self) -> None:
+        if self.devices is not None and not 1 <= self.devices <= _MOST_DEVICES:
+            raise InputError(f"--devices is {self.devices}. Give from 1 to {_MOST_DEVICES}.")
+        if (self.coordinator, self.processes, self.process) == (None, None, None):
+            return
+        if self.coordinator is None or self.processes is None or self.process is None:
+            raise InputError("Give --coordinator, --processes and --process together.")
+        if not 0 <= self.process < self.processes:
+            raise InputError(
+                f"--process is {self.process}, of {self.processes}. Number the processes from 0."
+            )
+        port = re.fullmatch(r".+:(\d{1,5})", self.coordinator, re.ASCII)
+        if not port or not 0 < int(port[1]) < 2**16:
+            raise InputError(
+                f"--coordinator is {self.coordinator}. Give process 0's address and a free port, "
+                "as HOST:PORT."
+            )
+        if self.patience < 5:
+            raise InputError(f"--patience is {self.patience}. Give at least 5 seconds.")
+
+    def _connect(self, address: str) -> None:
+        import jax
+
+        host, _, port = address.rpartition(":")
+        # JAX meets these two mistakes by aborting the process.
+        if self.process == 0:
+            _check_port(host.strip("[]"), int(port))
+        else:
+            _wait_for(host.strip("[]"), int(port), self.patience)
+        _keep_output_clean()
+        jax.distributed.initialize(
+            address,
+            self.processes,
+            self.process,
+            cluster_detection_method="deactivate",
+            # By default it listens on every interface, and it asks for no password.
+            coordinator_bind_address=address,
+            initialization_timeout=self.patience,
+            heartbeat_timeout_seconds=self.patience,
+        )
+
+
+@contextlib.contextmanager
+def agreed() -> Iterator[list[Any]]:
+    """A block that reads inputs and lists them. If a process has others, or fails, all stop."""
+    from elvjax.numerics.devices import check_hosts_agree
+
+    inputs: list[Any] = []
+    try:
+        yield inputs
+    except InputError:
+        with contextlib.suppress(InputError):
+            check_hosts_agree("failed")
+        raise
+    check_hosts_agree(inputs)
+
+
+def _check_port(host: str, port: int) -> None:
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        socket.create_server((host, port), family=family).close()
+    except (OSError, UnicodeError) as error:
+        raise InputError(
+            f"Process 0 cannot listen at {host}:{port} ({error}). Give --coordinator this host's "
+            "own address and a free port."
+        ) from None
+
+
+def _wait_for(host: str, port: int, patience: int) -> None:
+    deadline = time.monotonic() + patience
+    while True:
+        try:
+            return socket.create_connection((host, port), timeout=patience).close()
+        except (OSError, UnicodeError) as error:
+            if time.monotonic() > deadline:
+                raise InputError(
+                    f"Process 0 did not answer at {host}:{port} in {patience} seconds ({error}). "
+                    "Start it with the same --coordinator, or raise --patience."
+                ) from None
+            time.sleep(0.2)
+
+
+def _keep_output_clean() -> None:
+    """Gloo, which carries arrays between processes, logs to the descriptor of standard output."""
+    sys.stdout.flush()
+    sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding)
+    with open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), 1)
+
+
+def _leave(console: Console, message: str, status: int) -> NoReturn:
+    """At once: an ordinary exit would wait for every other process to end too."""
+    console.result["error"] = message
+    console.fail(message)
+    console.close()
+    sys.stdout.flush()
+    os._exit(status)

@@ -1,0 +1,113 @@
+"""`elvjax scenarios`: a book's profit and loss under a table of shocks."""
+
+import contextlib
+import hashlib
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from elvjax.cli import options
+from elvjax.cli.console import Console, command
+from elvjax.cli.machines import Machines, agreed
+from elvjax.cli.options import Text, flag
+from elvjax.cli.price import trade_row
+from elvjax.cli.runtime import cache_folder
+from elvjax.io.writing import check_outputs, write_csv
+
+if TYPE_CHECKING:
+    from elvjax.io.trades import Trade
+    from elvjax.pricing.profits import ProfitAndLoss
+
+_SHOCKS = "A row for each scenario, under the headings scenario, spot, vol, correlation and rate."
+_CHECKPOINT = "Keep finished work here, even after the run ends."
+
+
+def scenarios(
+    model_file: options.ModelFile,
+    trades_file: options.TradesFile,
+    shocks_file: Annotated[str, options.argument("SHOCKS", _SHOCKS)],
+    out: Annotated[Text, flag("FILE.csv", "Write a row for each scenario and trade.")] = None,
+    checkpoint: Annotated[Text, flag("FILE", _CHECKPOINT)] = None,
+    as_json: options.AsJson = False,
+    method: options.Method = "auto",
+    paths: options.Paths = None,
+    seed: options.Seed = 0,
+    sampling: options.Sampling = "sobol",
+    resolution: options.Resolution = 1.0,
+    mixing: options.Mixing = None,
+    mean_reversion: options.MeanReversion = None,
+    vol_of_variance: options.VolOfVariance = None,
+    vol_correlation: options.VolCorrelation = None,
+    devices: options.Devices = None,
+    coordinator: options.Coordinator = None,
+    processes: options.Processes = None,
+    process: options.Process = None,
+    patience: options.Patience = 100,
+    date_order: options.DateOrder = None,
+    decimal: options.Decimal = None,
+) -> None:
+    """Revalue trades under a table of shocks. If interrupted, run it again to resume."""
+    machines = Machines(devices, coordinator, processes, process, patience)
+    with command(as_json) as console, machines.joined(console):
+        import elvjax as elv
+        from elvjax.io.checkpoint import Checkpoint
+        from elvjax.io.sheets import Dialect
+        from elvjax.io.shock_table import read_shocks
+        from elvjax.io.trades import placed_trades
+        from elvjax.pricing.contract import Options
+        from elvjax.pricing.scenarios import revalue
+
+        files = [model_file, trades_file, shocks_file]
+        with agreed() as inputs:
+            engine = options.engine(
+                method, paths, seed, sampling, resolution,
+                (mixing, mean_reversion, vol_of_variance, vol_correlation),
+            )  # fmt: skip
+            dialect, model = Dialect(date_order, decimal), elv.load(model_file)
+            trades = placed_trades(trades_file, dialect, model.tickers)
+            shocks = read_shocks(shocks_file, model, dialect)
+            kept = (checkpoint or _usual_checkpoint(out, files)) if console.leads else None
+            check_outputs([out, kept] if console.leads else [], files)
+            store = None if kept is None else Checkpoint(kept)
+            inputs += [[repr(trade.product) for trade in trades], engine]
+        if store is not None and store.holds_work:
+            console.note(f"Resuming from {kept}, with whatever it holds for these inputs.")
+        console.progress("Revaluing")
+        result = revalue(
+            model, [(trade.id, trade.product) for trade in trades], shocks, Options(**engine),
+            store, lambda done, total: console.progress("Revaluing", done, total),
+        )  # fmt: skip
+        if console.leads and out is not None:
+            columns = result.details().columns()
+            rows = zip(*(column.values.tolist() for column in columns), strict=True)  # pyright: ignore
+            write_csv(out, [column.name for column in columns], rows)
+        _show(console, result, trades)
+        if kept is not None and checkpoint is None:
+            with contextlib.suppress(OSError):
+                os.remove(os.path.expanduser(kept))
+
+
+def _usual_checkpoint(out: str | None, files: Sequence[str]) -> str | None:
+    """Beside the output, or else in the cache under a name that the inputs' paths give."""
+    if out is not None:
+        check_outputs([out], files)
+        target = Path(out).expanduser()
+        if not target.is_symlink() and (target.is_file() or not target.exists()):
+            return f"{out}.checkpoint"
+    if (cache := cache_folder()) is None:
+        return None
+    name = hashlib.sha256(ascii(list(map(os.path.abspath, files))).encode()).hexdigest()[:16]
+    return str(cache / f"scenarios-{name}.checkpoint")
+
+
+def _show(console: Console, result: "ProfitAndLoss", trades: Sequence["Trade"]) -> None:
+    rows: list[dict[str, Any]] = []
+    profits = iter(result.pnl)
+    for entry, trade in zip(result.book, trades, strict=True):
+        rows.append(trade_row(entry, trade) | ({"pnl": next(profits)} if entry.price else {}))
+    console.result |= {"scenarios": result.scenarios, "total": result.total, "trades": rows}
+    console.show_table(result.columns(), result.caption())
+    for row in rows:
+        if "error" in row:
+            console.fail(row["error"])

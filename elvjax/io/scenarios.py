@@ -1,0 +1,59 @@
+"""`scenarios` as users call it: its shocks and its checkpoint may be files."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax
+
+from elvjax.errors import InputError
+from elvjax.io.checkpoint import Checkpoint
+from elvjax.io.sheets import Dialect, Source
+from elvjax.io.shock_table import read_shocks
+from elvjax.io.trades import placed_trades
+from elvjax.io.writing import FilePath
+from elvjax.model.model import Model
+from elvjax.numerics.precision import is_traced, require_float64
+from elvjax.pricing.book import Trade, named_trades
+from elvjax.pricing.contract import Options
+from elvjax.pricing.profits import ProfitAndLoss
+from elvjax.pricing.scenarios import revalue
+from elvjax.products.product import Product
+
+
+def scenarios(
+    model: Model,
+    trades: Iterable[Trade] | Mapping[str, Trade] | Product | Source,
+    shocks: Source,
+    *,
+    checkpoint: FilePath | None = None,
+    progress: Callable[[int, int], None] | None = None,
+    decimal: str | None = None,
+    **options: Any,
+) -> ProfitAndLoss:
+    """Each trade's profit and loss in each scenario. The other keywords are those of `price`.
+
+    trades: as for `price_book`, or one product, a file or a data frame. A bad trade stops no other.
+    shocks: a file, a data frame, or dicts in a list or by name, such as
+        `{"crash": {"spot": -0.2, "spot UNH": -0.3, "vol": 0.1, "correlation": 0.2, "rate": 0}}`.
+        A spot's shock is relative, and the others are added. Contract levels stay as today.
+    checkpoint: a file that keeps finished work. A later call does only what it does not hold.
+    progress: called with the revaluations done and those in all.
+    decimal: "point" or "comma", for a file that cannot show its decimal mark.
+    """
+    require_float64()
+    if not isinstance(model, Model):
+        raise InputError(f"Give a Model first, not a {type(model).__name__}. A fit's is fit.model.")
+    if is_traced(model):
+        raise InputError(
+            "Call `scenarios` outside jit, grad and vmap: it compiles its own batches."
+        )
+    settings, dialect = Options(**options), Dialect(decimal=decimal)
+    table = read_shocks(shocks, model, dialect)
+    if isinstance(trades, str | os.PathLike) or hasattr(trades, "columns"):
+        trades = {one.id: one.product for one in placed_trades(trades, dialect, model.tickers)}
+    elif isinstance(trades, Product):
+        trades = [trades]
+    named = list(trades.items()) if isinstance(trades, Mapping) else named_trades(trades)
+    store = None if checkpoint is None or jax.process_index() else Checkpoint(checkpoint)
+    return revalue(model, named, table, settings, store, progress or (lambda *_: None))
