@@ -19,7 +19,7 @@ from elvjax.localvol.schemes import Rates
 from elvjax.localvol.stochastic import StochasticLocalVol
 from elvjax.localvol.surface import LocalVol
 
-_CELLS = 80
+_CELLS = 112
 _FACTOR_CELLS = 12
 _FREE_STEPS = 12
 _STEPS_PER_DATE = 2

@@ -1,8 +1,8 @@
 """Dupire's local variance from a basket's own smiles.
 
 Smiles are priced at each knot and once between. At a fixed number of rough deviations from the
-forward, their total implied variance is then a low power of time. That is
-exact for flat smiles and for smiles that only widen, so few dates are needed.
+forward, their total implied variance is then a low power of time. That is exact for flat smiles
+and for smiles that only widen, so few dates are needed.
 """
 
 import jax
@@ -14,8 +14,9 @@ from elvjax.errors import InputError
 from elvjax.kernels.gaussian import MatrixGaussian
 from elvjax.localvol import smoothing
 from elvjax.localvol.bachelier import normal_deviation
+from elvjax.localvol.columns import COLUMNS, column_derivatives
 from elvjax.localvol.knots import choose_knots, rough_variances
-from elvjax.localvol.surface import COLUMNS, POSITIONS, ROWS, Forwards, LocalVol
+from elvjax.localvol.surface import ROWS, Forwards, LocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.numerics.black import implied_deviation
 from elvjax.numerics.grid import spline_through
@@ -27,6 +28,8 @@ Table = Float[Array, "knot row column"]
 _FAINT = 3e-6
 # Both terms of Dupire's ratio are 1 for a flat smile, and are kept above this.
 _FLOOR = 0.005
+# Paths that have gone this many rough deviations all but never return, so grids may end there.
+_FURTHEST = 16.0
 _CENTRE = len(COLUMNS) // 2
 _INDEX = np.arange(len(COLUMNS))
 _WIDTHS = np.gradient(COLUMNS)
@@ -39,15 +42,20 @@ _INNER = _INDEX - np.sign(_INDEX - _CENTRE)
 _ROW_WEIGHTS = np.where((ROWS > 0) & (ROWS < 1), 1.0, 0.5) / (len(ROWS) - 1)
 
 
-def build_surface(basket: BasketModel, horizon: Float[ArrayLike, ""]) -> LocalVol:
-    """The basket's local volatility, good to `horizon` years and the same whatever that is."""
+def build_surface(
+    basket: BasketModel, horizon: Float[ArrayLike, ""], like: BasketModel | None = None
+) -> LocalVol:
+    """The basket's local volatility, good to `horizon` years and the same whatever that is.
+
+    Surfaces built `like` one basket have the same rows and columns, so they can be differenced.
+    """
     if isinstance(basket.kernels.kernels, MatrixGaussian) and basket.index_weights.shape[1] > 1:
         raise InputError(
             "Local volatility needs the basket's smile by quadrature, which a full or negative "
             "correlation matrix does not allow. Give one correlation from 0 to 1, or give the "
             "matrix with an index so that it sets the pattern."
         )
-    fixed = jax.lax.stop_gradient(basket)
+    fixed = jax.lax.stop_gradient(basket if like is None else like)
     ends = choose_knots(fixed)
     rough = rough_variances(fixed, ends)
     starts = jnp.append(0.0, ends[:-1])
@@ -67,7 +75,7 @@ def build_surface(basket: BasketModel, horizon: Float[ArrayLike, ""]) -> LocalVo
     smiles = jnp.where(needed[:, None, None], smiles, priced_scales[..., None] ** 2)
 
     total, rise = _between_dates(smiles, times)
-    slope, bend = _column_derivatives(total)
+    slope, bend = column_derivatives(total)
     rise -= COLUMNS * slope * (growths[:, None] / (2 * scales**2))[..., None]
     density = _density_ratio(total, slope, bend, scales[..., None], basket.two_sided)
 
@@ -91,6 +99,11 @@ def build_surface(basket: BasketModel, horizon: Float[ArrayLike, ""]) -> LocalVo
     )
 
 
+def _states(scales: Float[Array, "*n"]) -> Float[Array, "*n column"]:
+    """The columns' states, short of where their exponentials would overflow."""
+    return jnp.clip(COLUMNS * scales[..., None], -100.0, 100.0)
+
+
 def _time_values(
     basket: BasketModel,
     forwards: Forwards,
@@ -101,7 +114,7 @@ def _time_values(
     """Out-of-the-money values at the table's columns, in units of the state."""
 
     def price(years: Array, scale: Array) -> Array:
-        forward, states = basket.forward(years), COLUMNS * scale
+        forward, states = basket.forward(years), _states(scale)
         if basket.two_sided:
             gross = jnp.abs(forwards.at(years)).sum()
             return basket.time_values(years, forward + gross * states) / gross
@@ -119,7 +132,7 @@ def _implied_variances(
     values: Float[Array, "knot 2 column"], scales: Float[Array, "knot 2"], absolute: bool
 ) -> tuple[Float[Array, "knot 2 column"], Float[Array, "knot column"]]:
     """Total implied variances, and how far from 0 to 1 each period's columns can be believed."""
-    states, least = COLUMNS * scales[..., None], 1e-4 * _FAINT * scales[..., None]
+    states, least = _states(scales), 1e-4 * _FAINT * scales[..., None]
     if absolute:
         deviations = normal_deviation(states, jnp.maximum(values, least))
     else:
@@ -153,18 +166,6 @@ def _between_dates(
     rise = chord + size * (power * times ** (power - 1) - curve)
     # Only among prices too faint to be used can the curve dip this far.
     return jnp.maximum(total, 1e-3 * last * times / end), rise
-
-
-def _column_derivatives(table: Table) -> tuple[Table, Table]:
-    """First and second derivatives in the column's z, to fourth order."""
-    padded = jnp.pad(table, ((0, 0), (0, 0), (2, 2)), mode="edge")
-    far_left, left, _, right, far_right = (padded[..., at : at + len(COLUMNS)] for at in range(5))
-    step = POSITIONS[1] - POSITIONS[0]
-    first = (8 * (right - left) - (far_right - far_left)) / (12 * step)
-    second = (16 * (right + left) - (far_right + far_left) - 30 * table) / (12 * step**2)
-    room = 1 - POSITIONS**2
-    stretch = COLUMNS[-1] / POSITIONS[-1] * np.sqrt(room[-1]) / room**1.5
-    return first / stretch, (second - 3 * POSITIONS / room * first) / stretch**2
 
 
 def _density_ratio(total: Table, slope: Table, bend: Table, scales: Array, absolute: bool) -> Table:
@@ -208,4 +209,4 @@ def _coefficients(logs: Table, trust: Float[Array, "knot column"]) -> Array:
 
 def _reaches(trust: Float[Array, "knot column"]) -> Float[Array, "knot 2"]:
     sides = np.stack([-_WIDTHS * (COLUMNS < 0), _WIDTHS * (COLUMNS > 0)], axis=1)
-    return 1.1 * trust @ sides + np.array([-0.5, 0.5])
+    return jnp.clip(1.1 * trust @ sides + np.array([-0.5, 0.5]), -_FURTHEST, _FURTHEST)

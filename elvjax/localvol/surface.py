@@ -7,16 +7,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from elvjax.errors import InputError, listing, warn
+from elvjax.localvol import columns
 from elvjax.market.curve import RateCurve, accrued
 from elvjax.numerics.grid import cubic_weights
 from elvjax.numerics.precision import is_traced, jit64
 
-# The table's columns are states in rough deviations z, even in z / sqrt(_BEND^2 + z^2).
-_BEND = 4.0
-_EDGE = 0.96
-POSITIONS = np.linspace(-_EDGE, _EDGE, 97)
-COLUMNS = _BEND * POSITIONS / np.sqrt(1 - POSITIONS**2)
-# Its rows between two knots are even in the square root of time.
+# The table's rows between two knots are even in the square root of time.
 ROWS = np.linspace(0.0, 1.0, 9)
 
 Years = Float[ArrayLike, ""]
@@ -102,9 +98,8 @@ class LocalVol(eqx.Module):
         early, late = self.log_variances[period, row], self.log_variances[period, row + 1]
         coefficients = early + (position - row) * (late - early)
 
-        bent = states * jax.lax.rsqrt((_BEND * deviation) ** 2 + jnp.square(states))
-        position = (jnp.clip(bent, -_EDGE, _EDGE) + _EDGE) / (POSITIONS[1] - POSITIONS[0])
-        cell = jnp.clip(jnp.floor(position), 0, len(POSITIONS) - 2).astype(jnp.int32)
+        position = (columns.position(states / deviation) - columns.POSITIONS[0]) / columns.PITCH
+        cell = jnp.clip(jnp.floor(position), 0, len(columns.POSITIONS) - 2).astype(jnp.int32)
         terms = [
             weight * coefficients.at[cell + offset].get(mode="promise_in_bounds")
             for offset, weight in enumerate(cubic_weights(position - cell))
@@ -140,8 +135,8 @@ class LocalVol(eqx.Module):
         as_array = jnp.asarray if is_traced(years, levels) else np.asarray
         return _vols(self, as_array(years, float), as_array(levels, float))
 
-    def warn_of_repairs(self, name: str, years: float, least_share: float = 1e-3) -> None:
-        """Warn of repairs before `years`, in periods where more than that share of paths meet one."""
+    def warn_of_repairs(self, name: str, years: float, least_share: float = 5e-3) -> None:
+        """Warn of repairs before `years` that more than `least_share` of the paths meet."""
         if is_traced(self, years):
             return
         ends, counts, shares = map(np.asarray, (self.knots, self.repairs, self.repaired_share))
@@ -164,7 +159,7 @@ class LocalVol(eqx.Module):
         return f"LocalVol({kind}, to {float(self.horizon):g} years, {repairs} points repaired)"
 
     def _locate(self, years: Years) -> tuple[Int[Array, ""], Array, Array]:
-        """The period that holds a time, the fraction of its rows passed, and the rough deviation."""
+        """The period that holds a time, the share of its rows passed, and the rough deviation."""
         years = jnp.maximum(years, 1e-16)
         period = jnp.sum(self.knots[:-1] < years)
         knots, variances = jax.lax.stop_gradient((self.knots, self.rough_variances))

@@ -100,7 +100,7 @@ def price_book(
     require_float64()
     settings = Options(**options)
     wanted = None if isinstance(greeks, bool) else chosen_greeks(greeks)
-    named = list(trades.items()) if isinstance(trades, Mapping) else _named(trades)
+    named = list(trades.items()) if isinstance(trades, Mapping) else named_trades(trades)
     entries: dict[int, Entry] = {}
 
     def attempt(row: int, step: Callable[..., Any], *arguments: Any) -> Any:
@@ -124,7 +124,7 @@ def price_book(
     # One basket is held at a time, so memory does not grow with the book.
     baskets: dict[Any, dict[int, Product]] = {}
     for row, (_, trade) in enumerate(named):
-        if product := attempt(row, _product, trade):
+        if product := attempt(row, as_product, trade):
             baskets.setdefault(frozenset(terms.by_ticker(product.basket).items()), {})[row] = (
                 product
             )
@@ -139,7 +139,7 @@ def price_book(
     return Book(tuple(entries[row] for row in range(len(named))))
 
 
-def _named(trades: Iterable[Trade]) -> list[tuple[Any, Trade]]:
+def named_trades(trades: Iterable[Trade]) -> list[tuple[Any, Trade]]:
     """Each trade with its id, or else with its place counted from 1."""
     named = []
     for place, trade in enumerate(trades, 1):
@@ -150,7 +150,7 @@ def _named(trades: Iterable[Trade]) -> list[tuple[Any, Trade]]:
     return named
 
 
-def _product(trade: Trade) -> Product:
+def as_product(trade: Trade) -> Product:
     if isinstance(trade, InputError):
         raise trade
     if not isinstance(trade, Product | Mapping):

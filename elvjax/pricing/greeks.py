@@ -14,8 +14,9 @@ from elvjax.model.model import Model
 from elvjax.numerics.precision import is_traced
 from elvjax.numerics.table import Column, Tabular
 from elvjax.pricing.contract import Contract, Options, resolve
+from elvjax.pricing.gamma import second_order
 from elvjax.pricing.price import Price, as_price, basket_name
-from elvjax.pricing.sensitivities import first_order, second_order
+from elvjax.pricing.sensitivities import first_order
 from elvjax.pricing.vega import model_gradient, vegas
 from elvjax.products import terms
 from elvjax.products.product import Product
@@ -83,7 +84,7 @@ def greeks(
     """The product's price and Greeks. The other keywords are those of `price`.
 
     `which` names fields of `Greeks`, or is "all"; by default, delta, gamma, vega, theta and rho.
-    All first-order Greeks come from one reverse pass, and gamma takes one more for each ticker
+    All first-order Greeks come from one reverse pass, and gamma takes more for each ticker
     held, so leave it out of a very large basket. Under `jit`, `grad` or `vmap` a calibrated model
     gives no vega, since its quotes are traced back outside any compiled program.
     """
@@ -107,7 +108,7 @@ def contract_greeks(
 ) -> Greeks:
     wanted = _available(wanted, model, is_traced(basket, contract))
     holdings = model.holdings(product.basket)
-    held = [place for place, ticker in enumerate(holdings) if ticker is not None]
+    held = np.flatnonzero([ticker is not None for ticker in holdings])
     to_model, full = not wanted.isdisjoint(_THROUGH_MODEL), "cross_gamma" in wanted
 
     def by_ticker(values: Any) -> ByTicker:
@@ -125,7 +126,7 @@ def contract_greeks(
         first.surface.warn_of_repairs(basket_name(product.basket), contract.payoff.years)
     slopes = first.slopes.spots, first.decay, first.slopes.rate_shift
     deltas, decay, by_rate = slopes if is_traced(slopes) else map(np.asarray, slopes)
-    found["delta"] = by_ticker(deltas[np.array(held)])
+    found["delta"] = by_ticker(deltas[held])
     found["theta"], found["rho"] = decay / DAYS_A_YEAR, by_rate * _RATE_POINT
     if to_model:
         gradient = model_gradient(model, product.basket, first.slopes.parts)

@@ -52,13 +52,13 @@ def _parallel_vegas(surface: MarginalSurface, gradient: MarginalSurface) -> Floa
 
     def vega(name: tuple[MarginalSurface, MarginalSurface]) -> Array:
         own, slopes = name
-        moves = jax.vmap(_shift_of_log_slopes)(own.marginals) * jnp.sqrt(own.years)[:, None]
+        moves = jax.vmap(shift_of_log_slopes)(own.marginals) * jnp.sqrt(own.years)[:, None]
         return VOL_POINT * jnp.sum(moves * slopes.marginals.log_slopes)
 
     return jax.lax.map(vega, (surface, gradient))
 
 
-def _shift_of_log_slopes(marginal: Marginal) -> Float[Array, " slope"]:
+def shift_of_log_slopes(marginal: Marginal) -> Float[Array, " slope"]:
     """The log slopes' derivative in a shift of the implied deviation s at every strike.
 
     The distribution function is N(z) = N(-d) + n(d) s', with d = -k/s - s/2. The shift leaves s'

@@ -1,0 +1,47 @@
+"""The columns of a local-vol table: states z in rough deviations, evenly spaced in a position.
+
+They are close together at the money, and reach far enough for a single stock's crash tail, whose
+local vol still moves the puts at two deviations.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+_BEND = 2.5
+_EDGE = 2.5
+POSITIONS = np.linspace(-_EDGE, _EDGE, 113)
+PITCH = float(POSITIONS[1] - POSITIONS[0])
+
+
+def position(z: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """z / (bend^2 + z^2)^(3/8), held within the table. Roots are far quicker than a logarithm."""
+    root = jnp.sqrt(jax.lax.rsqrt(_BEND**2 + jnp.square(z)))
+    return jnp.clip(z * root * jnp.sqrt(root), -_EDGE, _EDGE)
+
+
+def _slope(z: np.ndarray) -> np.ndarray:
+    return (_BEND**2 + z**2 / 4) * (_BEND**2 + z**2) ** -1.375
+
+
+def _states(positions: np.ndarray) -> np.ndarray:
+    """The inverse of `position`. It is concave, so Newton's steps rise from 0 to the root."""
+    z = np.zeros_like(positions)
+    for _ in range(20):
+        z += (positions - z * (_BEND**2 + z**2) ** -0.375) / _slope(z)
+    return z
+
+
+COLUMNS = _states(POSITIONS)
+
+
+def column_derivatives(table: Float[Array, "knot row column"]) -> tuple[Array, Array]:
+    """First and second derivatives in z, to fourth order. Two columns at each edge are rough."""
+    padded = jnp.pad(table, ((0, 0), (0, 0), (2, 2)), mode="edge")
+    far_left, left, _, right, far_right = (padded[..., at : at + len(COLUMNS)] for at in range(5))
+    first = (8 * (right - left) - (far_right - far_left)) / (12 * PITCH)
+    second = (16 * (right + left) - (far_right + far_left) - 30 * table) / (12 * PITCH**2)
+    z, slope = COLUMNS, _slope(COLUMNS)
+    bend = slope * z * (0.5 / (_BEND**2 + z**2 / 4) - 2.75 / (_BEND**2 + z**2))
+    return first * slope, second * slope**2 + first * bend
