@@ -44,11 +44,14 @@ def transition(
     correlation = correlation[..., None, None]
     variance, a = widened(1 - correlation, (targets[1] - targets[0]) ** 2)
     # The offset keeps the root's derivative finite at no correlation.
-    square = (targets - jnp.sqrt(correlation + 1e-13) * FACTORS[:, None]) ** 2 / variance
+    loading, precision = jnp.sqrt(correlation + 1e-13), 1 / variance
+    square = (targets - loading * FACTORS[:, None]) ** 2 * precision
     hermite2, hermite4 = square - 1, square * (square - 6) + 3
     hermite6 = square * (square * (square - 15) + 45) - 15
-    weights = jnp.exp(-square / 2) * (1 + a * (hermite2 + a * (hermite4 / 2 + a * hermite6 / 6)))
-    return weights / weights.sum(axis=-1, keepdims=True)
+    series = 1 + a * (hermite2 + a * (hermite4 * (1 / 2) + a * hermite6 * (1 / 6)))
+    # Denormal weights would slow every product that they enter.
+    weights = jnp.exp(-0.5 * jnp.minimum(square, 200.0)) * series
+    return weights * (1 / weights.sum(axis=-1, keepdims=True))
 
 
 def within_sector(correlation: Float[Array, ""], cohesions: Float[Array, " sector"]) -> Array:

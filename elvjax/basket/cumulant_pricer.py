@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from elvjax.basket.conditioning import (
@@ -23,9 +24,12 @@ def gain_limit(legs: Legs) -> Float[Array, ""]:
 
 def node_cumulants(legs: Legs, copula: Copula, limit: Float[Array, ""] | None) -> Cumulants:
     """Cumulants of the basket less its forward at every (state, factor)."""
-    return jax.vmap(basket_cumulants, (0, 0, 0, None, None))(
-        legs.gains(copula.scores), copula.correlations, copula.cohesions, legs.sectors, limit
-    )
+
+    def in_state(state: Copula) -> Cumulants:
+        gains = legs.gains(state.scores)
+        return basket_cumulants(gains, state.correlations, state.cohesions, legs.sectors, limit)
+
+    return copula.for_each_state(in_state, Cumulants(*np.zeros((4, len(FACTOR_WEIGHTS)))))
 
 
 def mean_error(nodes: Cumulants, copula: Copula) -> Float[Array, ""]:
@@ -42,6 +46,17 @@ def cumulant_values(
     the fourth (Jarrow and Rudd, 1982). It is widened to the step by which its mean moves from node
     to node, so the sum over the factor sees no kink however many names there are.
     """
+    gaps, sides = gaps + mean_error(nodes, copula), jnp.where(gaps >= 0, 1.0, -1.0)
+
+    def in_state(_: Copula, nodes: Cumulants) -> Array:
+        return _given_factor(nodes, gaps[:, None], sides[:, None]) @ FACTOR_WEIGHTS
+
+    return copula.probabilities @ copula.for_each_state(in_state, jnp.zeros_like(gaps), nodes)
+
+
+def _given_factor(
+    nodes: Cumulants, gaps: Float[Array, "strike 1"], side: Float[Array, "strike 1"]
+) -> Float[Array, "strike factor"]:
     rounding = 1e-9 * nodes.mean**2 + 1e-24
     variance, a = widened(nodes.variance, change_per_step(nodes.mean) ** 2 + rounding)
     deviation = jnp.sqrt(variance)
@@ -54,8 +69,7 @@ def cumulant_values(
     excess /= 1 + (excess / 2) ** 2
     fade = jnp.exp(-((s / 0.5) ** 4))
 
-    side = jnp.where(gaps >= 0, 1.0, -1.0)[:, None, None]
-    x = ((gaps + mean_error(nodes, copula))[:, None, None] - nodes.mean) / deviation
+    x = (gaps - nodes.mean) / deviation
     level = jnp.maximum(1 + eta * x, 1e-12)
     d = jnp.log(level) / s + s / 2
     exercised = normal_cdf(-side * d)
@@ -67,5 +81,4 @@ def cumulant_values(
     second = fade * slope**2 * (u - 1 - s**2 / 4)
     fourth = fade * slope**4 * (v * (v - 6) + 3 - 2.5 * s**2 * (v - 1) + 9 / 16 * s**4)
     value += normal_pdf(d) * slope * (a + (a**2 / 2 + excess / 24) * second + a**3 / 6 * fourth)
-    weights = copula.probabilities[:, None] * FACTOR_WEIGHTS * deviation
-    return jnp.tensordot(value, weights, 2)
+    return deviation * value

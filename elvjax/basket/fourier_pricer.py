@@ -24,7 +24,7 @@ from elvjax.numerics import grid
 from elvjax.numerics.waves import complex_exp, cos_sin
 
 # The largest legs enter by their own transforms, and any others by three cumulants of their sum.
-EXACT_LEGS = 32
+EXACT_LEGS = 16
 _TAIL_SCORE = 5.6
 
 
@@ -94,18 +94,11 @@ def _transform(
     sizes = jax.lax.stop_gradient(legs.sizes())
     _, largest = jax.lax.top_k(sizes, min(EXACT_LEGS, len(sizes)))
 
-    def term(state: Copula, means: Array) -> Array:
-        given_factor = _state_transform(legs, largest, state, s)
-        return FACTOR_WEIGHTS @ (given_factor * _resolved(change_per_step(means), s))
+    def term(state: Copula, steps: Array) -> Array:
+        return FACTOR_WEIGHTS @ (_state_transform(legs, largest, state, s) * _resolved(steps, s))
 
-    def weighted(inputs: tuple[Copula, Array]) -> Array:
-        # At a quoted expiry the other neighbour's states have no weight, and cost nothing.
-        probability = inputs[0].probabilities
-        return probability * jax.lax.cond(
-            probability > 0, term, lambda *_: jnp.zeros_like(s), *inputs
-        )
-
-    return jax.lax.map(weighted, (copula, nodes.mean)).sum(axis=0)
+    terms = copula.for_each_state(term, jnp.zeros_like(s), _sharp_steps(nodes))
+    return copula.probabilities @ terms
 
 
 def _state_transform(
@@ -139,10 +132,15 @@ def _state_transform(
     products, _ = jax.lax.scan(multiply, products, chosen)
     if legs.sectors is None:
         return products[0]
-    means = sector_cumulants(gains, weights, legs.sectors, None).mean
-    products *= _resolved(change_per_step(means), s)
+    products *= _resolved(_sharp_steps(sector_cumulants(gains, weights, legs.sectors, None)), s)
     mixing = sector_transition(state.correlations, state.cohesions)
     return jax.lax.complex(mixing @ products.real, mixing @ products.imag).prod(axis=0)
+
+
+def _sharp_steps(parts: Cumulants) -> Float[Array, "*n factor"]:
+    """The mean's move from node to node, or 0 where the spread about it hides the move."""
+    steps, variance = jax.lax.stop_gradient((change_per_step(parts.mean), parts.variance))
+    return steps * jnp.exp(-((variance / (0.64 * steps**2 + 1e-60)) ** 2))
 
 
 def _three_cumulant_transform(parts: Cumulants, s: Complex[Array, " term"]) -> Array:
@@ -159,4 +157,5 @@ def _resolved(steps: Float[Array, "*n"], s: Complex[Array, " term"]) -> Float[Ar
 
     Against smooth weights a wave that fast integrates to nothing, which is what it is given.
     """
-    return jnp.exp(-((jax.lax.stop_gradient(steps)[..., None] * s.imag / 4.4) ** 12))
+    turns = (jax.lax.stop_gradient(steps)[..., None] * (s.imag * (1 / 4.4))) ** 12
+    return jnp.where(turns < 15.9, 1 - turns * (1 / 16), 0.0) ** 16

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from elvjax.basket.collocation import Collocation
@@ -18,6 +19,9 @@ from elvjax.numerics.precision import jit64
 from elvjax.numerics.sampling import Estimate, Sampler, Sampling, replicate_means, summarise
 
 Draw = tuple[Float[Array, "path leg"], Float[Array, " path"]]
+
+# More legs get coarser tables, which stay in the cache; their errors average out in the sum.
+_MOST_FINE_LEGS = 64
 
 
 def _monte_carlo(
@@ -77,15 +81,15 @@ def member_sampler(
     probabilities. `root` is the factor of a full correlation matrix, which replaces the copula's.
     """
     count = len(legs.amounts)
-    logs = jnp.moveaxis(grid.spline_at(legs.coefficients, copula.scores), 1, 0)
-    logs = jnp.concatenate([2 * logs[:1] - logs[1:2], logs, 2 * logs[-1:] - logs[-2:-1]])
-    table = jnp.moveaxis(grid.spline_through(logs), 0, -1).ravel()
+    cells = grid.CELLS * (4 if count <= _MOST_FINE_LEGS else 1)
+    table = _log_table(legs, copula, cells).ravel()
+    stride = len(table) // (cells + 1)
     sector = legs.sector_of_leg()
     # The offsets keep each root's derivative finite at the ends of its range.
     common = jnp.sqrt(copula.correlations + 1e-13)
     within = jax.vmap(within_sector)(copula.correlations, copula.cohesions)
-    shared = jnp.sqrt(jnp.maximum(within - copula.correlations[:, None], 1e-13))[:, sector]
-    own = jnp.sqrt(jnp.maximum(1 - within, 1e-13))[:, sector]
+    shared = jnp.sqrt(jnp.maximum(within - copula.correlations[:, None], 1e-13))
+    own = jnp.sqrt(jnp.maximum(1 - within, 1e-13))
 
     def draw(normals: Float[Array, "path dimension"]) -> Draw:
         if root is not None:
@@ -93,16 +97,38 @@ def member_sampler(
             y = normals[:, :count] @ root.T
         else:
             state, weights = draw_states(copula.probabilities, normals[:, 0])
-            y = common[state, None] * normals[:, 1:2] + own[state] * normals[:, -count:]
-            if legs.sectors is not None:
-                y += shared[state] * normals[:, 2 + sector]
-        cell, t = grid.locate(y)
-        first = (state[:, None] * count + jnp.arange(count, dtype=jnp.int32)) * len(logs) + cell
-        terms = [
-            weight
-            * table.at[first + offset].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            for offset, weight in enumerate(grid.cubic_weights(t))
-        ]
-        return jnp.exp(terms[0] + terms[1] + terms[2] + terms[3]), weights
+            y = common[state, None] * normals[:, 1:2]
+            if legs.sectors is None:
+                y += own[state] * normals[:, -count:]
+            else:
+                y += (shared[state] * normals[:, 2:-count])[:, sector]
+                y += own[state][:, sector] * normals[:, -count:]
+        place = jnp.clip((y + grid.REACH) * (cells / (2 * grid.REACH)), 0.0, cells - 1e-6)
+        place = _stored(place, copula)
+        first = place.astype(jnp.int32) * stride + state[:, None] * count
+        first += np.arange(count, dtype=np.int32)
+        low, high = (
+            table.at[at].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            for at in (first, first + stride)
+        )
+        return jnp.exp(low + (place - jnp.floor(place)) * (high - low)), weights
 
     return draw
+
+
+def _log_table(legs: Legs, copula: Copula, cells: int) -> Float[Array, "node state leg"]:
+    """Each leg's ln(S/F) at even values of its Y, placed so that the chords have no bias."""
+    nodes = jnp.linspace(-grid.REACH, grid.REACH, cells + 1)
+    scores = grid.spline_at(grid.spline_of_table(copula.scores.T), nodes)
+    logs = _stored(grid.spline_at(legs.coefficients, scores), copula)
+    bends = jnp.pad(jnp.diff(logs, 2, axis=0), ((1, 1), (0, 0), (0, 0)))
+    return logs - bends / 12
+
+
+def _stored(values: Array, copula: Copula) -> Array:
+    """The values, behind a branch that is always taken and that XLA cannot fuse across.
+
+    On a CPU it would otherwise work them out again inside each lookup, ten times as slowly.
+    """
+    valid = copula.probabilities[0] >= 0
+    return jax.lax.cond(valid, lambda: values, lambda: jnp.full_like(values, jnp.nan))

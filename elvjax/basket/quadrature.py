@@ -4,29 +4,31 @@ from typing import Literal
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from elvjax.basket.cumulant_pricer import cumulant_values, gain_limit, node_cumulants
 from elvjax.basket.fourier_pricer import fourier_values
 from elvjax.basket.legs import Legs
 from elvjax.kernels.copula import Copula
-from elvjax.marginals.marginal import Marginal
+from elvjax.marginals.surface import MarginalSurface
 
 # "either" chooses inside the program, for a basket whose numbers are not yet known.
 Scheme = Literal["cumulants", "fourier", "either"]
 
-_FEWEST_EFFECTIVE_NAMES = 12.0
-_WIDEST_MARGINAL = 0.9
+_FEWEST_EFFECTIVE_NAMES = 10.0
+# Wider marginals have heavier tails, and each unit of their variance needs this many names.
+_NAMES_PER_VARIANCE = 50.0
 
 
-def is_diffuse(amounts: Float[Array, " leg"], marginals: Marginal) -> Array:
-    """Whether cumulants will do: many names share the risk, and none has a very heavy tail."""
-    widths = marginals.width()
-    risks = (amounts * widths) ** 2
-    shares = risks / risks.sum()
-    return (1 / jnp.sum(shares**2) >= _FEWEST_EFFECTIVE_NAMES) & (
-        shares @ widths <= _WIDEST_MARGINAL
-    )
+def diffuse_until(amounts: Float[Array, " leg"], surface: MarginalSurface) -> Float[Array, ""]:
+    """The time up to which so many names share the risk that cumulants will do; 0 if none."""
+    rates = surface.marginals.width() ** 2 / surface.years
+    # An event can make one name dominate the first expiry alone.
+    risks = amounts**2 * jnp.stack([rates[:, 0], rates.mean(axis=1)])
+    shares = risks / risks.sum(axis=1, keepdims=True)
+    names = 1 / jnp.sum(shares**2, axis=1).max()
+    until = names / (_NAMES_PER_VARIANCE * shares[1] @ rates.mean(axis=1))
+    return jnp.where(names >= _FEWEST_EFFECTIVE_NAMES, until, 0.0)
 
 
 def time_values(
@@ -35,7 +37,7 @@ def time_values(
     gaps: Float[Array, " strike"],
     scheme: Scheme,
     two_sided: bool = False,
-    diffuse: Array | bool = False,
+    diffuse: Bool[ArrayLike, ""] = False,
 ) -> Float[Array, " strike"]:
     """Undiscounted out-of-the-money values at strikes `gaps` above the forward.
 
@@ -55,5 +57,6 @@ def time_values(
         return fourier_values(unit, copula, gaps, two_sided)
 
     if scheme == "either":
-        return gross * jax.lax.cond(diffuse, by_cumulants, by_fourier)
+        # Without the checkpoint a gradient would fill the other branch's large residuals too.
+        return gross * jax.lax.cond(diffuse, by_cumulants, jax.checkpoint(by_fourier))  # pyright: ignore
     return gross * (by_cumulants() if scheme == "cumulants" else by_fourier())

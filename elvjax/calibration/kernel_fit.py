@@ -1,16 +1,14 @@
 """The optax loop that fits one expiry's kernel."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from elvjax.basket.quadrature import Scheme
 from elvjax.calibration.objective import Problem, Target
 from elvjax.calibration.targets import Expiry
 from elvjax.kernels.copula import Copula
@@ -19,7 +17,7 @@ from elvjax.numerics.least_squares import Optimum, minimise
 # A weighted rms error, in vol, above which the other starting points are worth their time.
 _GOOD_ENOUGH = 2e-3
 _TRIAL_STEPS = 10
-_MOST_CORRECTIONS = 8
+_CORRECTIONS = 2
 
 
 class Search(NamedTuple):
@@ -37,7 +35,9 @@ def fit_kernel(
     """The best optimum found, with the steps of all attempts."""
     steps = 0
 
-    def run(start: np.ndarray, targets: tuple[Target, ...], most: int = search.most_steps) -> Optimum:
+    def run(
+        start: np.ndarray, targets: tuple[Target, ...], most: int = search.most_steps
+    ) -> Optimum:
         nonlocal steps
         found = _minimise(problem, search.optimizer, start, targets, pattern, most)
         found = jax.device_get(found)
@@ -55,13 +55,9 @@ def fit_kernel(
                 best = run(trial.parameters, expiry.targets)
 
     # The search runs on cumulants. Where prices will come from the exact scheme, which is far
-    # slower, the gap between the two is added to the misfits until it stops changing.
-    targets = expiry.targets
-    for _ in range(_MOST_CORRECTIONS if by_quotes and "fourier" in expiry.schemes else 0):
-        targets, change = _corrected(problem, expiry.schemes, best.parameters, targets, pattern)
-        if change < 2e-6:
-            break
-        best = run(best.parameters, targets)
+    # slower, the small gap between the two is added to the misfits, and the search goes on.
+    for _ in range(_CORRECTIONS if is_corrected(problem, expiry) else 0):
+        best = run(best.parameters, corrected_targets(problem, expiry, best.parameters, pattern))
     return best._replace(steps=np.asarray(steps))  # pyright: ignore[reportArgumentType]
 
 
@@ -74,23 +70,35 @@ def _minimise(
     pattern: Float[Array, " sector"],
     most_steps: int,
 ) -> Optimum:
-    schemes: tuple[Scheme, ...] = ("cumulants",) * len(targets)
     residuals = functools.partial(problem.residuals, targets=targets, pattern=pattern)
-    return minimise(functools.partial(residuals, schemes=schemes), start, most_steps, optimizer)
+    return minimise(residuals, start, most_steps, optimizer)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _corrected(
+def is_corrected(problem: Problem, expiry: Expiry) -> bool:
+    return problem.settings.objective == "quotes" and "fourier" in expiry.schemes
+
+
+def corrected_targets(
     problem: Problem,
-    schemes: tuple[Scheme, ...],
+    expiry: Expiry,
+    parameters: Float[np.ndarray, " parameter"],
+    pattern: Float[np.ndarray, " sector"],
+) -> tuple[Target, ...]:
+    """The targets whose misfits at these parameters are those that pricing will give."""
+    return tuple(
+        dataclasses.replace(target, corrections=_gap(problem, parameters, target, pattern))
+        if scheme == "fourier" and is_corrected(problem, expiry)
+        else target
+        for target, scheme in zip(expiry.targets, expiry.schemes, strict=True)
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _gap(
+    problem: Problem,
     parameters: Float[Array, " parameter"],
-    targets: tuple[Target, ...],
+    target: Target,
     pattern: Float[Array, " sector"],
-) -> tuple[tuple[Target, ...], Float[Array, ""]]:
+) -> Float[Array, " quote"]:
     copula = Copula.of(*problem.unpack(parameters, pattern))
-    corrected, change = [], jnp.zeros(())
-    for target, scheme in zip(targets, schemes, strict=True):
-        gap = target.misfit(copula, scheme) - target.misfit(copula, "cumulants")
-        change = jnp.maximum(change, jnp.abs(target.weights * (gap - target.corrections)).max())
-        corrected.append(eqx.tree_at(lambda target: target.corrections, target, gap))
-    return tuple(corrected), change
+    return target.misfit(copula, "fourier") - target.misfit(copula, "cumulants")

@@ -18,7 +18,6 @@ from elvjax.marginals.marginal import Marginal
 from elvjax.model.source import Settings
 from elvjax.numerics.black import vol_misfit
 
-
 # The pull toward the prior, in vol per unit of a parameter.
 _PULL = {"quotes": 6e-4, "moments": 5e-5}
 _PRIOR_COHESION = -1.0
@@ -28,7 +27,8 @@ _MOST_COHESION = 0.98
 class Target(eqx.Module):
     """One index at one expiry, with its forward as the unit. Padded quotes have no weight.
 
-    `own` is the index's fitted smile, and `corrections` are added to the misfits.
+    `own` is the index's fitted smile, and `corrections` take the misfits by cumulants to those by
+    the scheme that will price.
     """
 
     members: Marginal
@@ -79,7 +79,6 @@ class Problem(NamedTuple):
         parameters: Float[Array, " parameter"],
         targets: tuple[Target, ...],
         pattern: Float[Array, " sector"],
-        schemes: tuple[quadrature.Scheme, ...],
     ) -> Float[Array, " residual"]:
         kernel, cohesions = self.unpack(parameters, pattern)
         if self.settings.objective == "moments":
@@ -91,8 +90,8 @@ class Problem(NamedTuple):
         else:
             copula = Copula.of(kernel, cohesions)
             misses = [
-                target.weights * (target.misfit(copula, scheme) + target.corrections)
-                for target, scheme in zip(targets, schemes, strict=True)
+                target.weights * (target.misfit(copula, "cumulants") + target.corrections)
+                for target in targets
             ]
         pull = _PULL[self.settings.objective] * (parameters - self.starts()[0])
         return jnp.concatenate([*misses, pull])

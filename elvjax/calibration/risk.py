@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from elvjax.basket.quadrature import Scheme
 from elvjax.calibration.assembly import Slots, collocated_tables, fitted_term
+from elvjax.calibration.kernel_fit import corrected_targets
 from elvjax.calibration.objective import Problem, Target
 from elvjax.calibration.targets import Inputs, expiry_targets, target_of
 from elvjax.errors import InputError
@@ -120,7 +120,8 @@ def _through_kernels(
     for expiry, optimum, d_optimum in zip(expiries, parameters, d_parameters, strict=True):
         if not d_optimum.any():
             continue
-        pulled = _through_expiry(problem, expiry.schemes, expiry.inputs, pattern, optimum, d_optimum)
+        targets = corrected_targets(problem, expiry, optimum, pattern)
+        pulled = _through_expiry(problem, expiry.inputs, targets, pattern, optimum, d_optimum)
         for index, (d_members, d_own, d_quoted) in enumerate(jax.device_get(pulled)):
             np.add.at(d_tables, slots.slices[model.leg_rows(model.indices[index])], d_members)
             np.add.at(d_tables, slots.slices[members + index], d_own[0])
@@ -138,21 +139,21 @@ def _through_term(problem: Problem, parameters: Array, pattern: Array, d_term: K
     return jax.vjp(moved, parameters)[1]((d_term.kernels, d_term.cohesions))[0]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=0)
 def _through_expiry(
     problem: Problem,
-    schemes: tuple[Scheme, ...],
     inputs: tuple[Inputs, ...],
+    targets: tuple[Target, ...],
     pattern: Float[Array, " sector"],
     optimum: Float[Array, " parameter"],
     d_optimum: Float[Array, " parameter"],
 ) -> list[tuple[Array, Array, Array]]:
     """For each index, the gradient in its members' smiles, in its own, and in its quoted vols."""
-    targets, pull_back = jax.vjp(lambda inputs: tuple(map(target_of, inputs)), inputs)
+    _, pull_back = jax.vjp(lambda inputs: tuple(map(target_of, inputs)), inputs)
 
     def residuals(parameters: Array, data: list[tuple]) -> Array:
         moved = tuple(_with(target, *new) for target, new in zip(targets, data, strict=True))
-        return problem.residuals(parameters, moved, pattern, schemes)
+        return problem.residuals(parameters, moved, pattern)
 
     data = [(target.members, target.own, target.vols) for target in targets]
     d_data = through_optimum(residuals, optimum, data, d_optimum)

@@ -1,6 +1,7 @@
 """A kernel's copula, and the one rule between expiries."""
 
-from typing import Literal
+from collections.abc import Callable
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -33,6 +34,28 @@ class Copula(eqx.Module):
         if cohesions is None:
             cohesions = jnp.zeros((len(x), 1))
         return Copula(states.probabilities, states.correlations, states.score(x), cohesions)
+
+    def for_each_state(self, function: Callable[..., Any], idle: Any, *extras: Any) -> Any:
+        """`function(state, *extras)` stacked over states, with `idle` for those that do not count.
+
+        At a quoted expiry the other neighbour's states have no probability, and cost nothing.
+        """
+
+        def one(inputs: tuple) -> Any:
+            return jax.lax.cond(inputs[0] > 0, function, lambda *_: idle, *inputs[1:])
+
+        return jax.lax.map(one, (_importance(self.probabilities), self, *extras))
+
+
+@jax.custom_jvp
+def _importance(probabilities: Float[Array, " state"]) -> Float[Array, " state"]:
+    return probabilities
+
+
+@_importance.defjvp
+def _importance_jvp(primals: tuple[Array], _: tuple[Array]) -> tuple[Array, Array]:
+    """A probability of 0 may still have a derivative, so then every state counts."""
+    return jnp.ones_like(primals[0]), jnp.zeros_like(primals[0])
 
 
 class KernelTerm(eqx.Module):

@@ -1,13 +1,12 @@
 """The one form that every smile model is turned into."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from elvjax.numerics import grid
 from elvjax.numerics.black import implied_deviation
@@ -22,11 +21,10 @@ _INTEGRATE = grid.STEP * (
     (SLOPE_SCORES[:, None] < grid.COEFFICIENT_SCORES).astype(float) - (SLOPE_SCORES[:, None] < 0)
 )
 _GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
-_FRACTIONS, _SHARES = (_GAUSS_POINTS + 1) / 2, _GAUSS_WEIGHTS / 2 * grid.STEP
-_CELL_POINTS = grid.SCORES[:-1, None] + grid.STEP * _FRACTIONS
+_FRACTIONS, _SHARES = (_GAUSS_POINTS[:, None] + 1) / 2, _GAUSS_WEIGHTS[:, None] / 2 * grid.STEP
+_CELL_POINTS = grid.SCORES[:-1] + grid.STEP * _FRACTIONS
 _CELL_WEIGHTS = np.exp(-0.5 * _CELL_POINTS**2) / np.sqrt(2 * np.pi) * _SHARES
-# Sums of the cells below each cell, negated, and then of those above it.
-_OUTWARD = np.hstack([-np.tri(grid.CELLS, k=-1).T, np.tri(grid.CELLS, k=-1)])
+_CELL_BASIS = np.array(grid.cubic_weights(_FRACTIONS[:, 0]))
 
 Coefficients = Float[Array, " coefficient"]
 
@@ -86,42 +84,49 @@ class Marginal(eqx.Module):
 
 @jax.custom_jvp
 def _time_values(coefficients: Coefficients, k: Float[Array, " n"]) -> Float[Array, " n"]:
-    tails = _Tails.beyond(grid.spline_inverse(coefficients, k), k >= 0)
-    stock = tails.integral(lambda z: jnp.exp(grid.spline_at(coefficients, z)))
-    return stock - jnp.exp(k) * tails.integral(jnp.ones_like)
+    tails = _Tails.of(coefficients, k)
+    return tails.stock(jnp.ones_like(coefficients)) - tails.cash
 
 
 @_time_values.defjvp
 def _time_values_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
     """The payoff is 0 at the strike, so moving that end of the integral adds nothing."""
-    (coefficients, k), (coefficients_dot, k_dot) = primals, tangents
-    tails = _Tails.beyond(grid.spline_inverse(coefficients, k), k >= 0)
-    cash = jnp.exp(k) * tails.integral(jnp.ones_like)
-
-    def level(z: Array) -> Array:
-        return jnp.exp(grid.spline_at(coefficients, z))
-
-    moved = tails.integral(lambda z: level(z) * grid.spline_at(coefficients_dot, z))
-    return tails.integral(level) - cash, moved - cash * k_dot
+    tails = _Tails.of(*primals)
+    value = tails.stock(jnp.ones_like(primals[0])) - tails.cash
+    return value, tails.stock(tangents[0]) - tails.cash * tangents[1]
 
 
 class _Tails(NamedTuple):
-    """Gauss rules from each strike's score outward: whole cells, and the rest of its own."""
+    """Gauss rules from each strike's score outward, with a minus sign for lower tails.
+
+    `whole` and `rest` integrate the stock times the four B-splines of a cell: over every cell, and
+    over what lies beyond the strike in its own. `cash` integrates the strike.
+    """
 
     cell: Int[Array, " n"]
-    upper: Bool[Array, " n"]
-    points: Float[Array, "n 3"]
-    weights: Float[Array, "n 3"]
+    beyond: Float[Array, "n cell"]
+    whole: Float[Array, "4 cell"]
+    rest: Float[Array, "4 n"]
+    cash: Float[Array, " n"]
 
     @staticmethod
-    def beyond(z: Float[Array, " n"], upper: Bool[Array, " n"]) -> "_Tails":
+    def of(coefficients: Coefficients, k: Float[Array, " n"]) -> "_Tails":
+        z, upper = grid.spline_inverse(coefficients, k), k >= 0
         cell, t = grid.locate(z)
-        span = jnp.where(upper, 1 - t, -t)[:, None]
-        points = z[:, None] + span * grid.STEP * _FRACTIONS
-        return _Tails(cell, upper, points, normal_pdf(points) * span * _SHARES)
+        offsets = np.arange(grid.CELLS, dtype=float) - cell[:, None]
+        beyond = jnp.where(upper[:, None], offsets.clip(0, 1), offsets.clip(-1, 0))
+        windows = jnp.stack([coefficients[at : at + grid.CELLS] for at in range(4)])
+        whole = _CELL_BASIS @ (jnp.exp(_CELL_BASIS.T @ windows) * _CELL_WEIGHTS)
 
-    def integral(self, function: Callable[[Array], Array]) -> Float[Array, " n"]:
-        """Against the normal density, with a minus sign for lower tails."""
-        cells = jnp.sum(function(jnp.asarray(_CELL_POINTS)) * _CELL_WEIGHTS, axis=1)
-        whole = (cells @ _OUTWARD)[self.cell + grid.CELLS * self.upper]
-        return whole + jnp.sum(function(self.points) * self.weights, axis=1)
+        span = jnp.where(upper, 1 - t, -t)
+        weights = normal_pdf(z + span * grid.STEP * _FRACTIONS) * span * _SHARES
+        basis = jnp.stack(grid.cubic_weights(t + span * _FRACTIONS))
+        stock = jnp.exp(jnp.sum(windows[:, None, cell] * basis, axis=0))
+        chance = beyond @ _CELL_WEIGHTS.sum(axis=0) + weights.sum(axis=0)
+        rest = jnp.sum(stock * weights * basis, axis=1)
+        return _Tails(cell, beyond, whole, rest, jnp.exp(k) * chance)
+
+    def stock(self, spline: Coefficients) -> Float[Array, " n"]:
+        """The integral of the stock times a spline."""
+        whole = sum(self.whole[at] * spline[at : at + grid.CELLS] for at in range(4))
+        return self.beyond @ whole + sum(self.rest[at] * spline[self.cell + at] for at in range(4))

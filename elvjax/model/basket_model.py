@@ -36,7 +36,7 @@ class BasketModel(eqx.Module):
     surface: MarginalSurface
     kernels: KernelTerm
     sectors: Int[Array, " block"] | None
-    diffuse: Bool[Array, ""]
+    diffuse: Bool[ArrayLike, ""]
     scheme: quadrature.Scheme = eqx.field(static=True)
     two_sided: bool = eqx.field(static=True)
 

@@ -3,6 +3,7 @@
 import datetime
 import functools
 import math
+import weakref
 from collections.abc import Mapping
 
 import equinox as eqx
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from elvjax.basket.quadrature import is_diffuse
+from elvjax.basket.quadrature import diffuse_until
 from elvjax.errors import InputError, unknown
 from elvjax.kernels.copula import KernelTerm
 from elvjax.kernels.gaussian import MatrixGaussian
@@ -23,6 +24,9 @@ from elvjax.model.source import Source
 from elvjax.numerics.precision import is_traced, require_float64
 
 Shares = Mapping[str, float] | str
+
+# By the id of each living model, the basket that was last picked from it.
+_last_picked: dict[int, tuple[Layout, tuple]] = {}
 
 
 class Model(eqx.Module):
@@ -74,15 +78,8 @@ class Model(eqx.Module):
         """The model of one basket, to be used out to about `years`."""
         require_float64()
         layout = self._layout(shares)
-        arrays = (self.spots, self.expiries, self.yields, self.index_weights, self.surface)
-        *picked, kernels, diffuse = _pick(
-            arrays,
-            self.kernels,
-            layout.rows,
-            layout.shares,
-            layout.real,
-            np.float64(years) if not is_traced(years) else years,
-        )
+        *picked, kernels, until = self._picked(layout)
+        diffuse = years < until if is_traced(years, until) else np.asarray(years) < until
         if layout.few:
             scheme = "fourier"
         elif is_traced(diffuse):
@@ -94,6 +91,20 @@ class Model(eqx.Module):
             shares_held, spots, expiries, yields, index_weights, self.curve, surface,
             kernels or self.kernels, layout.sectors, diffuse, scheme, layout.two_sided,
         )  # fmt: skip
+
+    def _picked(self, layout: Layout) -> tuple:
+        """Picking costs as much as a price, so a run of calls on one basket does it once."""
+        last = _last_picked.get(id(self))
+        if last is not None and last[0] is layout:
+            return last[1]
+        arrays = (self.spots, self.expiries, self.yields, self.index_weights, self.surface)
+        *picked, until = _pick(arrays, self.kernels, layout.rows, layout.shares, layout.real)
+        if is_traced(picked, until):
+            return *picked, until
+        if last is None:
+            weakref.finalize(self, _last_picked.pop, id(self), None)
+        _last_picked[id(self)] = last = layout, (*picked, float(until))
+        return last[1]
 
     def _layout(self, shares: Shares) -> Layout:
         pairs = ((shares, 1.0),) if isinstance(shares, str) else tuple(shares.items())
@@ -127,7 +138,6 @@ def _pick(
     rows: Int[np.ndarray, " holding"],
     shares: Float[np.ndarray, " holding"],
     real: np.ndarray,
-    years: Float[ArrayLike, ""],
 ) -> tuple:
     spots, expiries, yields, index_weights, surface = arrays
     count = len(real)
@@ -138,10 +148,10 @@ def _pick(
     )
     values = shares * spots[rows]
     amounts = values[:count] + values[count:] @ weights
-    diffuse = is_diffuse(*jax.lax.stop_gradient((amounts, surface.at(jnp.maximum(years, 1e-3)))))
+    until = diffuse_until(*jax.lax.stop_gradient((amounts, surface)))
     narrowed = None
     if isinstance(kernels.kernels, MatrixGaussian):
         matrices = kernels.kernels.correlation[:, legs[:, None], legs]
         matrices = jnp.where(real[:, None] & real, matrices, jnp.eye(count))
         narrowed = KernelTerm(kernels.years, MatrixGaussian(matrices), kernels.cohesions)
-    return shares, spots[rows], expiries[rows], yields[rows], weights, surface, narrowed, diffuse
+    return shares, spots[rows], expiries[rows], yields[rows], weights, surface, narrowed, until

@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 Vector = Float[Array, " parameter"]
 
-_STEP_TOLERANCE = 1e-6
-_GAIN_TOLERANCE = 1e-9
+_STEP_TOLERANCE = 1e-5
+_GAIN_TOLERANCE = 1e-8
 
 
 class Optimum(NamedTuple):
@@ -91,6 +91,9 @@ def minimise(
         kept = jnp.where(better, point, best.parameters)
         still = jnp.abs(moved - kept).max() < _STEP_TOLERANCE
         flat = jnp.abs(best.loss - loss) < _GAIN_TOLERANCE * loss
+        if second_order:
+            # An almost undamped step that promises so little is not worth its Jacobian.
+            flat |= (state.promised < _GAIN_TOLERANCE * loss) & (state.damping < 1e-5)
         loss = jnp.where(better, loss, best.loss)
         return moved, state, Optimum(kept, loss, best.steps + 1, (still | flat) & (loss < jnp.inf))
 

@@ -80,8 +80,10 @@ class Sampler(eqx.Module):
             shift = jax.random.bits(self.key(replicate, 0), shape[1:], jnp.uint32)
             shift ^= _combined(directions[low_bits:], block)
             bits = _combined(directions[:low_bits], jnp.arange(self.block_size)[:, None]) ^ shift
-        centred = (jnp.broadcast_to(bits, shape) + 0.5) * 2.0**-31 - 1
-        return math.sqrt(2) * jax.lax.erf_inv(centred)
+        # The midpoints of 2^24 equal slices are exact in float32, whose inverse is three times as
+        # quick and good to 1e-7. They reach 5.4 standard deviations.
+        odd = (jnp.broadcast_to(bits, shape).view(jnp.int32) >> 7) | 1
+        return math.sqrt(2) * jax.lax.erf_inv(odd.astype(jnp.float32) * 2.0**-24).astype(float)
 
 
 def estimate(
