@@ -37,11 +37,11 @@ def main(small: bool = False, dow: Path | None = None) -> dict[str, list[float]]
     rows = {}
     for kernel in KERNELS[:1] if small else KERNELS:
         with warnings.catch_warnings():
-            # The first column tells of a poor fit.
+            # The first column tells of a poor fit, and no kernel here has sectors.
             warnings.simplefilter("ignore", elv.ElvWarning)
             fit = elv.calibrate(market, kernel=kernel)
+            prices = [100 * float(elv.price(fit.model, option).value) / spot for option in options]
         error = 100 * max(part.rms for part in fit.indices if part.quotes.years <= 1)
-        prices = [100 * float(elv.price(fit.model, option).value) / spot for option in options]
         print(f"{kernel:16}{error:10.2f}" + "".join(f"{price:20.3f}" for price in prices))
         rows[kernel] = [error, *prices]
     skewed = np.array([row[1:] for kernel, row in rows.items() if kernel != "gaussian"])

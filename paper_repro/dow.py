@@ -2,6 +2,7 @@
 
 import csv
 import tempfile
+import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from pathlib import Path
@@ -170,7 +171,10 @@ class Dow:
 
     @cached_property
     def refitted(self) -> elv.Model:
-        return elv.calibrate(self.market, paper=True).model
+        with warnings.catch_warnings():
+            # The page gives this model's misses a table of their own.
+            warnings.simplefilter("ignore", elv.ElvWarning)
+            return elv.calibrate(self.market, paper=True).model
 
     @cached_property
     def default(self) -> elv.Model:

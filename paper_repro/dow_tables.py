@@ -31,7 +31,9 @@ def table_7(dow: Dow) -> Result:
         kind="in kind",
         notes="Our own moment calibration, which moves jump_mean and correlation and holds the "
         "rest. It does not return the printed numbers, and no calibration need: only four "
-        "combinations of the six parameters reach the basket, and two moments cannot fix four.",
+        "combinations of the six parameters reach the basket, and two moments cannot fix four. "
+        "The closed form understates skew, so it asks for ever larger jumps; we stop jump_mean at "
+        "-0.25, the largest in the print.",
         checks=[
             Check("Miss of the index's deviation, %", np.abs(np.array(rows)[:, -1]).max(), 0.5)
         ],

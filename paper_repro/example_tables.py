@@ -119,8 +119,9 @@ def table_5(paths: int = 2**20) -> Result:
         "with the polynomial continued straight beyond its end nodes. The proxy is the closed "
         "form as printed, on the variances of the collocated stocks; the last column corrects its "
         "Var[S1 S2]. The printed Monte Carlo columns carry sampling noise that ours do not: at "
-        "the 50,000 paths of Table 6 a deviation has a standard error near 0.1. The limits on "
-        "those two columns are tighter than that.",
+        "the 50,000 paths of Table 6 a deviation has a standard error near 0.1. From the base row "
+        "to vol=0.5 it rises by 0.09 in both of our columns and in the printed proxy, but by 0.01 "
+        "in the printed Monte Carlo. The limits on those two columns are tighter than that noise.",
         checks=[
             *map(against_print, theirs.columns, [0.05, 0.8, 0.2, 3.0]),
             Check(

@@ -41,8 +41,13 @@ def table_9(dow: Dow) -> Result:
     return Result(
         title="Prices without jumps less those with them",
         kind="in kind",
-        notes=f"{_ASSUMPTIONS} A row gives the Asian's strike or the barrier's level.",
-        checks=[Check("Largest Asian difference, against the largest barrier one", asian, barrier)],
+        notes=f"{_ASSUMPTIONS} A row gives the Asian's strike or the barrier's level. The "
+        "barrier's differences have the printed sign, and roughly the size. The paper finds the "
+        "Asian's ten times smaller, and we do not: a two-year Asian struck low holds a put far "
+        "out of the money, which feels the skew. The paper's Asian may be a shorter one.",
+        checks=[
+            Check("Largest Asian difference over the largest barrier one", asian / barrier, 0.1)
+        ],
         ours=Grid.of(theirs.rows, ["difference", "with jumps", "without jumps"], rows),
         theirs=theirs,
     )

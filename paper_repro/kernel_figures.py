@@ -13,7 +13,7 @@ from paper_repro.drawing import MONEYNESS, VOL, panels, with_legends
 from paper_repro.results import Check, Result
 
 _LEVELS = np.linspace(0.6, 1.4, 33)
-_SYMBOLS = {"jump_vol": "σ_J", "jump_mean": "μ_J", "intensity": "ξ_p", "correlation": "ρ"}
+_SYMBOLS = {"jump_vol": "$σ_J$", "jump_mean": "$μ_J$", "intensity": "$ξ_p$", "correlation": "ρ"}
 
 
 def _sweep(
@@ -106,7 +106,7 @@ def figure_7() -> Result:
             lambda c: _basket_smile(jump_mean=jump_mean, correlation=c)[16] - level
         )
         vols = _basket_smile(jump_mean=jump_mean, correlation=rho)
-        panel.plot(100 * _LEVELS, vols, label=f"μ_J = {jump_mean:g}, ρ = {rho:.2f}")
+        panel.plot(100 * _LEVELS, vols, label=f"$μ_J$ = {jump_mean:g}, ρ = {rho:.2f}")
         return vols
 
     smiles = np.array([refitted(jump_mean) for jump_mean in (0.0, -0.1, -0.15, -0.2, -0.25)])

@@ -76,5 +76,5 @@ def _section(name: str, result: Result) -> str:
 
 def _cell(result: Result, row: str, column: str) -> str:
     ours, theirs = (grid.cells.get((row, column)) for grid in (result.ours, result.theirs))
-    shown = "" if ours is None else f"{round(ours, 4):.5g}"
+    shown = "" if ours is None else f"{round(ours, 4):z.5g}"
     return shown if theirs is None else f"{shown}<br><small>{theirs:g}</small>"

@@ -48,9 +48,19 @@ def test_table_5():
     assert gap(table.ours, table.theirs, columns=["mc ratio"], percent=True) < 1.07
 
 
-def test_table_8(data):
-    table = dow_tables.table_8(Dow(read_dow(data / "dow_2021-12-08")), 2**14)
-    assert table.verdict == "reproduces"
+@pytest.fixture(scope="module")
+def dow(data):
+    return Dow(read_dow(data / "dow_2021-12-08"))
+
+
+def test_the_papers_method_matches_the_indexs_deviation(dow):
+    misses = dow_tables.table_7(dow).ours.array(columns=["deviation miss (%)"])
+    assert misses.shape == (7, 1)
+    assert np.abs(misses).max() < 0.5
+
+
+def test_table_8(dow):
+    assert dow_tables.table_8(dow, 2**14).verdict == "reproduces"
 
 
 def test_a_missed_or_undefined_check_changes_the_verdict():
