@@ -42,7 +42,7 @@ def transition(
 ) -> Float[Array, "*n factor target"]:
     """Weights of Y = sqrt(c) Z + sqrt(1 - c) e on `targets`, given Z at each of `FACTORS`."""
     correlation = correlation[..., None, None]
-    variance, a = widened(1 - correlation, (targets[1] - targets[0]) ** 2)
+    variance, a = widened(1 - correlation, (1.15 * (targets[1] - targets[0])) ** 2)
     # The offset keeps the root's derivative finite at no correlation.
     loading, precision = jnp.sqrt(correlation + 1e-13), 1 / variance
     square = (targets - loading * FACTORS[:, None]) ** 2 * precision

@@ -39,8 +39,8 @@ def mean_error(nodes: Cumulants, copula: Copula) -> Float[Array, ""]:
 
 def cumulant_values(
     nodes: Cumulants, copula: Copula, gaps: Float[Array, " strike"]
-) -> Float[Array, " strike"]:
-    """Undiscounted out-of-the-money values at strikes `gaps` above the forward.
+) -> Float[Array, "state strike"]:
+    """In each state, the values of puts below the forward and calls above it, `gaps` away.
 
     At each node the basket is a shifted lognormal with its first three cumulants, corrected toward
     the fourth (Jarrow and Rudd, 1982). It is widened to the step by which its mean moves from node
@@ -51,7 +51,7 @@ def cumulant_values(
     def in_state(_: Copula, nodes: Cumulants) -> Array:
         return _given_factor(nodes, gaps[:, None], sides[:, None]) @ FACTOR_WEIGHTS
 
-    return copula.probabilities @ copula.for_each_state(in_state, jnp.zeros_like(gaps), nodes)
+    return copula.for_each_state(in_state, jnp.zeros_like(gaps), nodes)
 
 
 def _given_factor(

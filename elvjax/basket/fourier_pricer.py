@@ -34,37 +34,42 @@ def fourier_values(
     """Undiscounted out-of-the-money values at strikes `gaps` above the forward.
 
     The put on X = basket - forward has the Laplace transform E[exp(-s X)] / s^2, which the
-    trapezoid rule inverts along s = damping + i u. Damping tames the heavy upper tail, so the
-    amounts must be positive unless `two_sided`, which takes more terms in its place. They must
-    sum to 1 in absolute value.
+    trapezoid rule inverts along s = damping + i u. Damping tames the upper tail, which must be the
+    heavier. `two_sided` amounts take more terms. The amounts must sum to 1 in absolute value.
     """
     nodes = node_cumulants(legs, copula, None)
     low, high = _support(*jax.lax.stop_gradient((legs, copula, nodes)))
+    terms, longest = (512, 60.0) if two_sided else (128, 10.0)
     # A heavy tail is cut short, at three times the distance that the strikes need.
     needed = jax.lax.stop_gradient(jnp.max(gaps, initial=0.0)) - low
-    terms, longest = (512, 60.0) if two_sided else (128, jnp.clip(3 * needed, 3.0, 10.0))
-    period = jnp.minimum(high - low, longest)
-    decay = 1.0 if two_sided else jnp.minimum(2 + 6 * jnp.log((high - low) / period), 12.0)
+    period = jnp.minimum(high - low, jnp.clip(3 * needed, 3.0, longest))
+    decay = jnp.minimum(2 + 6 * jnp.log((high - low) / period), 12.0)
+    decay = jnp.where(low > -longest / 3, decay, 1.0)
     damping, frequencies = decay / period, 2 * math.pi / period * np.arange(terms)
 
+    # Near a correlation of 1 a node is too narrow for the series, and so nearly normal that its
+    # cumulants are as good as exact.
+    narrow = jnp.clip((copula.correlations - 0.93) / 0.04, 0.0, 1.0)
+    shares = copula.probabilities * (1 - narrow**2 * (3 - 2 * narrow))
     s = jax.lax.complex(jnp.broadcast_to(damping, terms), frequencies)
     taper = np.exp(-24 * (np.arange(terms) / terms) ** 12) * np.where(np.arange(terms), 2, 1)
-    series = _transform(legs, copula, nodes, s) / s**2 * taper / period
+    series = shares @ _transforms(legs, copula, nodes, s) / s**2 * taper / period
     x = jnp.clip(gaps + mean_error(nodes, copula), low, high)
     cos, sin = cos_sin(x[:, None] * frequencies)
     growth = jnp.exp(damping * jnp.minimum(x, period))
     puts = growth * (cos @ series.real - sin @ series.imag)
     # The rule adds damped copies of the put from each period above; there it is all intrinsic.
-    gaps_inside, ratio = x - mean_error(nodes, copula), jnp.exp(-decay)
-    puts -= ratio / (1 - ratio) * (gaps_inside + period / (1 - ratio))
-    values = puts - jnp.where(gaps >= 0, gaps_inside, 0.0)
+    intrinsic, ratio = shares.sum() * x - shares @ nodes.mean @ FACTOR_WEIGHTS, jnp.exp(-decay)
+    puts -= ratio / (1 - ratio) * (intrinsic + shares.sum() * period / (1 - ratio))
+    values = puts - jnp.where(gaps >= 0, intrinsic, 0.0)
 
     # The series' error is absolute, so far tails are left to the cumulants, whose is relative.
-    rough = cumulant_values(nodes, copula, gaps)
+    by_state = cumulant_values(nodes, copula, gaps)
+    rough = copula.probabilities @ by_state
     noise = 1e-8 * period * jnp.maximum(growth, 1.0)
     trust = jax.lax.stop_gradient(rough**4 / (rough**4 + noise**4))
     trust = jnp.where((x > low) & (x < jnp.minimum(high, low + period)), trust, 0.0)
-    return rough + trust * (values - rough)
+    return rough + trust * (values - shares @ by_state)
 
 
 def _support(legs: Legs, copula: Copula, nodes: Cumulants) -> tuple[Array, Array]:
@@ -80,25 +85,27 @@ def _support(legs: Legs, copula: Copula, nodes: Cumulants) -> tuple[Array, Array
     fall = jnp.linalg.norm(jnp.minimum(down, up) - middle, axis=-1)
     rise = jnp.linalg.norm(jnp.maximum(down, up) - middle, axis=-1)
     normal = reach * jnp.sqrt(jnp.maximum(nodes.variance, 0.0))
-    low = jnp.min(nodes.mean - jnp.maximum(fall, normal), where=budget > 0, initial=-1e-9)
-    high = jnp.max(nodes.mean + jnp.maximum(rise, normal), where=budget > 0, initial=1e-9)
+    # Legs that cancel must not shrink the range until the damping of each one overflows.
+    least = legs.sizes().sum() / 2 + 1e-9
+    low = jnp.min(nodes.mean - jnp.maximum(fall, normal), where=budget > 0, initial=0.0)
+    high = jnp.max(nodes.mean + jnp.maximum(rise, normal), where=budget > 0, initial=0.0)
+    low, high = jnp.minimum(low, -least), jnp.maximum(high, least)
     # No leg can go further than its own extreme.
     ends = legs.gains(jnp.array([-_TAIL_SCORE, _TAIL_SCORE]) * 1.05)
     return jnp.maximum(low, ends.min(0).sum() - 1e-9), jnp.minimum(high, ends.max(0).sum() + 1e-9)
 
 
-def _transform(
+def _transforms(
     legs: Legs, copula: Copula, nodes: Cumulants, s: Complex[Array, " term"]
-) -> Complex[Array, " term"]:
-    """E[exp(-s X)]."""
+) -> Complex[Array, "state term"]:
+    """E[exp(-s X)] in each state."""
     sizes = jax.lax.stop_gradient(legs.sizes())
     _, largest = jax.lax.top_k(sizes, min(EXACT_LEGS, len(sizes)))
 
     def term(state: Copula, steps: Array) -> Array:
         return FACTOR_WEIGHTS @ (_state_transform(legs, largest, state, s) * _resolved(steps, s))
 
-    terms = copula.for_each_state(term, jnp.zeros_like(s), _sharp_steps(nodes))
-    return copula.probabilities @ terms
+    return copula.for_each_state(term, jnp.zeros_like(s), _sharp_steps(nodes))
 
 
 def _state_transform(
@@ -140,7 +147,7 @@ def _state_transform(
 def _sharp_steps(parts: Cumulants) -> Float[Array, "*n factor"]:
     """The mean's move from node to node, or 0 where the spread about it hides the move."""
     steps, variance = jax.lax.stop_gradient((change_per_step(parts.mean), parts.variance))
-    return steps * jnp.exp(-((variance / (0.64 * steps**2 + 1e-60)) ** 2))
+    return steps * jnp.exp(-((variance / (0.3 * steps**2 + 1e-60)) ** 2))
 
 
 def _three_cumulant_transform(parts: Cumulants, s: Complex[Array, " term"]) -> Array:

@@ -4,6 +4,7 @@ from typing import Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from elvjax.basket.cumulant_pricer import cumulant_values, gain_limit, node_cumulants
@@ -11,10 +12,12 @@ from elvjax.basket.fourier_pricer import fourier_values
 from elvjax.basket.legs import Legs
 from elvjax.kernels.copula import Copula
 from elvjax.marginals.surface import MarginalSurface
+from elvjax.numerics import grid
 
 # "either" chooses inside the program, for a basket whose numbers are not yet known.
 Scheme = Literal["cumulants", "fourier", "either"]
 
+_FAR_UP = int(np.searchsorted(grid.COEFFICIENT_SCORES, 5.5))
 _FEWEST_EFFECTIVE_NAMES = 10.0
 # Wider marginals have heavier tails, and each unit of their variance needs this many names.
 _NAMES_PER_VARIANCE = 50.0
@@ -43,15 +46,16 @@ def time_values(
 
     `two_sided` says that the amounts differ in sign, and `diffuse` settles the scheme "either".
     """
-    # A short basket is a long one seen in a mirror, so calls and puts trade places.
-    sign = 1.0 if two_sided else jnp.where(legs.amounts.sum() < 0, -1.0, 1.0)
+    # A mirror, in which calls and puts trade places, puts the heavier tail on the right.
+    sign = jnp.where(legs.amounts @ jnp.exp(legs.coefficients[_FAR_UP]) < 0, -1.0, 1.0)
     gross = jax.lax.stop_gradient(jnp.abs(legs.amounts).sum()) + 1e-300
     unit = Legs(legs.amounts * (sign / gross), legs.coefficients, legs.sectors)
     # At the money the value must stay the call's, whose derivatives are not the put's.
     gaps = gaps * (sign / gross) - jnp.where((gaps == 0) & (sign < 0), 1e-300, 0.0)
 
     def by_cumulants() -> Array:
-        return cumulant_values(node_cumulants(unit, copula, gain_limit(unit)), copula, gaps)
+        nodes = node_cumulants(unit, copula, gain_limit(unit))
+        return copula.probabilities @ cumulant_values(nodes, copula, gaps)
 
     def by_fourier() -> Array:
         return fourier_values(unit, copula, gaps, two_sided)
