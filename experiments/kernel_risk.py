@@ -9,6 +9,7 @@ index's skew, and is here for scale.
 import argparse
 import warnings
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,7 +18,7 @@ import elvjax as elv
 from paper_repro.dow import read_dow
 
 KERNELS = ("regimes", "merton", "stochastic-vol", "gaussian")
-CONTRACTS = {
+CONTRACTS: dict[str, dict[str, Any]] = {
     "call, out at 120%": {"type": "call", "barrier": "120%", "knock": "up-and-out"},
     "call, out at 140%": {"type": "call", "barrier": "140%", "knock": "up-and-out"},
     "put, out at 70%": {"type": "put", "barrier": "70%", "knock": "down-and-out"},

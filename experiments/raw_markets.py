@@ -7,6 +7,7 @@ DIA has American bids and asks, some stale. The Nifty file has an exchange's clo
 
 import argparse
 import csv
+import dataclasses
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -64,11 +65,14 @@ def dia(folder: Path) -> dict[str, float]:
     return scores | {"basis": float(december.basis or np.nan)}
 
 
-def nifty(folder: Path) -> float:
-    """The miss of the index's April closes, in vol points rms."""
+def nifty(folder: Path, small: bool = False) -> float:
+    """The miss of the index's April closes, in vol points rms. `small` fits that expiry alone."""
     file = folder / "fo01APR2022bhav.csv"
     market = elv.read_market(file, folder / "weights.csv", "NIFTY", rate=RATE)
     print(f"Nifty, 1 April 2022\n{market.screening()}")
+    if small:
+        slices = tuple(p for p in market.slices if p.ticker != "NIFTY" or p.label == "2022-04-28")
+        market = dataclasses.replace(market, slices=slices)
     model = elv.calibrate(market).model
     (april,) = [p for p in market.slices if (p.ticker, p.label) == ("NIFTY", "2022-04-28")]
 

@@ -100,7 +100,7 @@ def _index_smiles(dow: Dow, labels: tuple[str, str]) -> Result:
         notes="The paper gives no correlation for the model without jumps; ours meets the quote at "
         "the money. Jumps add the skew, as the paper says. It also finds every quote inside its "
         "spread, which we check with Table 7's parameters as printed. Spreads start at 3m.",
-        checks=[Check(f"Quotes outside their spread, of {spreads}", outside, 0)],
+        checks=[Check(f"Quotes outside their spread, of {spreads}", int(outside), 0)],
         figure=with_legends(figure),
     )
 

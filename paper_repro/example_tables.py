@@ -156,7 +156,7 @@ def table_6() -> Result:
         lambda: kernel_nodes(KERNEL),
         lambda: stock_nodes(five.sabr()),
         lambda: elv.monte_carlo(
-            KERNEL, to_stock, amounts, [amounts.sum()], paths=50_000, sampling="random"
+            KERNEL, to_stock, amounts, amounts.sum(keepdims=True), paths=50_000, sampling="random"
         ),
     ]
     return Result(

@@ -38,7 +38,7 @@ def _skews(smiles: np.ndarray) -> np.ndarray:
 
 
 def _rises(claim: str, values: np.ndarray) -> Check:
-    return Check(f"{claim}: steps against that", np.sum(np.diff(values) <= 0), 0)
+    return Check(f"{claim}: steps against that", int(np.sum(np.diff(values) <= 0)), 0)
 
 
 def figure_4() -> Result:

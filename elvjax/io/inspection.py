@@ -145,6 +145,7 @@ def _weights(table: Table) -> Inspection:
 
 
 def _dated(table: Table, kind: str, vocabulary: Vocabulary) -> Inspection:
+    table = table.without_total()
     columns = table.match(vocabulary)
     tickers = table.texts(columns["ticker"]) if "ticker" in columns else []
     found = _start(table, kind, len(table), tickers)

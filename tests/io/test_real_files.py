@@ -58,7 +58,7 @@ def test_the_dia_chains_are_fitted_inside_their_spreads(data):
 
 
 def test_the_nifty_closes_are_fitted(data):
-    assert raw_markets.nifty(data / "nifty_2022-04-01") <= 0.2
+    assert raw_markets.nifty(data / "nifty_2022-04-01", small=True) <= 0.2
 
 
 def test_the_nifty_forwards_are_its_futures(data):
