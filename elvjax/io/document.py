@@ -71,7 +71,7 @@ class Node:
             values = np.asarray(self.value)
         except ValueError:
             raise self.fault("has rows of unequal lengths") from None
-        if values.dtype.kind not in "fiu":
+        if values.dtype.kind not in "fiu" or self._holds_truths(values):
             raise self.fault("holds something that is not a number")
         if values.size == 0 and 0 in shape:
             return np.zeros([size or 0 for size in shape])
@@ -84,6 +84,12 @@ class Node:
         values = values.astype(float)
         self.require(within.holds(values), f"must be {within}")
         return values
+
+    def _holds_truths(self, values: np.ndarray) -> bool:
+        """Among numbers, NumPy takes true for 1."""
+        doubtful = (values == 0) | (values == 1)
+        cells = np.asarray(self.value, object)[doubtful] if doubtful.any() else ()
+        return any(isinstance(cell, bool) for cell in cells)
 
     def rising(self, shape: tuple[int | None, ...], within: Range) -> np.ndarray:
         """Numbers that rise along the last axis. The last may be repeated, as padding."""

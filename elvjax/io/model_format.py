@@ -92,8 +92,8 @@ def from_document(root: Node) -> Model:
         for row in root["index_members"].items(len(indices))
     )
     for row, held in zip(weights, index_members, strict=True):
-        if np.delete(row, held).any():
-            raise root["index_members"].fault("leaves out a member that has a weight")
+        if np.delete(row, held).any() or len(set(held)) < len(held):
+            raise root["index_members"].fault("must list each member that has a weight, once")
     kernels = _kernels(root["kernels"], names)
     sectors = root["sectors"].integers(
         (names if root["sectors"].items() else 0,), Range(0, kernels.cohesions.shape[-1] - 1)
@@ -214,8 +214,7 @@ def _source(node: Node, model: Model) -> Source:
         objective=chosen["objective"].text(("quotes", "moments")),
         nodes=chosen["nodes"].integers((), Range(0, 100)),
     )
-    sectors = model.kernels.cohesions.shape[-1]
-    quoted_sectors = node["quoted_sectors"].integers((), Range(0, sectors))
+    quoted_sectors = node["quoted_sectors"].integers((), Range(0, max(model.sectors, default=0)))
     tickers = slices["tickers"].texts()
     if set(tickers) != set(model.tickers):
         raise slices["tickers"].fault("must name every member and index, and no other")

@@ -212,7 +212,7 @@ def _by_member(
     kind: str, given: Mapping[_Target, np.ndarray], model: Model, count: int
 ) -> Float[np.ndarray, "scenario member"]:
     """A member takes its own cell, else that of its smallest index, else the general one."""
-    groups = {"": range(len(model.members))}
+    groups = {"": tuple(range(len(model.members)))}
     indices = zip(model.indices, model.index_members, strict=True)
     groups |= dict(sorted(indices, key=lambda index: -len(index[1])))
     groups |= {ticker: (row,) for row, ticker in enumerate(model.members)}

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 from xml.etree import ElementTree
 
-from elvjax.errors import warn
+from elvjax.errors import InputError, warn
 from elvjax.io.columns import says_percent
 from elvjax.io.dates import date_readings
 from elvjax.io.numbers import Cell, is_missing, is_number, is_percent, parse_number, to_text
@@ -36,6 +36,9 @@ def term_of(key: str, cell: Cell, table: Table, column: int, shown_as_percent: b
     if key in _BY_TICKER:
         return _by_ticker(to_text(cell), table)
     if is_missing(cell):
+        # A formula that failed must not become the key's default. Every product has a notional.
+        if to_text(cell).startswith("#") or (key == "notional" and cell):
+            raise InputError(f"{cell} is not a value. Correct it, or leave the cell empty.")
         return None
     if shown_as_percent and key not in _NEVER_PERCENT:
         return _percent(float(cell))

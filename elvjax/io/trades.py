@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from elvjax.errors import InputError, listing, warn
 from elvjax.io import delimited
 from elvjax.io.columns import spellings
-from elvjax.io.numbers import to_text
+from elvjax.io.numbers import Cell, to_text
 from elvjax.io.sheets import Dialect, Sheet, Source
 from elvjax.io.sources import Content, Unpacker
 from elvjax.io.table import Table, best_table, table_of
@@ -108,7 +108,9 @@ def _rows(source: Source, dialect: Dialect) -> list[tuple[str, dict[str, Any]]]:
 def _text_rows(content: Content, dialect: Dialect) -> Iterable[tuple[str, dict[str, Any]]]:
     text = delimited.decode(content.data, content.name)
     if _TOML.search(text := re.sub(r"\r\n?", "\n", text)):
-        return _toml_rows(text, content.name)
+        # Text pasted from a web page brings its fences and its spaces that do not break.
+        pasted = re.sub(r"(?m)^```\w*$", "", text).replace("\xa0", " ")
+        return _toml_rows(pasted, content.name)
     separator, rows = delimited.split(text, content.name)
     sheet = Sheet(content.name, "text", dialect, separator=separator).fill(rows)
     return _table_rows(table_of(sheet, _VOCABULARY), set()) if sheet.rows else ()
@@ -158,7 +160,10 @@ def _table_rows(
         if key not in columns:
             raise table.lacks(key, "A table of trades has a column for each key of a trade.")
     _tell_of_other_columns(table, columns)
-    table = table.without_total()
+    _tell_of_remarks(table, columns["product"])
+    # A last row that names a product is a trade, though its id be "average".
+    if len(table) and not _is_product(table.cells[-1, columns["product"]]):
+        table = table.without_total()
     for row, cells in enumerate(table.cells.tolist()):
         keys: dict[str, Any] = {}
         for key, column in columns.items():
@@ -169,6 +174,21 @@ def _table_rows(
                 keys[key] = InputError(f"`{key}`: {error}")
         if keys := terms.normal_keys(keys):
             yield table.place(row), keys
+
+
+def _is_product(cell: Cell) -> bool:
+    return spellings(to_text(cell))[0] in {spellings(name)[0] for name in PRODUCTS}
+
+
+def _tell_of_remarks(table: Table, column: int) -> None:
+    """A row that starts with # may be a trade that was put aside, or the trade #12."""
+    sheet, read = table.sheet, set(table.lines.tolist())
+    if aside := [
+        line
+        for line, row in zip(sheet.lines, sheet.rows, strict=True)
+        if line not in read and len(row) > column and _is_product(row[column])
+    ]:
+        warn(f"{table.name}: left out row {listing(aside)} as a remark. No trade can start with #.")
 
 
 def _tell_of_other_columns(table: Table, columns: Mapping[str, int]) -> None:

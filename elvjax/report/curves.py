@@ -46,7 +46,7 @@ def smile_across(model: Model, part: SliceFit) -> Smile:
 def smile_around(model: Model, basket: Shares, expiry: Expiry, low: float, high: float) -> Smile:
     """The smile from `low` to `high` standard deviations of the forward, with correlations."""
     central = smile(model, basket, expiry, moneyness=np.ones(_POINTS))
-    deviation = float(central.vols[0]) * np.sqrt(central.years)
+    deviation = central.vols[0] * np.sqrt(central.years)
     grid = central.forward * np.exp(deviation * np.linspace(low, high, _POINTS))
     with _quietly():
         return smile(model, basket, expiry, strikes=grid, correlations=True)
@@ -55,8 +55,8 @@ def smile_around(model: Model, basket: Shares, expiry: Expiry, low: float, high:
 def density(found: Smile) -> tuple[Curve, Curve]:
     """Moneyness, and the density per unit of it (Breeden and Litzenberger, 1978)."""
     moneyness = np.asarray(found.moneyness)
-    forward = float(found.forward) / float(found.spot)
-    calls = np.asarray(black_price(forward, moneyness, float(found.years), np.asarray(found.vols)))
+    forward = np.divide(found.forward, found.spot)
+    calls = np.asarray(black_price(forward, moneyness, found.years, found.vols))
     slopes = np.diff(calls) / np.diff(moneyness)
     return moneyness[1:-1], 2 * np.diff(slopes) / (moneyness[2:] - moneyness[:-2])
 
@@ -69,7 +69,7 @@ def local_vols(surface: LocalVol, years: float) -> tuple[Curve, Curve]:
 
 @jax.jit
 def _likely_levels(surface: LocalVol, years: float) -> Array:
-    return surface.levels(years, surface.deviation(years) * np.linspace(-2.5, 2.0, _POINTS))
+    return surface.levels(years, surface.deviation(years) * np.linspace(-2.2, 1.4, _POINTS))
 
 
 def flat_fit(fit: Fit, part: SliceFit) -> SliceFit:
@@ -99,22 +99,38 @@ def by_ticker(parts: Sequence[SliceFit]) -> dict[str, list[SliceFit]]:
 
 @dataclasses.dataclass(frozen=True)
 class Score:
-    """How some slices fit, all together. Errors are in vol, as decimals."""
+    """How some slices fit, all together. Errors are in vol, as decimals.
+
+    A miss is the distance from a quote's spread, or from the quote where it has none. It ranks raw
+    quotes better than the error does, which is largest where the middle of a wide spread is noise.
+    """
 
     quotes: int
     rms: float
     worst: float
     inside: int
     spreads: int
+    rms_miss: float
+    worst_miss: float
 
     @staticmethod
     def of(parts: Sequence[SliceFit]) -> "Score":
         errors = np.abs(np.concatenate([part.errors for part in parts]))
         inside = np.concatenate([part.inside for part in parts])
-        rms = float(np.sqrt(errors @ errors / max(len(errors), 1)))
-        return Score(len(errors), rms, errors.max(initial=0.0), int(inside.sum()), len(inside))
+        misses = np.concatenate([_misses(part) for part in parts])
+        return Score(len(errors), *_sizes(errors), int(inside.sum()), len(inside), *_sizes(misses))
+
+
+def _misses(part: SliceFit) -> np.ndarray:
+    quotes = part.quotes
+    nearest = np.clip(part.vols, quotes.bid_vols, quotes.ask_vols)
+    return np.abs(part.vols - np.where(np.isnan(nearest), quotes.vols, nearest))[part.scored]
+
+
+def _sizes(errors: np.ndarray) -> tuple[float, float]:
+    return float(np.sqrt(errors @ errors / max(len(errors), 1))), errors.max(initial=0.0)
 
 
 def worst_first(parts: Sequence[SliceFit]) -> dict[str, Score]:
     scores = {ticker: Score.of(group) for ticker, group in by_ticker(parts).items()}
-    return dict(sorted(scores.items(), key=lambda pair: -pair[1].rms))
+    return dict(sorted(scores.items(), key=lambda pair: (-pair[1].rms_miss, -pair[1].rms)))

@@ -50,7 +50,7 @@ def encoded(figure: Figure, format: str) -> bytes:
     stream = io.BytesIO()
     # In SVG text stays text, so the reader's fonts cover any alphabet; and reruns are identical.
     settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "elvjax"}
-    undated = {"metadata": {"Date": None}} if format == "svg" else {}
+    undated: Any = {"metadata": {"Date": None}} if format == "svg" else {}
     with matplotlib.rc_context(settings), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(stream, format=format, dpi=130, **undated)

@@ -84,7 +84,7 @@ def folded(summary: str, *children: str) -> Html:
 def picture(description: str, draw: Callable[[Axes], object]) -> Html:
     figure = Figure(figsize=(4.6, 3.4))
     # Fixed margins line the pictures up, and take half the time of a layout engine.
-    draw(figure.add_axes((0.16, 0.14, 0.81, 0.77)))
+    draw(figure.add_axes((0.16, 0.14, 0.79, 0.77)))
     data = base64.b64encode(encoded(figure, "svg")).decode()
     return tag("img", alt=description, src=f"data:image/svg+xml;base64,{data}")
 

@@ -17,7 +17,6 @@ from elvjax.report import plots
 from elvjax.report.curves import Score, by_ticker, worst_first
 from elvjax.report.markup import Html, document, folded, picture, pictures, table, tag
 
-# A smile fits if its rms error in vol is this small, or this share of it is inside the spread.
 _GOOD_INDEX, _GOOD_MEMBER, _GOOD_SHARE = 0.005, 0.02, 0.8
 _MOST_PANELS, _MOST_LINES, _MOST_MEMBERS, _MOST_DROPPED = 24, 5, 8, 2000
 
@@ -37,14 +36,14 @@ def write_report(fit: Fit, path: FilePath) -> None:
     found = [str(one.message) for one in caught if one.category is ElvWarning]
     for message in dict.fromkeys(found):
         warn(message)
-    model = fit.model
+    model, messages = fit.model, list(dict.fromkeys([*fit.warnings, *found]))
     title = f"Calibration of {listing(model.indices or model.members, 4)}"
     title += f", {model.date}" if model.date else ""
     opening = [
         tag("h1", title),
         tag("p", fit.caption().splitlines()[0], class_="quiet"),
-        _verdict(fit),
-        *_warnings(list(dict.fromkeys([*fit.warnings, *found]))),
+        _verdict(fit, len(messages)),
+        *_warnings(messages),
         tag("h2", "Errors"),
         tag("p", "In vol: 1.00% is one vol point.", class_="quiet"),
         table(fit.columns()),
@@ -52,7 +51,7 @@ def write_report(fit: Fit, path: FilePath) -> None:
     write_file(path, document(title, opening + sections))
 
 
-def _verdict(fit: Fit) -> Html:
+def _verdict(fit: Fit, warned: int) -> Html:
     def missed(parts: Sequence[SliceFit], tolerance: float) -> list[str]:
         return [
             f"{part.quotes.ticker} {part.quotes.label}"
@@ -68,10 +67,16 @@ def _verdict(fit: Fit) -> Html:
         if poor
         else f"The model fits all {smiles:,} smiles"
     )
+    if warned:
+        headline += f"; read the {f'{warned} warnings' if warned > 1 else 'warning'} below"
     groups = [*by_ticker(fit.indices).items(), ("Members", fit.members)]
     lines = [f"{name}: {_scored(Score.of(parts))}." for name, parts in groups]
     lines += [f"Look at {listing(poor)}."] if poor else []
-    paragraphs = (tag("p", line) for line in lines)
+    rule = (
+        f"A smile fits if {_GOOD_SHARE:.0%} of it is inside the spread, or its rms error is within "
+        f"{100 * _GOOD_INDEX:g} vol points for an index and {100 * _GOOD_MEMBER:g} for a member."
+    )
+    paragraphs = [*(tag("p", line) for line in lines), tag("p", rule, class_="quiet")]
     return tag("div", tag("h2", headline), *paragraphs, class_="poor" if poor else "good")
 
 
@@ -136,7 +141,7 @@ def _smile(fit: Fit, part: SliceFit, flat: bool = False) -> Html:
 
 def _members(fit: Fit) -> Iterator[Html]:
     scores, groups = worst_first(fit.members), by_ticker(fit.members)
-    worst = [max(groups[ticker], key=lambda part: part.rms) for ticker in scores]
+    worst = [max(groups[ticker], key=_badness) for ticker in scores]
     yield tag("h2", "Members, worst first")
     yield tag("p", "Each smile is that member's worst expiry.", class_="quiet")
     ranking = picture("Members' errors", lambda ax: plots.plot_members(fit, 15, ax=ax))
@@ -149,9 +154,14 @@ def _members(fit: Fit) -> Iterator[Html]:
         Column("rms", [score.rms for score in rows], ".3%"),
         Column("worst", [score.worst for score in rows], ".3%"),
         Column("inside spread", [s.inside / s.spreads if s.spreads else None for s in rows], ".1%"),
+        Column("rms beyond it", [s.rms_miss if s.spreads else None for s in rows], ".3%"),
         Column("worst expiry", [part.quotes.label for part in worst]),
     ]
     yield folded(f"All {len(scores):,} members", table(columns))
+
+
+def _badness(part: SliceFit) -> tuple[float, float]:
+    return Score.of([part]).rms_miss, part.rms
 
 
 def _dropped(fit: Fit) -> Iterator[Html]:

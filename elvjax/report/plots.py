@@ -53,13 +53,16 @@ def plot_fit(
 
 
 def plot_members(fit: Fit, most: int = 20, *, ax: Axes | None = None) -> Axes:
-    """The rms and the largest error of the members that fit worst."""
+    """The members that fit worst. Where quotes have spreads, only the error beyond them counts."""
     scores = dict(list(curves.worst_first(fit.members).items())[:most])
-    ax = _axes(ax, "Members' errors, worst first", "vol points", "", percent="")
+    beyond = " beyond the spread" if any(score.spreads for score in scores.values()) else ""
+    ax = _axes(ax, "Members' errors, worst first", f"vol points{beyond}", "", percent="")
     rows = np.arange(len(scores))
-    ax.barh(rows, [100 * score.rms for score in scores.values()], color=_MODEL, label="rms")
-    ax.plot([100 * score.worst for score in scores.values()], rows, ".", c=_QUOTE, label="largest")
+    rms, largest = 100 * np.array([(one.rms_miss, one.worst_miss) for one in scores.values()]).T
+    ax.barh(rows, rms, color=_MODEL, label="rms")
+    ax.plot(largest, rows, ".", color=_QUOTE, label="largest")
     ax.set_yticks(rows, list(map(_literal, scores)))
+    ax.locator_params(axis="x", nbins=5)
     ax.set_ylim(len(rows) - 0.4, -0.6)
     return _with_legend(ax)
 
@@ -87,7 +90,7 @@ def plot_correlations(
     """A basket's implied correlation by strike, a line for each expiry."""
     ax = _axes(ax, "Implied correlation", _MONEYNESS, "implied correlation", percent="x")
     for expiry, style in _styled(expiries):
-        found = curves.smile_around(model, basket, expiry, -2.5, 2.0)
+        found = curves.smile_around(model, basket, expiry, -2.5, 1.5)
         if found.correlations is None:
             raise InputError("One name has no implied correlation. Give a basket of several.")
         ax.plot(found.moneyness, found.correlations, **style)
@@ -100,7 +103,7 @@ def plot_density(
     """A basket's risk-neutral density, a line for each expiry."""
     ax = _axes(ax, "Density", "level / spot", "density", percent="x")
     for expiry, style in _styled(expiries):
-        ax.plot(*curves.density(curves.smile_around(model, basket, expiry, -4.0, 3.0)), **style)
+        ax.plot(*curves.density(curves.smile_around(model, basket, expiry, -4.0, 2.2)), **style)
     return _with_legend(ax)
 
 
@@ -110,9 +113,14 @@ def plot_local_vol(surface: LocalVol, years: Expiries, *, ax: Axes | None = None
         ax = _axes(ax, "Local vol", "level", "local vol, in currency", percent="")
     else:
         ax = _axes(ax, "Local vol", "level / spot", "local vol")
+    drawn = []
     for time, style in _styled(years):
         levels, vols = curves.local_vols(surface, to_years(time))
         ax.plot(levels if surface.absolute else levels / float(surface.spot), vols, **style)
+        drawn.append(vols)
+    # A spike beside an arbitrage would flatten every other line.
+    if np.max(drawn) > (ceiling := 5 * np.median(drawn)):
+        ax.set_ylim(0, ceiling)
     return _with_legend(ax)
 
 
@@ -158,7 +166,7 @@ def _by_strike(ax: Axes, smile: Smile, values: Any, label: str | None) -> Axes:
 
 def _styled(expiries: Expiries) -> list[tuple[Expiry, dict[str, Any]]]:
     """Each expiry with its label, in colours that run from the first to the last."""
-    several = list(expiries) if np.ndim(expiries) else [expiries]  # pyright: ignore
+    several: list[Any] = list(expiries) if np.ndim(expiries) else [expiries]  # pyright: ignore
     colours = matplotlib.colormaps["viridis"](np.linspace(0.1, 0.8, len(several)))
     labels = [_in_years(one) if isinstance(one, float | int) else str(one) for one in several]
     return [
@@ -174,6 +182,8 @@ def _with_legend(ax: Axes) -> Axes:
 
 def _in_years(years: Any) -> str:
     years = float(years)
+    if 0 < years < 2 and years != 1 and abs(12 * years - round(12 * years)) < 1e-6 * years:
+        return f"{12 * years:.0f}m"
     return f"{365 * years:.0f}d" if 2 / 365 <= years < 0.99 else f"{years:.3g}y"
 
 
