@@ -13,14 +13,15 @@ from elvjax.calibration.targets import Expiry
 from elvjax.errors import listing
 from elvjax.marginals.fitting import SmileFits, marginal_vols
 from elvjax.market.quotes import Market, Slice
-from elvjax.market.weighting import FARTHEST_DEVIATIONS, within_reach
+from elvjax.market.weighting import FARTHEST_DEVIATIONS, quote_weights, within_reach
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model
+from elvjax.model.source import Settings
 from elvjax.numerics.black import implied_deviation
 from elvjax.numerics.least_squares import Optimum
 from elvjax.numerics.padding import pad_with_last
 
-# In vol, beyond the spread: the rms misses that earn a warning, and the calendar arbitrage that does.
+# In vol, beyond the spread: the rms misses and the calendar arbitrage that earn a warning.
 _POOR_INDEX, _POOR_MEMBER, _CALENDAR_SLACK = 5e-3, 2e-2, 2.5e-3
 _LARGE_BASIS = 0.01
 
@@ -45,7 +46,13 @@ def diagnose(
         for expiry, optimum in zip(expiries, optima, strict=True)
         if (at := expiry.positions[index]) is not None
     )
-    found = (*notes, *_quote_warnings(own), *_member_warnings(members), *_index_warnings(indices))
+    assert model.source is not None
+    found = (
+        *notes,
+        *_quote_warnings(own),
+        *_member_warnings(members),
+        *_index_warnings(indices, model.source.settings),
+    )
     return Fit(model, market, indices, members, market.warnings + found)
 
 
@@ -77,10 +84,12 @@ def _named(fit: SliceFit) -> str:
 
 
 def _excess(fit: SliceFit) -> float:
-    """The rms of the misses beyond each quote's spread."""
-    allowed = np.nan_to_num((fit.quotes.ask_vols - fit.quotes.bid_vols) / 2)[fit.scored]
-    misses = np.maximum(np.abs(fit.errors) - allowed, 0.0)
-    return float(np.sqrt(misses @ misses / max(len(misses), 1)))
+    """The rms of the misses beyond each quote's spread, in which wide quotes count for less."""
+    quotes = fit.quotes
+    below, above = np.fmin(quotes.bid_vols, quotes.vols), np.fmax(quotes.ask_vols, quotes.vols)
+    misses = np.maximum(np.maximum(below - fit.vols, fit.vols - above), 0.0)
+    weights = quote_weights(quotes) * fit.scored
+    return float(np.sqrt(weights @ misses**2 / max(weights.sum(), 1e-300)))
 
 
 def _quote_warnings(fits: Sequence[SliceFit]) -> Iterator[str]:
@@ -121,21 +130,30 @@ def _member_warnings(fits: Sequence[SliceFit]) -> Iterator[str]:
         )
 
 
-def _index_warnings(fits: Sequence[SliceFit]) -> Iterator[str]:
+def _index_warnings(fits: Sequence[SliceFit], settings: Settings) -> Iterator[str]:
     if stopped := [_named(fit) for fit in fits if not fit.converged]:
         yield f"The kernel did not converge at {listing(stopped)}, and keeps the best fit found."
     for ticker, group in itertools.groupby(fits, lambda fit: fit.quotes.ticker):
         if poor := [fit for fit in group if _excess(fit) > _POOR_INDEX]:
-            yield (
-                f"The members' smiles cannot produce {ticker}'s under this kernel and objective. "
-                f"The best fit found is kept; it misses {listing(map(_described, poor))}. Check "
-                "the quotes and weights, or use the default kernel and objective."
-            )
+            yield _poor_fit(ticker, listing(map(_described, poor)), settings)
     if far := [f"{_named(f)} ({f.basis:+.1%})" for f in fits if abs(f.basis or 0) > _LARGE_BASIS]:
         yield (
             f"The index's forward is far from its members' at {listing(far)}. The fit is in "
             "forward moneyness, so it stands; check the weights, spots and dividends."
         )
+
+
+def _poor_fit(ticker: str, misses: str, settings: Settings) -> str:
+    if settings.objective == "moments":
+        return (
+            f"Matching moments cannot produce {ticker}'s smile from its members': it misses "
+            f"{misses}. The default objective fits the quotes themselves."
+        )
+    other = "" if settings.kernel == Settings().kernel else ", or use the default kernel"
+    return (
+        f"The members' smiles cannot produce {ticker}'s under the {settings.kernel} kernel. The "
+        f"best fit found is kept; it misses {misses}. Check the quotes and weights{other}."
+    )
 
 
 def _described(fit: SliceFit) -> str:

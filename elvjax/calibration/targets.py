@@ -19,7 +19,7 @@ from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model
 from elvjax.numerics.padding import padded_size
 
-# An index that lacks an expiry which another lists is held there, lightly, to its interpolated smile.
+# An index that lacks another's expiry is held there, lightly, to its interpolated smile.
 _STAND_IN_SCORES = np.linspace(-1.5, 1.5, 7)
 _STAND_IN_WEIGHT = 0.3
 

@@ -80,7 +80,9 @@ def through_smiles(
     rows = [np.zeros((len(part.vols), cotangents.shape[1])) for part in slices]
     felt = np.flatnonzero(cotangents.any(axis=(1, 2)))
     chosen = [slices[at] for at in felt], scatters[felt], parameters[felt], cotangents[felt]
-    for at, (row,) in zip(felt, _for_each_slice(_through_one, smile, *chosen, like=slices), strict=True):
+    for at, (row,) in zip(
+        felt, _for_each_slice(_through_one, smile, *chosen, like=slices), strict=True
+    ):
         rows[at] = row
     return rows
 
