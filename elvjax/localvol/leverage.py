@@ -51,8 +51,7 @@ def fit_factor(model: StochasticLocalVol, lattice: Lattice, cells: int) -> Facto
             rates = PlaneRates.of(model, axis, lattice.axis, step, guess[2])
             # What a gain during the step is worth is the density on which the step's rates act.
             later, during = jax.linear_transpose(rates.step_back, today, today)(probabilities)
-            excess = (axis.points[step.grids] - 1) @ during[0]
-            return (later, guess[2], 1 + excess / (jnp.abs(during[0].sum(0)) + _NEGLIGIBLE)), None
+            return (later, guess[2], _mean_factors(axis.points[step.grids], during[0])), None
 
         guess = (probabilities, means, means)
         (later, used, means), _ = jax.lax.scan(attempt, guess, length=_ATTEMPTS)
@@ -61,6 +60,20 @@ def fit_factor(model: StochasticLocalVol, lattice: Lattice, cells: int) -> Facto
     nodes = lattice.axis.points.shape[1]
     nothing = (jnp.zeros((1, len(levels), nodes)), jnp.ones(nodes))
     return Factor(axis, starts, jax.lax.scan(advance, nothing, lattice.steps)[1])
+
+
+def _mean_factors(
+    factors: Float[Array, " factor"], density: Float[Array, "factor node"]
+) -> Float[Array, " node"]:
+    """E[V | y].
+
+    In the far tails the scheme's density takes both signs and the ratio is erratic. That moves no
+    price, but its slope has no bound and would swamp the Greeks, so there it has none.
+    """
+    mass = density.sum(axis=0)
+    means = 1 + (factors - 1) @ density / (jnp.abs(mass) + _NEGLIGIBLE)
+    sound = mass > 0.9 * jnp.abs(density).sum(axis=0) + 100 * _NEGLIGIBLE
+    return jnp.where(sound, means, jax.lax.stop_gradient(means))
 
 
 class Leverage(eqx.Module):

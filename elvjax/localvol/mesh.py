@@ -127,7 +127,10 @@ def lay_clock(
     span = jnp.sum(ends < count[:, None], axis=1)
     begin, end = jnp.append(0, ends)[span], ends[span]
     elapsed = (count - begin) / (end - begin)
-    times = ((1 - elapsed) * jnp.append(0.0, roots)[span] + elapsed * roots[span]) ** 2
+    # In this form the steps between equal marks have a length of exactly 0, and never less.
+    root = jnp.append(0.0, roots)[span]
+    rise = elapsed * (roots[span] - root)
+    times = jnp.append(0.0, marks)[span] + rise * (2 * root + rise)
     on_date = (count == end) & (order[span] < len(dates))
     times = jnp.where(count == end, marks[span], times)
     return Clock(jnp.append(0.0, times), jnp.append(-1, jnp.where(on_date, order[span], -1)))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
@@ -13,7 +14,7 @@ class Nodes(eqx.Module):
     """The basket's levels on the grid, with kinks and jumps that can be differentiated.
 
     On a grid a sharp kink has no second derivative in its position, and a price that swings as it
-    passes between nodes. So each is spread over four cells by a kernel of fourth order (Kreiss,
+    passes between nodes. So each is spread over a few cells by a kernel of fourth order (Kreiss,
     Thomée and Widlund, 1970). Today there is a single node, and nothing is spread.
     """
 
@@ -22,12 +23,21 @@ class Nodes(eqx.Module):
     final: Bool[Array, ""]
 
     def step(self, gap: Float[Array, "*layer node"]) -> Float[Array, "*layer node"]:
-        """1 where the gap is at least 0, and 0 elsewhere."""
+        """1 where a gap that rises or falls throughout is at least 0, and 0 elsewhere.
+
+        Its two derivatives are differences from node to node. Exact ones would magnify the faint
+        ripple that the step leaves in a price as it slides past the nodes.
+        """
         if len(self.levels) == 1:
             return jnp.where(gap >= 0, 1.0, 0.0)
-        cell = _change_per_cell(gap)
+        gap = jnp.clip(gap, -1e100, 1e100)
+        fixed = jax.lax.stop_gradient(gap)
+        cell, move = _change_per_cell(fixed), gap - fixed
         # The offset sends a gap that is 0 throughout to 1.
-        return smoothing.step(jnp.clip(gap + 3 * _TINY, -3 * cell, 3 * cell) / cell, unbiased=True)
+        value = smoothing.unbiased_step(jnp.clip(fixed + 4 * _TINY, -4 * cell, 4 * cell) / cell)
+        per_gap = _central(fixed) / cell / cell
+        slope = _central(value) * per_gap
+        return value + move * (slope + move * _central(slope) * per_gap / 2)
 
     def positive(self, gap: Float[Array, "*layer node"]) -> Float[Array, "*layer node"]:
         """max(gap, 0)."""
@@ -51,9 +61,11 @@ Exercise = Callable[[Float[Array, " node"]], Float[Array, " node"]]
 _TINY = 1e-30
 
 
+def _central(values: Float[Array, "*layer node"]) -> Float[Array, "*layer node"]:
+    inner = (values[..., 2:] - values[..., :-2]) / 2
+    return jnp.concatenate([inner[..., :1], inner, inner[..., -1:]], axis=-1)
+
+
 def _change_per_cell(gap: Float[Array, "*layer node"]) -> Float[Array, "*layer node"]:
     # An infinite gap, as from a cap that is absent, does not change.
-    gap = jnp.clip(gap, -1e100, 1e100)
-    central = (gap[..., 2:] - gap[..., :-2]) / 2
-    central = jnp.concatenate([central[..., :1], central, central[..., -1:]], axis=-1)
-    return jnp.sqrt(central**2 + _TINY**2)
+    return jnp.sqrt(_central(jnp.clip(gap, -1e100, 1e100)) ** 2 + _TINY**2)

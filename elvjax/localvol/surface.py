@@ -14,6 +14,7 @@ from elvjax.numerics.precision import is_traced, jit64
 
 # The table's rows between two knots are even in the square root of time.
 ROWS = np.linspace(0.0, 1.0, 9)
+_WIDEST = 2.5
 
 Years = Float[ArrayLike, ""]
 
@@ -136,14 +137,25 @@ class LocalVol(eqx.Module):
         return _vols(self, as_array(years, float), as_array(levels, float))
 
     def warn_of_repairs(self, name: str, years: float, least_share: float = 5e-3) -> None:
-        """Warn of repairs before `years` that more than `least_share` of the paths meet."""
+        """Warn of repairs before `years` that more than `least_share` of the paths meet.
+
+        Warn too if the basket spreads further by then than the engines can follow.
+        """
         if is_traced(self, years):
             return
+        deviation = np.interp(years, *map(np.asarray, (self.knots, self.rough_variances))) ** 0.5
+        if deviation > _WIDEST:
+            warn(
+                f"By {years:.3g} years the vol of {name} times root time is {deviation:.2g}. "
+                f"Beyond {_WIDEST:g}, prices on its local vol are rough and their standard errors "
+                "too small. Compare a European by pde and by quadrature."
+            )
         ends, counts, shares = map(np.asarray, (self.knots, self.repairs, self.repaired_share))
         starts = np.append(0.0, ends[:-1])
         shown = np.flatnonzero((starts < years) & (counts > 0) & (shares >= least_share))
         if len(shown):
-            periods = listing(f"{starts[at]:.3g} to {ends[at]:.3g}" for at in shown)
+            runs = np.split(shown, np.flatnonzero(np.diff(shown) > 1) + 1)
+            periods = listing(f"{starts[run[0]]:.3g} to {ends[run[-1]]:.3g}" for run in runs)
             warn(
                 f"The smiles of {name} have a calendar arbitrage or a gap in their density from "
                 f"{periods} years. Its local vol was bounded at {int(counts[shown].sum())} points, "

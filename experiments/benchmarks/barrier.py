@@ -103,7 +103,9 @@ def quantlib_process(surface: elv.LocalVol, years: float, width: float = 1.0) ->
         TODAY, times.tolist(), levels.tolist(), ql.Matrix(vols.tolist()), _DAY_COUNT
     )
     table.enableExtrapolation()
-    black = ql.BlackConstantVol(TODAY, ql.NullCalendar(), width * deviation / years**0.5, _DAY_COUNT)
+    black = ql.BlackConstantVol(
+        TODAY, ql.NullCalendar(), width * deviation / years**0.5, _DAY_COUNT
+    )
     return ql.GeneralizedBlackScholesProcess(
         ql.QuoteHandle(ql.SimpleQuote(spot)),
         yields,

@@ -3,6 +3,7 @@
 import csv
 
 import equinox as eqx
+import numpy as np
 
 import elvjax as elv
 
@@ -39,3 +40,18 @@ def reference_rows(data, name):
 
     with (data / "reference" / f"{name}.csv").open() as file:
         return [{key: cell(text) for key, text in row.items()} for row in csv.DictReader(file)]
+
+
+def vol_errors(model, basket, years, **options):
+    """The grid's vols less the quadrature's in basis points, from -2 to 2 standard deviations."""
+    middle = elv.smile(model, basket, years, moneyness=1.0)
+    strikes = middle.forward * np.exp(np.linspace(-2, 2, 9) * middle.vols[0] * np.sqrt(years))
+    calls = strikes >= middle.forward
+    trades = [
+        elv.European(basket=basket, type="call" if call else "put", strike=strike, expiry=years)
+        for strike, call in zip(strikes, calls, strict=True)
+    ]
+    book = elv.price_book(model, trades, method="pde", **options)
+    values = np.array([entry.price.value for entry in book]) / model.curve.discount(years)
+    vols = elv.implied_vol(values, middle.forward, strikes, years, calls)
+    return 1e4 * np.asarray(vols - elv.smile(model, basket, years, strikes=strikes).vols)

@@ -71,21 +71,34 @@ def test_pitfall_the_correlation_of_four_like_assets_has_a_derivative():
 
 def test_a_jump_in_the_users_own_payoff_has_its_delta():
     digital = elv.PathPayoff(basket="A", expiry=1, dates=2, payoff=lambda levels: levels[1] > 100)
-    assert elv.greeks(flat(), digital, "delta").delta["A"] == pytest.approx(BLACK_GAMMA, rel=0.02)
+    assert elv.greeks(flat(), digital, "delta,vega").delta["A"] == pytest.approx(
+        BLACK_GAMMA, rel=0.02
+    )
 
 
 def test_both_engines_give_a_barriers_first_order_greeks():
     barrier = elv.Barrier(**CALL | {"expiry": 0.9}, barrier=130, knock="up-and-out", rebate=1)
     grid, paths = (
-        elv.greeks(skewed(), barrier, "delta,theta", method=name)
+        elv.greeks(skewed(), barrier, "delta,theta,vega", method=name)
         for name in ("pde", "local-vol-mc")
     )
     delta = slope(lambda h: elv.price(moved(skewed(), A=h), barrier), 0.2)
     aged = slope(lambda h: elv.price(skewed(), dataclasses.replace(barrier, expiry=0.9 - h)), 0.01)
     assert [grid.delta["A"], grid.theta] == pytest.approx([delta, aged / 365], rel=0.01)
+    assert paths.vega["A"] == pytest.approx(grid.vega["A"], rel=0.1)
     assert paths.delta["A"] == pytest.approx(delta, abs=0.02)
 
 
 def test_greeks_work_under_jit():
     gamma = jax.jit(lambda model: elv.greeks(model, elv.European(**CALL), "gamma"))(flat()).gamma
     assert gamma["A"] == pytest.approx(BLACK_GAMMA, rel=1e-4)
+
+
+def test_theta_is_right_with_dates_on_the_surfaces_knots():
+    def bermudan(days):
+        dates = np.arange(1, 5) / 4 - days / 365
+        return elv.Bermudan(**CALL | {"type": "put", "expiry": dates[-1]}, exercises=dates)
+
+    greeks = elv.greeks(skewed(), bermudan(0), "theta,vega")
+    tomorrow = elv.price(skewed(), bermudan(1)).value
+    assert greeks.theta == pytest.approx(tomorrow - greeks.price.value, rel=5e-3)

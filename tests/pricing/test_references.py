@@ -15,16 +15,16 @@ def check(row, kind, method="auto", model=None, **terms):
     assert abs(price.value - row["value"]) <= allowed, (row, price)
 
 
-@pytest.mark.parametrize(("method", "every"), [("pde", 1), ("local-vol-mc", 5)])
-def test_barriers_match_haug(data, method, every):
-    for row in reference_rows(data, "barrier_haug")[::every]:
+@pytest.mark.parametrize("method", ["pde", "local-vol-mc"])
+def test_barriers_match_haug(data, method):
+    for row in reference_rows(data, "barrier_haug"):
         terms = {"barrier": row["barrier"], "knock": row["barrier_type"], "rebate": row["rebate"]}
         check(row, elv.Barrier, method, **terms)
 
 
-@pytest.mark.parametrize(("method", "every"), [("pde", 1), ("local-vol-mc", 5)])
-def test_lookbacks_match_their_closed_forms(data, method, every):
-    for row in reference_rows(data, "lookback_continuous")[::every]:
+@pytest.mark.parametrize("method", ["pde", "local-vol-mc"])
+def test_lookbacks_match_their_closed_forms(data, method):
+    for row in reference_rows(data, "lookback_continuous"):
         check(row, elv.Lookback, method, extreme=row["running_extreme"])
 
 
@@ -34,11 +34,10 @@ def test_continuous_asians_match_linetsky(data):
 
 
 def test_discrete_asians_match_levy(data):
-    """The print is off by up to 0.015, so the recomputed values are used. Each size compiles."""
+    """The print is off by up to 0.015, so the recomputed values are used."""
     for row in reference_rows(data, "asian_discrete_levy1997"):
-        if row["n_fixings"] <= 12 or row["n_fixings"] == 250:
-            fixings = np.linspace(row["first_fixing"], row["T"], int(row["n_fixings"]))
-            check(row | {"value": row["recomputed"], "tolerance": 0}, elv.Asian, fixings=fixings)
+        fixings = np.linspace(row["first_fixing"], row["T"], int(row["n_fixings"]))
+        check(row | {"value": row["recomputed"], "tolerance": 0}, elv.Asian, fixings=fixings)
 
 
 def test_bermudan_puts_match_longstaff_and_schwartz(data):
