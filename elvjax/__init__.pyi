@@ -70,6 +70,7 @@ from .market.synthetic import SyntheticMarket as SyntheticMarket
 from .market.synthetic import synthetic_market as synthetic_market
 from .report.page import write_report as write_report
 from .report.plots import plot_correlation as plot_correlation
+from .report.plots import plot_correlations as plot_correlations
 from .report.plots import plot_density as plot_density
 from .report.plots import plot_fit as plot_fit
 from .report.plots import plot_local_vol as plot_local_vol

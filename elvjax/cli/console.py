@@ -3,6 +3,7 @@
 import contextlib
 import json
 import math
+import os
 import sys
 import time
 import warnings
@@ -39,7 +40,10 @@ class Console:
     def show(self, *lines: str) -> None:
         self._stop_bar()
         if self.leads and not self.as_json:
-            print(printable("\n".join(lines)), flush=True)
+            try:
+                print(printable("\n".join(lines)), flush=True)
+            except BrokenPipeError:  # as after `| head`: the files must still be written
+                discard_output()
 
     def show_table(self, columns: Sequence["Column"], caption: str = "") -> None:
         """Every row, with text to the left and numbers to the right."""
@@ -73,7 +77,7 @@ class Console:
             return
         if sys.stderr.isatty():
             if self._bar is None or stage != self._stage:
-                self._start_bar(stage)
+                self._bar = self._new_bar(stage)
             self._bar.update(self._bar.task_ids[0], completed=done, total=total if done else None)
         elif stage != self._stage:
             self.note(f"{stage}...")
@@ -89,20 +93,22 @@ class Console:
             result = plain(self.result | {"warnings": self.warnings})
             print(json.dumps(result, allow_nan=False), flush=True)
 
-    def _start_bar(self, stage: str) -> None:
+    def _new_bar(self, stage: str) -> Any:
         from rich import console, progress
 
         self._stop_bar()
-        self._bar = progress.Progress(
+        bar = progress.Progress(
             progress.TextColumn("{task.description}", markup=False),
             progress.BarColumn(),
+            progress.TaskProgressColumn(),
             progress.TimeElapsedColumn(),
             console=console.Console(stderr=True),
             transient=True,
             redirect_stdout=False,
         )
-        self._bar.add_task(printable(stage), total=None)
-        self._bar.start()
+        bar.add_task(printable(stage), total=None)
+        bar.start()
+        return bar
 
     def _stop_bar(self) -> None:
         if self._bar is not None:
@@ -130,6 +136,12 @@ def command(as_json: bool) -> Iterator[Console]:
             console.close()
     if console.failed:
         raise typer.Exit(BAD_INPUT)
+
+
+def discard_output() -> None:
+    """Send what is written to standard output from now on nowhere."""
+    with open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), 1)
 
 
 def _reworded(warning: str) -> str:

@@ -6,6 +6,7 @@ import sys
 import textwrap
 from collections.abc import Sequence
 from dataclasses import asdict
+from warnings import catch_warnings
 
 from elvjax.cli.console import printable
 from elvjax.errors import InputError, listing
@@ -35,7 +36,10 @@ def inspect_files(
         try:
             found += inspect_source(file, dialect, hints, warnings)
         except InputError as error:
-            errors.append(str(error))
+            if trades := _as_trades(file, dialect):
+                found.append(trades)
+            else:
+                errors.append(str(error))
     if as_json:
         warnings += [note for inspection in found for note in inspection.notes]
         print(
@@ -47,6 +51,26 @@ def inspect_files(
         for message in messages:
             print(f"{label}: {printable(message)}", file=sys.stderr)
     return 2 if errors else 0
+
+
+def _as_trades(file: str | os.PathLike[str], dialect: Dialect) -> Inspection | None:
+    from elvjax.io.trades import placed_trades
+
+    try:
+        with catch_warnings(record=True, action="always") as caught:
+            trades = placed_trades(file, dialect) if os.path.isfile(file) else []
+    except InputError:
+        return None
+    read = [trade.product for trade in trades if not isinstance(trade.product, InputError)]
+    if not read:
+        return None
+    return Inspection(
+        str(file), "trades", "", len(trades),
+        tickers=list(dict.fromkeys(ticker for product in read for ticker in product.basket)),
+        expiries=list(dict.fromkeys(str(product.expiry) for product in read)),
+        notes=[str(warning.message) for warning in caught],
+        needs=[f"{t.place}: {t.product}" for t in trades if isinstance(t.product, InputError)],
+    )  # fmt: skip
 
 
 def describe(found: Inspection) -> str:

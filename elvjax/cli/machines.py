@@ -10,10 +10,10 @@ import traceback
 from collections.abc import Iterator
 from typing import Any, NamedTuple, NoReturn
 
-from elvjax.cli.console import Console
+from elvjax.cli.console import Console, discard_output
 from elvjax.errors import InputError
 
-LOST_PROCESS = 1
+_FAILED, _INTERRUPTED = 1, 130
 _MOST_DEVICES = 1024
 
 
@@ -45,15 +45,15 @@ class Machines(NamedTuple):
         except InputError:
             raise
         except KeyboardInterrupt:
-            _leave(console, "Interrupted.", 130)
+            _leave(console, "Interrupted.", _INTERRUPTED)
         except Exception as error:
             if not re.search(r"gloo|nccl|UNAVAILABLE|DEADLINE_EXCEEDED", str(error), re.I):
-                _leave(console, traceback.format_exc(), 1)
+                _leave(console, traceback.format_exc(), _FAILED)
             _leave(
                 console,
                 "Another process of this run was lost, so it cannot go on. Start all of them "
                 f"again; scenarios resume where they stopped. JAX says: {error}",
-                LOST_PROCESS,
+                _FAILED,
             )
 
     def _check(self) -> None:
@@ -142,8 +142,7 @@ def _keep_output_clean() -> None:
     """Gloo, which carries arrays between processes, logs to the descriptor of standard output."""
     sys.stdout.flush()
     sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding)
-    with open(os.devnull, "wb") as nowhere:
-        os.dup2(nowhere.fileno(), 1)
+    discard_output()
 
 
 def _leave(console: Console, message: str, status: int) -> NoReturn:

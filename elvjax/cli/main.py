@@ -1,7 +1,6 @@
 """The `elvjax` command. Each command imports JAX itself, so that `--help` is quick."""
 
 import gc
-import os
 import sys
 from collections.abc import Sequence
 from typing import Annotated
@@ -10,7 +9,7 @@ import typer
 
 from elvjax.cli import options
 from elvjax.cli.calibrate import calibrate
-from elvjax.cli.console import BAD_INPUT, Console
+from elvjax.cli.console import BAD_INPUT, Console, discard_output
 from elvjax.cli.demo import demo
 from elvjax.cli.price import price
 from elvjax.cli.scenarios import scenarios
@@ -94,7 +93,7 @@ def main() -> int:
         status = run(sys.argv[1:])
         sys.stdout.flush()
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        discard_output()
         status = _PIPE_CLOSED
     gc.freeze()
     return status

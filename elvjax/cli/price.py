@@ -109,7 +109,8 @@ def trade_row(
     if entry.price is None:
         return {"id": entry.id, "error": f"{trade.place} ({entry.id}): {entry.error}"}
     found = entry.price
-    row = dict(zip(_TOTALS, (entry.id, found.value, found.std_error, found.method), strict=True))
+    totals = entry.id, found.value, found.std_error, found.method
+    row: dict[str, Any] = dict(zip(_TOTALS, totals, strict=True))
     if entry.greeks is not None and wanted:
         names = [field.name for field in dataclasses.fields(entry.greeks) if field.name in wanted]
         risks = {name: getattr(entry.greeks, name) for name in names}

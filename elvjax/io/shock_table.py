@@ -220,7 +220,7 @@ def _by_member(
     for ticker, members in groups.items():
         if (cells := given.get(_Target(kind, ticker))) is not None:
             filled = np.flatnonzero(~np.isnan(cells))
-            shocks[np.ix_(filled, members)] = cells[filled, None]
+            shocks[filled[:, None], list(members)] = cells[filled, None]
     return shocks
 
 

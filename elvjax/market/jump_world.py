@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from elvjax.numerics.black import implied_deviation
 from elvjax.numerics.cos import cos_price
@@ -40,7 +40,8 @@ class Stock(NamedTuple):
     own_vol: Array
     years: Array
 
-    def characteristic(self, u: Float[Array, "*n"]) -> Complex[Array, "*n"]:
+    def characteristic(self, u: Float[ArrayLike, "*n"]) -> Complex[Array, "*n"]:
+        u = jnp.asarray(u)
         per_variance, exposure = -(u**2 + 1j * u) / 2, self.beta**2 * (1 + self.loading**2)
         faded = -jnp.expm1(-_DECAY * self.years)
         certain = exposure * (_FLOOR * self.years + _START * faded / _DECAY)
@@ -128,7 +129,9 @@ class JumpWorld:
         levels = np.zeros(_PATHS)
         for name, normals in zip(largest, ndtri(own), strict=True):
             noise = _lognormal(self.own_vols[name] ** 2 * years, normals)
-            levels += weights[name] * expected(self.betas[name], self.sectors[name]) * noise
+            levels += (
+                weights[name] * expected(self.betas.item(name), self.sectors.item(name)) * noise
+            )
         if not len(others):
             return levels
         total, spread = np.zeros((2, _PATHS))

@@ -139,7 +139,7 @@ class _Run:
             shocks, surfaces = jax.device_put(self.response.to(rows[part], legs)), None
             if (needed := wanted[on_surface].any(axis=0)).any():
                 surfaces = batches.surfaces(basket, shocks, np.float64(horizon), needed)
-            for at in np.flatnonzero(wanted.any(axis=1)):
+            for at in np.flatnonzero(wanted.any(axis=1)).tolist():
                 job, new = jobs[at], part[wanted[at]]
                 if job.contract.needs_surface:
                     found = batches.values_on(surfaces, job.contract, wanted[at])

@@ -80,8 +80,8 @@ class Response:
     def warn_of_limits(self, shocks: Shocks, held: Bool[np.ndarray, " member"]) -> None:
         """Say which scenarios ask for more than there is."""
         names, misses = np.array(shocks.names), np.zeros(shocks.vols.shape)
-        for row, member in np.argwhere(shocks.vols * held):
-            misses[row, member] = self._ladder.miss(member, shocks.vols[row, member])
+        for row, member in np.argwhere(shocks.vols * held).tolist():
+            misses[row, member] = self._ladder.miss(member, shocks.vols.item(row, member))
         if (missed := ~(misses < _NOTABLE_MISS)).any():
             warn(
                 f"In the scenarios {listing(names[missed.any(axis=1)])}, the vols of "

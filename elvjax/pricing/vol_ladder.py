@@ -50,8 +50,8 @@ class VolLadder:
     ) -> Float[np.ndarray, "row leg expiry slope"]:
         """What multiplies each slope: exactly 1 where the shift is 0."""
         scales = np.ones(shifts.shape + self._slopes.shape[1:])
-        for row, leg in np.argwhere(shifts):
-            inner, outer, share = self._around(members[leg], shifts[row, leg])
+        for row, leg in np.argwhere(shifts).tolist():
+            inner, outer, share = self._around(members.item(leg), shifts.item(row, leg))
             scales[row, leg] = inner.scales + share * (outer.scales - inner.scales)
         return scales
 

@@ -104,6 +104,8 @@ def test_inspect(elvjax, folder):
     (found,) = elvjax("inspect q --json").json["files"]
     keys = [found[key] for key in ("kind", "tickers", "expiries", "rows")]
     assert keys == ["quotes", ["A"], ["1y"], 2]
+    (found,) = elvjax("inspect trades.csv --json").json["files"]
+    assert (found["kind"], found["tickers"], found["rows"]) == ("trades", ["A", "B"], 2)
     ran = elvjax("inspect q absent")
     assert ran.status == 2
     assert ran.out.startswith("q: quotes, 2 rows")
@@ -170,6 +172,25 @@ def test_a_command_runs_where_the_cache_folder_cannot_be_made(folder):
     assert ran.returncode == 0, ran.stderr
     assert "2 of 2 trades priced" in ran.stdout
     assert "Warning" not in ran.stderr
+
+
+def test_files_are_written_though_nobody_reads_the_output():
+    reading, writing = os.pipe()
+    os.close(reading)
+    command = [
+        sys.executable,
+        "-m",
+        "elvjax",
+        "price",
+        "model.json",
+        "trades.csv",
+        "--out",
+        "o.csv",
+    ]
+    ran = subprocess.run(command, stdout=writing, stderr=subprocess.PIPE, text=True)
+    os.close(writing)
+    assert ran.returncode == 0, ran.stderr
+    assert len(rows("o.csv")) == 2
 
 
 def test_the_cache_is_private_and_can_be_turned_off(folder, monkeypatch):
