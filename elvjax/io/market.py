@@ -21,8 +21,10 @@ from elvjax.market.carry import Carry
 from elvjax.market.chain import Chain, factorize, groups
 from elvjax.market.curve import RateCurve
 from elvjax.market.expiry import Expiry, to_date
+from elvjax.market.forwards import at_quoted_levels
 from elvjax.market.holdings import Holdings
 from elvjax.market.quotes import Market
+from elvjax.market.screening import drop_unusable
 from elvjax.market.tickers import Tickers
 from elvjax.market.universe import build_universe, held, in_one_spelling, respelled
 from elvjax.numerics.precision import require_float64
@@ -98,6 +100,8 @@ def read_market(
             notes.append(f"Ignored the dividends of {listing(others)}: not in the market.")
     carry = Carry(read_curve(rate, day, dialect), universe.yields, cash)
     book = Book(chain, day)
+    drop_unusable(book)
+    universe = at_quoted_levels(book, universe, carry, notes)
     slices = build_slices(book, universe, carry, exercise, proxy_missing, notes)
     if dropped := book.dropped():
         counts = Counter(quote.reason for quote in dropped).most_common()

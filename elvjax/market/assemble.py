@@ -30,9 +30,11 @@ def build_slices(
     proxy_missing: bool,
     notes: list[str],
 ) -> list[Slice]:
-    """At least one smile for every ticker. What is dropped stays in `book`, with its reason."""
+    """At least one smile for every ticker. What is dropped stays in `book`, with its reason.
+
+    The unusable quotes must have been dropped already.
+    """
     spots = np.array([universe.spots[ticker] for ticker in book.tickers], dtype=float)
-    screening.drop_unusable(book)
     stated = forwards.set_stated_forwards(book, universe, carry)
     _set_strikes(book, spots, stated, notes)
     _check_spots_among_strikes(book, universe, notes)

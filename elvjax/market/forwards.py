@@ -1,5 +1,7 @@
 """Each smile's forward: from a column, else a future, else parity, else the carry."""
 
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -14,18 +16,44 @@ from elvjax.market.vols import Numbers, VolSolver
 # Parity must be this far, and two of its doubts, from the user's dividends to overrule them.
 _CARRY_TOLERANCE = 5e-4
 _SPOT_TOLERANCE = 0.01
+_OTHER_SCALE = 0.05
 
 
 def set_stated_forwards(book: Book, universe: Universe, carry: Carry) -> Bool[np.ndarray, " smile"]:
     """Fill `book.forwards` without the help of parity. Returns the smiles whose file states one."""
-    chain = book.chain
-    future = book.live & (chain.side == Side.FUTURE)
-    book.forwards[book.smile[future]] = book.mids[future]
-    for rows in book.by_smile(book.live & ~np.isnan(chain.forward)):
-        book.forwards[book.smile[rows[0]]] = np.median(chain.forward[rows])
+    book.forwards[:] = _stated_forwards(book)
     stated = ~np.isnan(book.forwards)
     _fill_from_carry(book, universe, carry)
     return stated
+
+
+def _stated_forwards(book: Book) -> Float[np.ndarray, " smile"]:
+    chain, forwards = book.chain, np.full(len(book.years), np.nan)
+    future = book.live & (chain.side == Side.FUTURE)
+    forwards[book.smile[future]] = book.mids[future]
+    for rows in book.by_smile(book.live & ~np.isnan(chain.forward)):
+        forwards[book.smile[rows[0]]] = np.median(chain.forward[rows])
+    return forwards
+
+
+def at_quoted_levels(book: Book, universe: Universe, carry: Carry, notes: list[str]) -> Universe:
+    """An index with no spot, whose shares are on another scale, takes that of its first forward."""
+    forwards, spots, indices = _stated_forwards(book), dict(universe.spots), dict(universe.indices)
+    for index in sorted(universe.assumed & book.smiles_of.keys()):
+        smiles = book.smiles_of[index]
+        for at in smiles[forwards[smiles] > 0][:1]:
+            years = book.years[[at]]
+            level = float(forwards[at] * np.exp(-carry.interest(years)[0]))
+            scale = level / spots[index]
+            if abs(np.log(scale)) > _OTHER_SCALE + 0.1 * years[0]:
+                notes.append(
+                    f"{index} has no spot, and its members add up to {spots[index]:,.2f}. Their "
+                    f"shares were scaled to {level:,.2f}, its first forward without interest. "
+                    f"Give --spot {index}=PRICE for the true level."
+                )
+                spots[index] = level
+                indices[index] = {name: scale * count for name, count in indices[index].items()}
+    return replace(universe, spots=spots, indices=indices)
 
 
 def set_parity_forwards(
