@@ -23,9 +23,7 @@ def present_value(
     payoff = contract.payoff
     if contract.stage == "live":
         return _live(basket, contract, surface)
-    settled = _scaled(
-        payoff.settled(basket), contract.notional * basket.curve.discount(payoff.years)
-    )
+    settled = _scaled(payoff.settled(basket), contract, basket.curve.discount(payoff.years))
     if contract.stage == "settled":
         return settled
     live = payoff.years > 0
@@ -38,9 +36,7 @@ def on_surface(surface: LocalVol, contract: Contract) -> Estimate:
     """The value of a live contract by one of the two engines that need only the local vol."""
     payoff, factor = contract.payoff, contract.stochastic_vol
     if contract.sampler is None:
-        return _scaled(
-            payoff.on_grid(Grid(surface, factor, contract.resolution)), contract.notional
-        )
+        return _scaled(payoff.on_grid(Grid(surface, factor, contract.resolution)), contract)
     mean = path_average(
         surface,
         payoff.dates,
@@ -50,25 +46,27 @@ def on_surface(surface: LocalVol, contract: Contract) -> Estimate:
         factor,
         payoff.has_barrier,
     )
-    return _scaled(mean, contract.notional)
+    return _scaled(mean, contract)
 
 
 def _live(basket: BasketModel, contract: Contract, surface: LocalVol | None) -> Estimate:
     payoff, years = contract.payoff, contract.payoff.years
     if contract.needs_surface:
         return on_surface(build_surface(basket, years) if surface is None else surface, contract)
-    size = contract.notional * basket.curve.discount(years)
+    discount = basket.curve.discount(years)
     if contract.sampler is None:
-        return _scaled(payoff.by_quadrature(basket), size)
+        return _scaled(payoff.by_quadrature(basket), contract, discount)
     draw, amounts = basket.member_sampler(years), basket.amounts(years)
 
     def payments(normals: Array) -> Array:
         ratios, weights = draw(normals)
         return weights * payoff.on_members(basket, ratios * amounts)
 
-    return _scaled(estimate(payments, contract.sampler), size)
+    return _scaled(estimate(payments, contract.sampler), contract, discount)
 
 
-def _scaled(unit: Estimate | Array, size: ArrayLike) -> Estimate:
+def _scaled(unit: Estimate | Array, contract: Contract, discount: ArrayLike = 1.0) -> Estimate:
     value, error = unit if isinstance(unit, Estimate) else (unit, 0.0)
-    return Estimate(size * value, jnp.abs(size) * error)
+    # An engine's own error can leave a worthless option a hair below zero.
+    least, size = contract.payoff.least(), contract.notional * discount
+    return Estimate(size * jnp.where(value < least, least, value), jnp.abs(size) * error)

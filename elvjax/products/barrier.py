@@ -26,6 +26,9 @@ class Knocked(Payoff):
     rebate: Float[Array, ""]
     knocks_in: bool = eqx.field(static=True)
 
+    def least(self) -> Float[Array, ""]:
+        return jnp.where(self.rebate < 0, -jnp.inf, 0.0)
+
     def on_grid(self, grid: Grid) -> Float[Array, ""]:
         def vanilla(nodes: Nodes, values: Array) -> Array:
             payment = nodes.positive(self.side * (nodes.levels - self.strike))
@@ -40,9 +43,8 @@ class Knocked(Payoff):
             return jnp.stack([self.watch.on_date(date, nodes, waiting, option), option])
 
         if self.knocks_in:
-            return grid.solve(self.dates, knock_in, layers=2, barrier=self.watch.continuous(True))[
-                0
-            ]
+            barrier = self.watch.continuous(True)
+            return grid.solve(self.dates, knock_in, layers=2, barrier=barrier)[0]
         barrier = self.watch.continuous(False, self.rebate)
         return grid.solve(self.dates, knock_out, barrier=barrier)[0]
 

@@ -24,6 +24,9 @@ class OfPath(Payoff):
     methods: ClassVar[tuple[Method, ...]] = ("local-vol-mc",)
     function: PathFunction = eqx.field(static=True)
 
+    def least(self) -> float:
+        return -jnp.inf
+
     def on_walk(self, walk: Walk) -> Float[Array, " path"]:
         def payments(moves: Float[Array, "date path"]) -> Float[Array, "date path"]:
             paid = jax.vmap(self.function, 1, -1)(jnp.cumsum(moves, axis=0))

@@ -1,5 +1,6 @@
 """A capital-protected note on the basket, which its issuer may have the right to call."""
 
+import functools
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -65,8 +66,9 @@ class Note(Product):
             checked[key] = None if share is None else terms.share(key, share)
         if self.calls is not None:
             prices = 1.0 if self.call_price is None else self.call_price
+            positive = functools.partial(terms.number, least=0)
             checked["calls"] = calls = terms.schedule("calls", self.calls)
-            checked["call_price"] = terms.per_date("call_price", prices, terms.number, calls)
+            checked["call_price"] = terms.per_date("call_price", prices, positive, calls)
         elif self.call_price is not None:
             raise InputError("`call_price` needs `calls`, the dates on which the issuer may call.")
         return checked

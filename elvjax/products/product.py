@@ -45,6 +45,10 @@ class Payoff(eqx.Module):
         """Whether today's spots already settle what will be paid, however far off the expiry."""
         return False
 
+    def least(self) -> Float[ArrayLike, ""]:
+        """A bound below which the value cannot lie."""
+        return 0.0
+
     def by_quadrature(self, basket: BasketModel) -> Float[Array, ""]:
         """The expected payment at expiry."""
         raise NotImplementedError

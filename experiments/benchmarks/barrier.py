@@ -23,7 +23,8 @@ _KNOCKS = {
     "down-and-out": ql.Barrier.DownOut,
     "down-and-in": ql.Barrier.DownIn,
 }
-_MOST_CELLS = 4_000_000
+_MOST_CELLS = 24_000_000
+_LOOSE_ERROR = 1e-5
 
 
 def compare(model: elv.Model, basket: Mapping[str, float] | str) -> dict[str, Any]:
@@ -32,7 +33,8 @@ def compare(model: elv.Model, basket: Mapping[str, float] | str) -> dict[str, An
     Errors are against our solver at eight times its resolution. QuantLib's grid grows by half at a
     time, in whichever of steps and nodes helps more, until it is as accurate as our default. If it
     stops at its size limit first, its error is the larger one and the ratios are lower bounds.
-    It is not charged for making the surface or its table.
+    It is not charged for making the surface or its table. Its `loose` time is for an error of 1e-5,
+    which is enough for most uses.
     """
     surface = elv.local_vol(model, basket, 1.0)
     spot = float(surface.spot)
@@ -58,13 +60,16 @@ def compare(model: elv.Model, basket: Mapping[str, float] | str) -> dict[str, An
         return [quantlib_barrier(trade, engine) for trade in trades]
 
     ours, grid = error(from_model()), (25, 50)
-    theirs = error(by_quantlib(*grid))
+    theirs, loose = error(by_quantlib(*grid)), grid
     while theirs > ours and math.prod(grid) < _MOST_CELLS:
+        still_loose = theirs > _LOOSE_ERROR
         larger = [(grid[0] * 3 // 2, grid[1]), (grid[0], grid[1] * 3 // 2)]
         theirs, grid = min((error(by_quantlib(*one)), one) for one in larger)
+        loose = grid if still_loose else loose
 
     runs: dict[str, Callable[[], Any]] = {
         "quantlib_seconds": lambda: by_quantlib(*grid),
+        "quantlib_loose_seconds": lambda: by_quantlib(*loose),
         "built_seconds": lambda: [priced(*both, surface) for both in resolved],
         "from_model_seconds": from_model,
     }
@@ -129,7 +134,7 @@ def quantlib_barrier(trade: Any, engine: Any) -> float:
     return option.NPV()
 
 
-def _seconds(run: Callable[[], Any], repeats: int = 3) -> float:
+def _seconds(run: Callable[[], Any], repeats: int = 2) -> float:
     """The quickest of some runs, after one that may compile."""
     times = []
     for _ in range(repeats + 1):

@@ -42,10 +42,10 @@ def reference_rows(data, name):
         return [{key: cell(text) for key, text in row.items()} for row in csv.DictReader(file)]
 
 
-def vol_errors(model, basket, years, **options):
+def vol_errors(model, basket, years, count=9, **options):
     """The grid's vols less the quadrature's in basis points, from -2 to 2 standard deviations."""
     middle = elv.smile(model, basket, years, moneyness=1.0)
-    strikes = middle.forward * np.exp(np.linspace(-2, 2, 9) * middle.vols[0] * np.sqrt(years))
+    strikes = middle.forward * np.exp(np.linspace(-2, 2, count) * middle.vols[0] * np.sqrt(years))
     calls = strikes >= middle.forward
     trades = [
         elv.European(basket=basket, type="call" if call else "put", strike=strike, expiry=years)

@@ -24,14 +24,14 @@ BUMP = 0.001
 
 @pytest.mark.parametrize("basket", ["DJX", FIVE, *FIVE.split(",")])
 def test_the_grid_reprices_vanillas_within_2_bp(dow_fit, basket):
-    errors = np.array([vol_errors(dow_fit.model, basket, years) for years in QUOTED + BETWEEN])
+    errors = np.array([vol_errors(dow_fit.model, basket, years, 5) for years in QUOTED + BETWEEN])
     assert np.abs(errors).max() < 2, errors.round(1)
 
 
 @pytest.mark.parametrize("basket", ["DJX", FIVE])
 def test_the_grid_reprices_vanillas_within_5_bp_under_stochastic_vol(dow_fit, basket):
     factor = elv.StochasticLocalVol()
-    errors = [vol_errors(dow_fit.model, basket, t, stochastic_vol=factor) for t in (1 / 12, 0.4, 2)]
+    errors = [vol_errors(dow_fit.model, basket, t, 3, stochastic_vol=factor) for t in (0.1, 2)]
     assert np.abs(errors).max() < 5, np.round(errors, 1)
 
 

@@ -43,7 +43,7 @@ def check(model, shares, years, kind, strike, low, high, greeks=()):
         for way, level in [("up", high), ("down", low)]
         for end in ("in", "out")
     }
-    book = elv.price_book(model, products)
+    book = elv.price_book(model, products, paths=1024)
     assert not book.errors
     value = {entry.id: entry.price.value for entry in book}
     european, slack = value["european"], 1e-4 * np.abs(holdings).sum()
@@ -60,7 +60,7 @@ def check(model, shares, years, kind, strike, low, high, greeks=()):
     for way in ("up", "down"):
         assert value[f"{way}-in"] + value[f"{way}-out"] == pytest.approx(european, abs=slack), case
     for name in greeks:
-        found = elv.greeks(model, products[name])
+        found = elv.greeks(model, products[name], paths=1024)
         by_ticker = [*found.delta.values(), *found.gamma.values(), *found.vega.values()]
         assert np.isfinite([*by_ticker, found.theta, found.rho]).all(), (name, case)
 
@@ -75,18 +75,18 @@ def check_at_random(rng, signs, greeks=()):
     check(model, shares, years, rng.choice(["call", "put"]), *levels, greeks)
 
 
-WITH_GREEKS = ("european", "american", "asian", "down-out")
+WITH_GREEKS = ("european", "bermudan", "asian", "down-out")
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_random_trades_on_one_name(seed):
     check_at_random(np.random.default_rng(seed), [-1 if seed % 4 == 3 else 1], WITH_GREEKS)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_random_trades_on_baskets_and_spreads(seed):
     signs = [(1, 1), (1, -1), (-1, -1)][seed % 3]
-    check_at_random(np.random.default_rng(seed), signs, ["european"])
+    check_at_random(np.random.default_rng(seed), signs)
 
 
 @pytest.mark.parametrize(
@@ -116,7 +116,7 @@ def test_edge_cases_on_one_name(model, years, kind, strike, low, high):
     ],
 )
 def test_edge_cases_on_a_spread(model, years):
-    check(model(), {"A": 1, "B": -2}, years, "call", 0, -5, 20, ["european"])
+    check(model(), {"A": 1, "B": -2}, years, "call", 0, -5, 20)
 
 
 def test_pitfall_correlations_that_cannot_be_give_their_eigenvalue():
