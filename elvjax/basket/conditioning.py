@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from elvjax.basket.legs import Legs
+from elvjax.kernels.copula import Copula
 from elvjax.numerics import grid
 
 FACTOR_STEP = 0.25
@@ -57,6 +59,18 @@ def transition(
 def within_sector(correlation: Float[Array, ""], cohesions: Float[Array, " sector"]) -> Array:
     """The correlation of two names in each sector."""
     return correlation + (1 - correlation) * cohesions
+
+
+def fewest_factors(legs: Legs, copula: Copula) -> tuple[Legs, Copula]:
+    """Legs that all lie in one sector need one factor, with that sector's correlation."""
+    if legs.sectors is None or len(legs.sectors) > 1:
+        return legs, copula
+    correlations = within_sector(copula.correlations, copula.cohesions[:, legs.sectors[0]])
+    no_cohesion = jnp.zeros((len(correlations), 1))
+    return (
+        Legs(legs.amounts, legs.coefficients),
+        Copula(copula.probabilities, correlations, copula.scores, no_cohesion),
+    )
 
 
 def sector_transition(

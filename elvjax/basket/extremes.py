@@ -5,8 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from elvjax.basket.conditioning import FACTOR_WEIGHTS, FACTORS, sector_transition, within_sector
-from elvjax.basket.legs import Legs
+from elvjax.basket.conditioning import (
+    FACTOR_WEIGHTS,
+    FACTORS,
+    fewest_factors,
+    sector_transition,
+    within_sector,
+)
+from elvjax.basket.legs import Legs, sector_of_leg
 from elvjax.kernels.copula import Copula
 from elvjax.numerics import grid
 from elvjax.numerics.normal import normal_cdf, normal_pdf
@@ -35,6 +41,7 @@ def extreme_value(
 
     A call is the integral of P(extreme > x) above the strike, and a put of P(extreme < x) below.
     """
+    legs, copula = fewest_factors(legs, copula)
     up, held = jnp.where(best, 1.0, -1.0), legs.amounts > 0
     amounts = jnp.where(held, legs.amounts, 1.0)
     # Panels follow the extreme's quantiles at a correlation of 1, whose range holds any other's.
@@ -86,7 +93,7 @@ def _all_below(
 def _all_below_by_sector(
     bounds: Float[Array, "level leg"], state: Copula, legs: Legs
 ) -> Float[Array, " level"]:
-    sectors = legs.sector_of_leg()
+    sectors = sector_of_leg(legs.sectors, len(legs.amounts))
     within = within_sector(state.correlations, state.cohesions)[sectors]
     logs = jnp.log(_given_factor(bounds, within, FACTORS) + 1e-100)
     by_sector = jnp.exp(logs @ (sectors[:, None] == np.arange(len(state.cohesions))).astype(float))

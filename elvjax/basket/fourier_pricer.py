@@ -18,7 +18,7 @@ from elvjax.basket.conditioning import (
     within_sector,
 )
 from elvjax.basket.cumulant_pricer import cumulant_values, gain_limit, mean_error, node_cumulants
-from elvjax.basket.legs import Legs
+from elvjax.basket.legs import Legs, sector_of_leg
 from elvjax.kernels.copula import Copula
 from elvjax.numerics import grid
 from elvjax.numerics.waves import complex_exp, cos_sin
@@ -135,7 +135,11 @@ def _state_transform(
             return products * one, None
         return products.at[sector].set(products[sector] * one), None
 
-    chosen = (legs.amounts[largest] != 0, gains.T[largest], legs.sector_of_leg()[largest])
+    chosen = (
+        legs.amounts[largest] != 0,
+        gains.T[largest],
+        sector_of_leg(legs.sectors, len(legs.amounts))[largest],
+    )
     products, _ = jax.lax.scan(multiply, products, chosen)
     if legs.sectors is None:
         return products[0]

@@ -36,7 +36,6 @@ class Legs(eqx.Module):
         down, up = self.gains(jnp.array([-1.5, 1.5]))
         return jnp.abs(up - down) / 3
 
-    def sector_of_leg(self) -> Int[Array, " leg"]:
-        if self.sectors is None:
-            return jnp.zeros(len(self.amounts), int)
-        return jnp.repeat(self.sectors, len(self.amounts) // len(self.sectors))
+
+def sector_of_leg(sectors: Int[Array, " block"] | None, legs: int) -> Int[Array, " leg"]:
+    return jnp.zeros(legs, int) if sectors is None else jnp.repeat(sectors, legs // len(sectors))

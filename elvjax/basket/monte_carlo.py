@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from elvjax.basket.collocation import Collocation
 from elvjax.basket.conditioning import within_sector
-from elvjax.basket.legs import Legs
+from elvjax.basket.legs import Legs, sector_of_leg
 from elvjax.errors import InputError
 from elvjax.kernels.copula import Copula
 from elvjax.kernels.kernel import Kernel, draw_states
@@ -84,7 +84,7 @@ def member_sampler(
     cells = grid.CELLS * (4 if count <= _MOST_FINE_LEGS else 1)
     table = _log_table(legs, copula, cells).ravel()
     stride = len(table) // (cells + 1)
-    sector = legs.sector_of_leg()
+    sector = sector_of_leg(legs.sectors, len(legs.amounts))
     # The offsets keep each root's derivative finite at the ends of its range.
     common = jnp.sqrt(copula.correlations + 1e-13)
     within = jax.vmap(within_sector)(copula.correlations, copula.cohesions)

@@ -5,11 +5,12 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from elvjax.basket.conditioning import fewest_factors
 from elvjax.basket.cumulant_pricer import cumulant_values, gain_limit, node_cumulants
 from elvjax.basket.fourier_pricer import fourier_values
-from elvjax.basket.legs import Legs
+from elvjax.basket.legs import Legs, sector_of_leg
 from elvjax.kernels.copula import Copula
 from elvjax.marginals.surface import MarginalSurface
 from elvjax.numerics import grid
@@ -23,15 +24,26 @@ _FEWEST_EFFECTIVE_NAMES = 10.0
 _NAMES_PER_VARIANCE = 50.0
 
 
-def diffuse_until(amounts: Float[Array, " leg"], surface: MarginalSurface) -> Float[Array, ""]:
+def diffuse_until(
+    amounts: Float[Array, " leg"],
+    surface: MarginalSurface,
+    sectors: Int[Array, " block"] | None,
+    cohesions: Float[Array, " sector"],
+) -> Float[Array, ""]:
     """The time up to which so many names share the risk that cumulants will do; 0 if none."""
     rates = surface.marginals.width() ** 2 / surface.years
     # An event can make one name dominate the first expiry alone.
-    risks = amounts**2 * jnp.stack([rates[:, 0], rates.mean(axis=1)])
-    shares = risks / risks.sum(axis=1, keepdims=True)
-    names = 1 / jnp.sum(shares**2, axis=1).max()
-    until = names / (_NAMES_PER_VARIANCE * shares[1] @ rates.mean(axis=1))
-    return jnp.where(names >= _FEWEST_EFFECTIVE_NAMES, until, 0.0)
+    sizes = amounts * jnp.sqrt(jnp.stack([rates[:, 0], rates.mean(axis=1)]))
+    risks = sizes**2
+    mean_rate = risks[1] @ rates.mean(axis=1) / risks[1].sum()
+    if sectors is not None and len(sectors) > 1:
+        # What the names of a sector share counts as one more name.
+        members = sector_of_leg(sectors, len(amounts))[:, None] == np.arange(len(cohesions))
+        risks = jnp.hstack([risks * (1 - members @ cohesions), cohesions * (sizes @ members) ** 2])
+    names = jnp.min(risks.sum(axis=1) ** 2 / jnp.sum(risks**2, axis=1))
+    return jnp.where(
+        names >= _FEWEST_EFFECTIVE_NAMES, names / (_NAMES_PER_VARIANCE * mean_rate), 0.0
+    )
 
 
 def time_values(
@@ -46,6 +58,7 @@ def time_values(
 
     `two_sided` says that the amounts differ in sign, and `diffuse` settles the scheme "either".
     """
+    legs, copula = fewest_factors(legs, copula)
     # A mirror, in which calls and puts trade places, puts the heavier tail on the right.
     sign = jnp.where(legs.amounts @ jnp.exp(legs.coefficients[_FAR_UP]) < 0, -1.0, 1.0)
     gross = jax.lax.stop_gradient(jnp.abs(legs.amounts).sum()) + 1e-300

@@ -56,8 +56,17 @@ def fit_kernel(
 
     # The search runs on cumulants. Where prices will come from the exact scheme, which is far
     # slower, the small gap between the two is added to the misfits, and the search goes on.
-    for _ in range(_CORRECTIONS if is_corrected(problem, expiry) else 0):
-        best = run(best.parameters, corrected_targets(problem, expiry, best.parameters, pattern))
+    if is_corrected(problem, expiry):
+        found, loss = best, np.inf
+        for remaining in reversed(range(_CORRECTIONS + 1)):
+            targets = corrected_targets(problem, expiry, found.parameters, pattern)
+            exact = run(found.parameters, targets, 1).loss
+            # A clear rise means that the gap moves too much to be held fixed.
+            if exact > 1.05 * loss:
+                break
+            best, loss = found, exact
+            if remaining:
+                found = run(found.parameters, targets)
     return best._replace(steps=np.asarray(steps))  # pyright: ignore[reportArgumentType]
 
 

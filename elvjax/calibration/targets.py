@@ -22,6 +22,9 @@ from elvjax.numerics.padding import padded_size
 # An index that lacks another's expiry is held there, lightly, to its interpolated smile.
 _STAND_IN_SCORES = np.linspace(-1.5, 1.5, 7)
 _STAND_IN_WEIGHT = 0.3
+# Neighbouring strikes say much the same, so a dense smile weighs no more against the prior than
+# this many quotes.
+_MOST_WEIGHT = 12.0
 
 
 class Inputs(NamedTuple):
@@ -83,8 +86,9 @@ def _quotes(slices: Sequence[Slice], at: int | None, years: float, width: int) -
         )
     rows = quote_rows([slices[at]], [0.0], width)
     # A kernel has few numbers and cannot follow noise, so only the spreads' ratios matter.
-    typical = np.quantile(rows.weights[rows.weights > 0], 0.75)
-    return QuoteRows(rows.log_moneyness[0], rows.vols[0], rows.weights[0] / typical, rows.years[0])
+    (k,), (vols,), (weights,), (time,) = rows
+    weights = weights / np.quantile(weights[weights > 0], 0.75)
+    return QuoteRows(k, vols, weights * min(np.sqrt(_MOST_WEIGHT / (weights @ weights)), 1), time)
 
 
 @jax.jit

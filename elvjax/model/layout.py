@@ -38,9 +38,10 @@ def lay_out(
 
     if len(names) == 1:
         legs, real, blocks = names, np.ones(1, bool), None
-    elif not sectors:
+    elif len(used := np.unique(np.asarray(sectors)[names]) if sectors else ()) <= 1:
         size = _legs_for(len(names))
-        legs, real, blocks = pad_with_last(names, size), np.arange(size) < len(names), None
+        legs, real = pad_with_last(names, size), np.arange(size) < len(names)
+        blocks = np.asarray(used) if sectors else None
     else:
         legs, real, blocks = _by_sector(names, np.asarray(sectors)[names])
     return Layout(

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from elvjax.basket.quadrature import diffuse_until
 from elvjax.errors import InputError, unknown
@@ -98,7 +98,9 @@ class Model(eqx.Module):
         if last is not None and last[0] is layout:
             return last[1]
         arrays = (self.spots, self.expiries, self.yields, self.index_weights, self.surface)
-        *picked, until = _pick(arrays, self.kernels, layout.rows, layout.shares, layout.real)
+        *picked, until = _pick(
+            arrays, self.kernels, layout.rows, layout.shares, layout.real, layout.sectors
+        )
         if is_traced(picked, until):
             return *picked, until
         if last is None:
@@ -137,7 +139,8 @@ def _pick(
     kernels: KernelTerm,
     rows: Int[np.ndarray, " holding"],
     shares: Float[np.ndarray, " holding"],
-    real: np.ndarray,
+    real: Bool[np.ndarray, " leg"],
+    sectors: Int[np.ndarray, " block"] | None,
 ) -> tuple:
     spots, expiries, yields, index_weights, surface = arrays
     count = len(real)
@@ -148,7 +151,8 @@ def _pick(
     )
     values = shares * spots[rows]
     amounts = values[:count] + values[count:] @ weights
-    until = diffuse_until(*jax.lax.stop_gradient((amounts, surface)))
+    cohesions = kernels.cohesions.max(axis=(0, 1))
+    until = diffuse_until(*jax.lax.stop_gradient((amounts, surface, sectors, cohesions)))
     narrowed = None
     if isinstance(kernels.kernels, MatrixGaussian):
         matrices = kernels.kernels.correlation[:, legs[:, None], legs]

@@ -54,7 +54,9 @@ def levenberg_marquardt(longest_step: float = 1.0) -> optax.GradientTransformati
         best = jax.tree.map(lambda new, old: jnp.where(better, new, old), here, state)
         ridge = damping * jnp.mean(jnp.diag(best.curvature)) * jnp.eye(len(params))
         step = -cho_solve((jnp.linalg.cholesky(best.curvature + ridge), True), best.gradient)
-        step *= jnp.minimum(1.0, longest_step / (jnp.abs(step).max() + 1e-300))
+        # A step that has to be shortened was too little damped.
+        excess = jnp.maximum(jnp.abs(step).max() / longest_step, 1.0)
+        step, damping = step / excess, damping * jnp.minimum(excess, 10.0) ** 2
         promised = -step @ (best.gradient + best.curvature @ step / 2) + 1e-300
         return best.point + step - params, best._replace(damping=damping, promised=promised)
 
