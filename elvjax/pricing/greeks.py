@@ -129,7 +129,7 @@ def contract_greeks(
     found["delta"] = by_ticker(deltas[held])
     found["theta"], found["rho"] = decay / DAYS_A_YEAR, by_rate * _RATE_POINT
     if to_model:
-        gradient = model_gradient(model, product.basket, first.slopes.parts)
+        gradient = model_gradient(model, product.basket, basket, first.slopes.parts)
         found["kernel"] = gradient.kernels.kernels
         if not wanted.isdisjoint(_TO_QUOTES):
             found |= vegas(model, gradient)

@@ -1,5 +1,6 @@
 """Vega by ticker, from a price's gradient in the marginals and kernels."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float
 from elvjax.calibration.risk import quote_risk
 from elvjax.marginals.marginal import Marginal
 from elvjax.marginals.surface import MarginalSurface
+from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares
 from elvjax.numerics import grid
 from elvjax.numerics.black import implied_deviation
@@ -21,8 +23,19 @@ VOL_POINT = 0.01
 _INNER = np.abs(grid.COEFFICIENT_SCORES) <= 5.5
 
 
-def model_gradient(model: Model, shares: Shares, slopes: tuple[Any, Any]) -> Model:
+def model_gradient(
+    model: Model, shares: Shares, basket: BasketModel, slopes: tuple[Any, Any]
+) -> Model:
     """The model with a basket's gradient in place of its marginals and kernels."""
+    if basket.kernels is model.kernels and not is_traced(model, slopes):
+        # The basket has only picked rows, and to undo that by autodiff costs as much as a price.
+        def spread(whole: Array, part: Array) -> np.ndarray:
+            rows = np.zeros(whole.shape)
+            np.add.at(rows, model.leg_rows(shares), np.asarray(part))
+            return rows
+
+        surface = jax.tree.map(spread, model.surface, slopes[0])
+        return dataclasses.replace(model, surface=surface, kernels=slopes[1])
 
     def parts(of: Any) -> tuple[Any, Any]:
         return of.surface, of.kernels
