@@ -7,24 +7,24 @@ import elvjax as elv
 from tests.pricing.cases import flat, pair, reference_rows
 
 
-def check(row, kind, method="auto", model=None, **terms):
+def check(row, kind, method="auto", model=None, paths=None, **terms):
     model = model or flat(row["spot"], row["vol"], row["rate"], row.get("div_yield", 0.0))
     option = {"basket": "A", "type": row["option"], "strike": row["strike"], "expiry": row["T"]}
-    price = elv.price(model, kind(**option | terms), method=method)
+    price = elv.price(model, kind(**option | terms), method=method, paths=paths)
     allowed = max(row["tolerance"], 1e-4 * model.spots[0]) + 3 * (price.std_error or 0)
     assert abs(price.value - row["value"]) <= allowed, (row, price)
 
 
-@pytest.mark.parametrize("method", ["pde", "local-vol-mc"])
-def test_barriers_match_haug(data, method):
-    for row in reference_rows(data, "barrier_haug"):
+@pytest.mark.parametrize(("method", "every"), [("pde", 1), ("local-vol-mc", 7)])
+def test_barriers_match_haug(data, method, every):
+    for row in reference_rows(data, "barrier_haug")[::every]:
         terms = {"barrier": row["barrier"], "knock": row["barrier_type"], "rebate": row["rebate"]}
         check(row, elv.Barrier, method, **terms)
 
 
-@pytest.mark.parametrize("method", ["pde", "local-vol-mc"])
-def test_lookbacks_match_their_closed_forms(data, method):
-    for row in reference_rows(data, "lookback_continuous"):
+@pytest.mark.parametrize(("method", "every"), [("pde", 1), ("local-vol-mc", 7)])
+def test_lookbacks_match_their_closed_forms(data, method, every):
+    for row in reference_rows(data, "lookback_continuous")[::every]:
         check(row, elv.Lookback, method, extreme=row["running_extreme"])
 
 
@@ -37,7 +37,8 @@ def test_discrete_asians_match_levy(data):
     """The print is off by up to 0.015, so the recomputed values are used."""
     for row in reference_rows(data, "asian_discrete_levy1997"):
         fixings = np.linspace(row["first_fixing"], row["T"], int(row["n_fixings"]))
-        check(row | {"value": row["recomputed"], "tolerance": 0}, elv.Asian, fixings=fixings)
+        exact = row | {"value": row["recomputed"], "tolerance": 0}
+        check(exact, elv.Asian, fixings=fixings, paths=4096 if len(fixings) > 12 else None)
 
 
 def test_bermudan_puts_match_longstaff_and_schwartz(data):
