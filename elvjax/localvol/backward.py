@@ -76,7 +76,8 @@ def roll_back(
         def back(values: Array, inputs: tuple[Steps, Any]) -> tuple[Array, Array]:
             step, ingredient = inputs
             values = jnp.where(step.final, 0.0, values)
-            values = _act(contract, step.dates, Nodes(step.levels, step.ends, step.final), values)
+            nodes = Nodes(step.levels, step.ends, jnp.asarray(step.final))
+            values = _act(contract, step.dates, nodes, values)
             rates, beyond = rates_of(step, ingredient), lattice.beyond[step.grids]
             values = _watch(contract.barrier, beyond, rates, values, step.discounts)
             return values, values[..., lattice.spots[step.grids]]

@@ -113,6 +113,8 @@ def _time_values(
 ) -> Float[Array, "knot 2 column"]:
     """Out-of-the-money values at the table's columns, in units of the state."""
 
+    # With this checkpoint too, a date that is not needed has no intermediates to fill with zeros.
+    @jax.checkpoint  # pyright: ignore
     def price(years: Array, scale: Array) -> Array:
         forward, states = basket.forward(years), _states(scale)
         if basket.two_sided:
@@ -174,7 +176,7 @@ def _density_ratio(total: Table, slope: Table, bend: Table, scales: Array, absol
     The form for normal vols lacks the term in 1/16.
     """
     convexity = bend / 2 - slope**2 * (1 / (4 * total) + (0.0 if absolute else 1 / 16))
-    return (1 - COLUMNS * slope / (2 * total)) ** 2 + convexity / scales**2
+    return (1 - slope * COLUMNS / (2 * total)) ** 2 + convexity / scales**2
 
 
 def _floored(ratio: Table) -> Table:

@@ -31,8 +31,9 @@ def choose_knots(basket: BasketModel) -> Float[Array, " knot"]:
     weights = jnp.where(jnp.argmax(same, axis=1) == np.arange(len(quoted)), same @ weights, 0.0)
 
     used = weights > 0
+    first = jnp.min(quoted, where=used, initial=np.inf)
     near = jnp.any((jnp.abs(jnp.log(_LADDER[:, None] / quoted)) < np.log(1.45)) & used, axis=1)
-    idle = near | ((_LADDER < 0.2) & (_LADDER < jnp.min(quoted, where=used, initial=np.inf)))
+    idle = near | ((_LADDER < 0.2) & (first > _LADDER))
     rungs = jnp.where(idle, 0.0, np.minimum(1.5, 4 / _LADDER))
 
     count = max(len(kernels.years), surface.years.shape[1]) + _SPARE_KNOTS

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
@@ -72,7 +71,7 @@ def lay_space(
     def centred(down: Array, up: Array) -> tuple[Array, Array, Array]:
         pitch = (down + up) / cells
         below = jnp.clip(jnp.round(down / pitch), 2, cells - 2)
-        return pitch, below, np.arange(cells * split + 1) / split - below
+        return pitch, below, jnp.arange(cells * split + 1) / split - below
 
     def space(stretched: Array, below: Array, beyond: Array) -> Space:
         states = scale * jnp.sinh(stretched)

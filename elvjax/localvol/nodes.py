@@ -48,10 +48,10 @@ class Nodes(eqx.Module):
         return jnp.where(gap > 2 * cell, gap, rounded)
 
     def maximum(self, a: Float[ArrayLike, "..."], b: Float[ArrayLike, "..."]) -> Array:
-        return a + self.positive(jnp.subtract(b, a))
+        return self.positive(jnp.subtract(b, a)) + a
 
     def minimum(self, a: Float[ArrayLike, "..."], b: Float[ArrayLike, "..."]) -> Array:
-        return a - self.positive(jnp.subtract(a, b))
+        return jnp.subtract(a, self.positive(jnp.subtract(a, b)))
 
 
 Values = Float[Array, "layer node"]

@@ -36,7 +36,7 @@ class PlaneRates(NamedTuple):
         variances = step.variances * steady + levels[:, None] * leverage
         basket = Rates.of(points, step.lengths * variances, step.drifts)
 
-        pull = model.mean_reversion * (1 - levels) * step.lengths
+        pull = (1 - levels) * model.mean_reversion * step.lengths
         factor = Rates.of(factors, model.noise**2 * levels * step.lengths, pull)
         # At its two ends the factor only drifts back inside.
         end = factors.per_span == 0
@@ -44,7 +44,7 @@ class PlaneRates(NamedTuple):
             jnp.where(end & (levels > 1), -pull / factors.below, factor.down),
             jnp.where(end & (levels < 1), pull / factors.above, factor.up),
         )
-        strength = model.correlation * model.noise * step.lengths
+        strength = model.noise * model.correlation * step.lengths
         cross = (levels * factors.per_span)[:, None] * jnp.sqrt(leverage) * points.per_span
         return PlaneRates(basket, factor, strength * cross, jnp.ones(len(leverage), bool))
 

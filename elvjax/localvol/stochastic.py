@@ -90,8 +90,8 @@ class StochasticLocalVol(eqx.Module):
 def split_variance(mean_factors: Float[Array, "*n"]) -> tuple[Array, Array]:
     """The a and b for which the local variance times a + b V has itself as its mean.
 
-    Mostly a is near 0 and b near 1 / E[V | y]. Where the factor has all but died out, that would take a
-    leverage without bound, so plain local vol supplies the rest.
+    Mostly a is near 0 and b near 1 / E[V | y]. Where the factor has all but died out, that would
+    take a leverage without bound, so plain local vol supplies the rest.
     """
     scale = jax.lax.rsqrt(jnp.maximum(mean_factors, 0.0) ** 2 + _LEAST_MEAN**2)
     return 1 - scale * mean_factors, scale

@@ -1,5 +1,7 @@
 """A basket's local volatility."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -99,7 +101,9 @@ class LocalVol(eqx.Module):
         early, late = self.log_variances[period, row], self.log_variances[period, row + 1]
         coefficients = early + (position - row) * (late - early)
 
-        position = (columns.position(states / deviation) - columns.POSITIONS[0]) / columns.PITCH
+        position = (
+            columns.position(jnp.divide(states, deviation)) - columns.POSITIONS[0]
+        ) / columns.PITCH
         cell = jnp.clip(jnp.floor(position), 0, len(columns.POSITIONS) - 2).astype(jnp.int32)
         terms = [
             weight * coefficients.at[cell + offset].get(mode="promise_in_bounds")
@@ -112,9 +116,9 @@ class LocalVol(eqx.Module):
     ) -> Float[Array, "*n"]:
         """The mean of v over a short time, with the jump at the first knot inside it."""
         following = self.knots[self._locate(jnp.add(start, 1e-12))[0]]
-        inside = following < end
-        split = jnp.where(inside, (following - start) / jnp.where(inside, end - start, 1.0), 0.5)
-        middles = start + jnp.subtract(end, start) * jnp.stack([split, 1 + split]) / 2
+        inside, length = following < end, jnp.subtract(end, start)
+        split = jnp.where(inside, (following - start) / jnp.where(inside, length, 1.0), 0.5)
+        middles = start + length * jnp.stack([split, 1 + split]) / 2
         early, late = jax.vmap(self.variance, (0, None))(middles, states)
         return split * early + (1 - split) * late
 
@@ -133,24 +137,24 @@ class LocalVol(eqx.Module):
                 f"This surface runs from 0 to {float(self.horizon):g} years. "
                 "Ask for times in that range, or build it to a later expiry."
             )
-        as_array = jnp.asarray if is_traced(years, levels) else np.asarray
+        as_array: Any = jnp.asarray if is_traced(years, levels) else np.asarray
         return _vols(self, as_array(years, float), as_array(levels, float))
 
-    def warn_of_repairs(self, name: str, years: float, least_share: float = 5e-3) -> None:
+    def warn_of_repairs(self, name: str, years: Any, least_share: float = 5e-3) -> None:
         """Warn of repairs before `years` that more than `least_share` of the paths meet.
 
         Warn too if the basket spreads further by then than the engines can follow.
         """
         if is_traced(self, years):
             return
-        deviation = np.interp(years, *map(np.asarray, (self.knots, self.rough_variances))) ** 0.5
+        ends, counts, shares = map(np.asarray, (self.knots, self.repairs, self.repaired_share))
+        deviation = np.interp(years, ends, np.asarray(self.rough_variances)) ** 0.5
         if deviation > _WIDEST:
             warn(
                 f"By {years:.3g} years the vol of {name} times root time is {deviation:.2g}. "
                 f"Beyond {_WIDEST:g}, prices on its local vol are rough and their standard errors "
                 "too small. Compare a European by pde and by quadrature."
             )
-        ends, counts, shares = map(np.asarray, (self.knots, self.repairs, self.repaired_share))
         starts = np.append(0.0, ends[:-1])
         shown = np.flatnonzero((starts < years) & (counts > 0) & (shares >= least_share))
         if len(shown):

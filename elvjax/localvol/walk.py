@@ -60,7 +60,7 @@ class Walk(eqx.Module):
     ) -> Float[Array, "step path"]:
         """The chance that each bridge stays short of a barrier above (`up` is 1) or below (-1)."""
         target = self.height(jnp.asarray(barrier))
-        room = up * (target - self.heights)
+        room = (target - self.heights) * up
         # Elsewhere a kink is shared by two bridges, whose product is smooth.
         last = ramp(room[-1:], jnp.sqrt(self.variances[-1].mean()), tie=0.0)
         room = jnp.concatenate([jnp.where(room[:-1] > 0, room[:-1], 0.0), last])
@@ -76,7 +76,7 @@ class Walk(eqx.Module):
             return (start + end + up * jnp.sqrt((end - start) ** 2 + luck * variances)) / 2
 
         drawn = peaks(self._variances_toward(peaks(self.variances)))
-        return self.level(up * jnp.max(up * drawn, axis=0))
+        return self.level(jnp.max(drawn * up, axis=0) * up)
 
     def proxy_call(
         self, weights: Float[Array, " time"], strike: Float[ArrayLike, ""]

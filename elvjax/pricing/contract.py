@@ -147,7 +147,7 @@ def _method(product: Product, payoff: Payoff, basket: BasketModel, options: Opti
             f"The method {options.method} cannot price this {product.product}. "
             f"Use {' or '.join(able)}, or leave it to auto."
         )
-    asked = [method for method in able if options.method in ("auto", method)]
+    asked: list[Method] = [method for method in able if options.method in ("auto", method)]
     if not must_sample(basket) or payoff.is_known():
         return asked[0]
     if "mc" in asked:

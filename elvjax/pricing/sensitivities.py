@@ -57,7 +57,7 @@ def first_order(
 def surface_at(
     basket: BasketModel, years: Array, spots: Array, to_model: bool
 ) -> tuple[LocalVol, Any]:
-    """The surface at other `spots`, on the table that the basket's own lay out, and its pullback."""
+    """The surface at other `spots`, on the table that the basket lays out, and its pullback."""
     start = _start(basket, spots, to_model)
     return jax.vjp(lambda inputs: build_surface(_moved(basket, inputs), years, basket), start)
 

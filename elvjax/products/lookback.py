@@ -124,4 +124,4 @@ class Lookback(Product):
         dates, watched = today.monitoring(self.monitoring)
         if watched is not None:
             watched = terms.array([watched, expiry_mark(dates)]).max(axis=0)
-        return OnRecord(dates, *map(terms.array, (up, start, strike, floating)), watched)
+        return OnRecord(dates, *map(terms.array, (up, start, strike, floating)), watched=watched)

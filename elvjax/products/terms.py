@@ -33,7 +33,7 @@ def number(key: str, value: Any, least: float = -math.inf) -> Any:
         return jnp.asarray(value, float)
     try:
         percent = isinstance(value, str) and value.strip().endswith("%")
-        parsed = float(value.strip()[:-1]) / 100 if percent else float(value)
+        parsed = float(str(value).strip()[:-1]) / 100 if percent else float(value)
     except (TypeError, ValueError, OverflowError):
         parsed = math.nan
     if isinstance(value, bool | np.bool_) or not math.isfinite(parsed):
