@@ -69,7 +69,7 @@ def fewest_factors(legs: Legs, copula: Copula) -> tuple[Legs, Copula]:
     no_cohesion = jnp.zeros((len(correlations), 1))
     return (
         Legs(legs.amounts, legs.coefficients),
-        Copula(copula.probabilities, correlations, copula.scores, no_cohesion),
+        Copula(copula.probabilities, correlations, copula.scores, no_cohesion, copula.needed),
     )
 
 

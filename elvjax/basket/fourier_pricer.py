@@ -140,7 +140,9 @@ def _state_transform(
         gains.T[largest],
         sector_of_leg(legs.sectors, len(legs.amounts))[largest],
     )
-    products, _ = jax.lax.scan(multiply, products, chosen)
+    # A gradient works the waves out again, which is quicker than storing them.
+    step = jax.checkpoint(multiply, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    products, _ = jax.lax.scan(step, products, chosen)
     if legs.sectors is None:
         return products[0]
     products *= _resolved(_sharp_steps(sector_cumulants(gains, weights, legs.sectors, None)), s)

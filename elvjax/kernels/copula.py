@@ -1,12 +1,13 @@
 """A kernel's copula, and the one rule between expiries."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from elvjax.kernels.kernel import Kernel
 from elvjax.numerics import grid
@@ -19,13 +20,15 @@ class Copula(eqx.Module):
 
     In each state every name has a standard normal Y_i, and its marginal's score is a rising
     function of Y_i, tabulated in `scores` at `grid.SCORES`. Two names' Y have the state's
-    correlation c; within a sector, c + (1 - c) times the sector's cohesion.
+    correlation c; within a sector, c + (1 - c) times the sector's cohesion. States that are not
+    `needed` have no probability, and are not worked out.
     """
 
     probabilities: Float[Array, " state"]
     correlations: Float[Array, " state"]
     scores: Float[Array, "state score"]
     cohesions: Float[Array, "state sector"]
+    needed: Bool[Array, " state"]
 
     @staticmethod
     def of(kernel: Kernel, cohesions: Float[Array, "state sector"] | None = None) -> "Copula":
@@ -33,29 +36,15 @@ class Copula(eqx.Module):
         x = states.shifts[:, None] + states.widths[:, None] * grid.SCORES
         if cohesions is None:
             cohesions = jnp.zeros((len(x), 1))
-        return Copula(states.probabilities, states.correlations, states.score(x), cohesions)
+        return Copula(states.probabilities, states.correlations, states.score(x), cohesions, jnp.ones(len(x), bool))
 
     def for_each_state(self, function: Callable[..., Any], idle: Any, *extras: Any) -> Any:
-        """`function(state, *extras)` stacked over states, with `idle` for those that do not count.
-
-        At a quoted expiry the other neighbour's states have no probability, and cost nothing.
-        """
+        """`function(state, *extras)` stacked over the states, or `idle` where it is not needed."""
 
         def one(inputs: tuple) -> Any:
-            return jax.lax.cond(inputs[0] > 0, function, lambda *_: idle, *inputs[1:])
+            return jax.lax.cond(inputs[0].needed, function, lambda *_: idle, *inputs)
 
-        return jax.lax.map(one, (_importance(self.probabilities), self, *extras))
-
-
-@jax.custom_jvp
-def _importance(probabilities: Float[Array, " state"]) -> Float[Array, " state"]:
-    return probabilities
-
-
-@_importance.defjvp
-def _importance_jvp(primals: tuple[Array], _: tuple[Array]) -> tuple[Array, Array]:
-    """A probability of 0 may still have a derivative, so then every state counts."""
-    return jnp.ones_like(primals[0]), jnp.zeros_like(primals[0])
+        return jax.lax.map(one, (self, *extras))
 
 
 class KernelTerm(eqx.Module):
@@ -89,5 +78,20 @@ class KernelTerm(eqx.Module):
         if self.interpolation == "parameters":
             return Copula.of(*jax.tree.map(lambda leaf: jnp.tensordot(shares, leaf, 1), neighbours))
         both = jax.vmap(Copula.of)(*neighbours)
-        both = eqx.tree_at(lambda c: c.probabilities, both, both.probabilities * shares[:, None])
+        both = dataclasses.replace(
+            both,
+            probabilities=both.probabilities * shares[:, None],
+            needed=both.needed & (_importance(shares)[:, None] > 0),
+        )
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), both)
+
+
+@jax.custom_jvp
+def _importance(shares: Float[Array, " 2"]) -> Float[Array, " 2"]:
+    """At a quoted expiry the other neighbour has no share, and matters only to a slope in time."""
+    return shares
+
+
+@_importance.defjvp
+def _importance_jvp(primals: tuple[Array], _: tuple[Array]) -> tuple[Array, Array]:
+    return jnp.ones_like(primals[0]), jnp.zeros_like(primals[0])

@@ -1,8 +1,7 @@
 """Barrier options against QuantLib's finite differences, on the same local vol, at equal error."""
 
 import math
-import time
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ import QuantLib as ql
 import elvjax as elv
 from elvjax.pricing.contract import Options, resolve
 from elvjax.pricing.price import priced
+from experiments.benchmarks.measure import Row, faster, timed
 
 TODAY = ql.Date(1, 1, 2025)
 _DAY_COUNT = ql.Actual365Fixed()
@@ -27,14 +27,14 @@ _MOST_CELLS = 24_000_000
 _LOOSE_ERROR = 1e-5
 
 
-def compare(model: elv.Model, basket: Mapping[str, float] | str) -> dict[str, Any]:
-    """Seconds per trade, and rms errors as a share of the spot, over three knock-outs.
+def rows(model: elv.Model, basket: Mapping[str, float] | str) -> Iterator[Row]:
+    """Three knock-outs, with rms errors as a share of the spot.
 
     Errors are against our solver at eight times its resolution. QuantLib's grid grows by half at a
     time, in whichever of steps and nodes helps more, until it is as accurate as our default. If it
     stops at its size limit first, its error is the larger one and the ratios are lower bounds.
-    It is not charged for making the surface or its table. Its `loose` time is for an error of 1e-5,
-    which is enough for most uses.
+    It is not charged for making the surface or its table. It is also timed at a looser error, which
+    is enough for most uses.
     """
     surface = elv.local_vol(model, basket, 1.0)
     spot = float(surface.spot)
@@ -67,20 +67,14 @@ def compare(model: elv.Model, basket: Mapping[str, float] | str) -> dict[str, An
         theirs, grid = min((error(by_quantlib(*one)), one) for one in larger)
         loose = grid if still_loose else loose
 
-    runs: dict[str, Callable[[], Any]] = {
-        "quantlib_seconds": lambda: by_quantlib(*grid),
-        "quantlib_loose_seconds": lambda: by_quantlib(*loose),
-        "built_seconds": lambda: [priced(*both, surface) for both in resolved],
-        "from_model_seconds": from_model,
-    }
-    seconds = {name: _seconds(run) / len(trades) for name, run in runs.items()}
-    return seconds | {
-        "error": ours,
-        "quantlib_error": theirs,
-        "quantlib_grid": grid,
-        "built_ratio": seconds["quantlib_seconds"] / seconds["built_seconds"],
-        "from_model_ratio": seconds["quantlib_seconds"] / seconds["from_model_seconds"],
-    }
+    peer, rough = timed(lambda: by_quantlib(*grid)), timed(lambda: by_quantlib(*loose))
+    for timing, (steps, nodes) in ((rough, loose), (peer, grid)):
+        work = f"3 barriers: QuantLib, {steps:,} steps × {nodes:,} nodes"
+        yield Row(work, timing, f"{error(timing.result):.1e}")
+    built = timed(lambda: [priced(*both, surface) for both in resolved])._replace(first=None)
+    yield faster("3 barriers: elvjax on a built surface", built, peer, 50, f"{ours:.1e}")
+    whole = timed(from_model)._replace(first=None)
+    yield faster("3 barriers: elvjax, each building its surface", whole, peer, 10, f"{ours:.1e}")
 
 
 def quantlib_process(surface: elv.LocalVol, years: float, width: float = 1.0) -> Any:
@@ -132,13 +126,3 @@ def quantlib_barrier(trade: Any, engine: Any) -> float:
     )
     option.setPricingEngine(engine)
     return option.NPV()
-
-
-def _seconds(run: Callable[[], Any], repeats: int = 2) -> float:
-    """The quickest of some runs, after one that may compile."""
-    times = []
-    for _ in range(repeats + 1):
-        start = time.perf_counter()
-        run()
-        times.append(time.perf_counter() - start)
-    return min(times[1:])

@@ -1,122 +1,74 @@
-"""What Greeks, books and an Asian cost, once compiled. Each function takes a calibrated model."""
+"""Barriers, an Asian and Greeks."""
 
 import math
 import time
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
-import jax
 import numpy as np
+import QuantLib as ql
 
 import elvjax as elv
-from elvjax.pricing.price import checked_surface
+from experiments.benchmarks import barrier
+from experiments.benchmarks.measure import Row, Timing, faster, in_times, timed
+from experiments.benchmarks.setting import Setting
 
-FIRST_ORDER = ("delta", "theta", "rho", "kernel")
+_FIRST_ORDER = ("delta", "theta", "rho", "fixed_kernel_vega")
 _FIXINGS = 12
 _BASIS_POINT = 1e-4
+_SAMPLED_PAIRS = 2000
 
 
-class Ratio(NamedTuple):
-    """The seconds that some work takes, and those of what it is measured against."""
-
-    work: str
-    seconds: float
-    against: str
-    against_seconds: float
-
-    @property
-    def ratio(self) -> float:
-        return self.seconds / self.against_seconds
-
-
-def seconds(function: Callable[[], Any], repeats: int = 3) -> float:
-    """The quickest of some runs, after one that compiles."""
-    times = []
-    for _ in range(repeats + 1):
-        start = time.perf_counter()
-        jax.block_until_ready(function())
-        times.append(time.perf_counter() - start)
-    return min(times[1:])
-
-
-def greeks_against_price(model: elv.Model, basket: Mapping[str, float]) -> list[Ratio]:
-    """Every delta, theta, rho and the gradient in all smiles and kernels, against one price."""
-    terms: dict[str, Any] = {"basket": basket, "type": "call", "strike": "100%", "expiry": "1y"}
-    products = [
+def rows(setting: Setting) -> Iterator[Row]:
+    yield from barrier.rows(setting.model, setting.five)
+    yield from _asian_rows(setting.model)
+    terms: dict[str, Any] = {"basket": setting.five, "type": "call", "strike": "100%", "expiry": 1}
+    for product in (
         elv.European(**terms),
         elv.Barrier(**terms, barrier="130%", knock="up-and-out"),
         elv.Asian(**terms, fixings=_FIXINGS),
-    ]
-    return [
-        Ratio(
-            f"first-order Greeks, {product.product} on {len(basket)} names",
-            seconds(lambda product=product: elv.greeks(model, product, FIRST_ORDER)),
-            "its price",
-            seconds(lambda product=product: elv.price(model, product)),
-        )
-        for product in products
-    ]
+    ):
+        price = timed(lambda product=product: elv.price(setting.model, product))
+        for what, which in (
+            ("Deltas, theta and rho", _FIRST_ORDER[:3]),
+            ("With vegas", _FIRST_ORDER),
+        ):
+            risks = timed(lambda p=product, which=which: elv.greeks(setting.model, p, which))
+            work = f"{what}, kernel fixed: {product.product} on 5 names"
+            yield in_times(work, risks, price, 5, "its price")
 
 
-def book_scaling(model: elv.Model, seed: int = 0) -> Ratio:
-    """1,000 trades against 100: Europeans, digitals, barriers and Americans, 20 to a basket."""
-    rng = np.random.default_rng(seed)
-    kinds = [
-        {"product": "european"},
-        {"product": "digital"},
-        {"product": "barrier", "barrier": "70%", "knock": "down-and-out"},
-        {"product": "american"},
-    ]
-    baskets = [list(rng.choice(model.members, 5, replace=False)) for _ in range(50)]
-    trades = [
-        kinds[row % len(kinds)]
-        | {"basket": baskets[row // 20], "type": "put", "strike": f"{rng.integers(80, 120)}%"}
-        | {"expiry": f"{1 + row % 20}m"}
-        for row in range(1000)
-    ]
-
-    def price(count: int) -> elv.Book:
-        book = elv.price_book(model, trades[:count])
-        assert not book.errors, book.errors
-        return book
-
-    large, small = seconds(lambda: price(1000), 1), seconds(lambda: price(100))
-    return Ratio("1,000 trades", large, "100 trades", small)
-
-
-def asian_against_quantlib(model: elv.Model, sample: int = 2000) -> Ratio:
+def _asian_rows(model: elv.Model) -> Iterator[Row]:
     """A one-year Asian on the index with monthly fixings, to a standard error of 1 bp of spot.
 
-    Our time includes the surface. QuantLib's is extrapolated from `sample` antithetic pairs of
-    paths of all members, each on its own tabulated local vol. It is charged for drawing the paths
-    alone, at one step per fixing, which is far too few to be accurate.
+    Our time includes the surface. QuantLib's is extrapolated from antithetic pairs of paths of all
+    members, each on its own tabulated local vol. It is charged for drawing the paths alone, at one
+    step per fixing, which is too few to be accurate.
     """
     index = model.indices[0]
     asian = elv.Asian(basket=index, type="call", strike="100%", expiry=1.0, fixings=_FIXINGS)
-    target = _BASIS_POINT * float(model.basket(index).spot)
+    spot = float(model.basket(index).spot)
 
     def error(paths: int) -> float:
         errors = [elv.price(model, asian, paths=paths, seed=seed).std_error for seed in range(4)]
-        return math.sqrt(np.mean(np.square(np.array(errors))))
+        return math.sqrt(np.mean(np.square(np.array(errors)))) / spot
 
-    paths = 4096
-    while error(paths) > target:
+    paths = 2048
+    while error(paths) > _BASIS_POINT:
         paths *= 2
-    ours = seconds(lambda: elv.price(model, asian, paths=paths))
-    per_pair, scatter = _quantlib_pairs(model, sample)
+    ours = timed(lambda: elv.price(model, asian, paths=paths))._replace(first=None)
+    per_pair, scatter = _quantlib_pairs(model, _SAMPLED_PAIRS)
     pairs = (scatter / _BASIS_POINT) ** 2
-    return Ratio(
-        f"Asian on {len(model.members)} names to 1 bp, {paths:,} paths",
-        ours,
-        f"QuantLib's local-vol paths, extrapolated to {2 * pairs:,.0f}",
-        per_pair * pairs,
+    peer = Timing(per_pair * pairs, cores=1.0)
+    yield Row(
+        f"Asian on 30 names: QuantLib, extrapolated to {2 * pairs:,.0f} paths", peer, "1.0e-04"
     )
+    work = f"Asian on 30 names: elvjax, {paths:,} paths and the surface"
+    yield faster(work, ours, peer, 100, f"{error(paths):.1e}")
 
 
 def _quantlib_pairs(model: elv.Model, sample: int) -> tuple[float, float]:
     """The seconds for a pair of paths, and the deviation of its mean payoff over the spot."""
-    import QuantLib as ql
-
     names = len(model.members)
     implied = elv.smile(model, model.indices[0], 1.0, moneyness=1.0, correlations=True)
     correlation = np.where(np.eye(names), 1.0, np.asarray(implied.correlations)[0])
@@ -140,11 +92,8 @@ def _quantlib_pairs(model: elv.Model, sample: int) -> tuple[float, float]:
 
 def _quantlib_process(model: elv.Model, member: str) -> Any:
     """One member over its forward, so it starts at 1 and has no carry."""
-    import QuantLib as ql
-
     today, count = ql.Date(1, 1, 2025), ql.Actual365Fixed()
-    call = elv.European(basket=member, type="call", strike="100%", expiry=1.0)
-    surface = checked_surface(model.basket(member), call, 1.0)
+    surface = elv.local_vol(model, member, 1.0)
     times, ratios = np.linspace(0.01, 1, 25), np.geomspace(0.2, 4, 100)
     vols = np.diagonal(surface.vols(times, np.outer([surface.forward(t) for t in times], ratios)))
     table = ql.FixedLocalVolSurface(today, times.tolist(), ratios.tolist(), vols.tolist(), count)

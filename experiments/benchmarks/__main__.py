@@ -1,0 +1,3 @@
+from experiments.benchmarks.table import main
+
+main()
