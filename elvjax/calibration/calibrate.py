@@ -1,9 +1,7 @@
 """From a market to a model."""
 
 import dataclasses
-import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from jaxtyping import Float
@@ -24,6 +22,7 @@ from elvjax.model.building import kernel_term
 from elvjax.model.model import Model
 from elvjax.model.source import Settings, Source
 from elvjax.numerics.least_squares import Optimum
+from elvjax.numerics.threads import in_threads
 
 Progress = Callable[[str, int, int], None]
 
@@ -105,14 +104,9 @@ def _fit_kernels(
 
     progress("Fitting kernels", 0, len(expiries))
     optima = []
-    # Each fit is a chain of operations too small to fill more than one core.
-    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, 8))
-    try:
-        for optimum in pool.map(fit, expiries):
-            optima.append(optimum)
-            progress("Fitting kernels", len(optima), len(expiries))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    for optimum in in_threads(fit, expiries):
+        optima.append(optimum)
+        progress("Fitting kernels", len(optima), len(expiries))
     return optima
 
 

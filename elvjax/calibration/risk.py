@@ -23,6 +23,7 @@ from elvjax.model.model import Model
 from elvjax.numerics.least_squares import through_optimum
 from elvjax.numerics.precision import require_float64
 from elvjax.numerics.table import Column, Tabular
+from elvjax.numerics.threads import in_threads
 
 _VOL_POINT = 0.01
 
@@ -116,13 +117,18 @@ def _through_kernels(
     pattern = np.asarray(model.kernels.cohesions)[0, 0]
     d_parameters = np.asarray(_through_term(problem, parameters, pattern, d_term))
     expiries = expiry_targets(model, slices, slots.own_smiles(tables, members))
-    d_vols = {}
-    for expiry, optimum, d_optimum in zip(expiries, parameters, d_parameters, strict=True):
-        if not d_optimum.any():
-            continue
+
+    def pull_back(at: int) -> list[tuple[np.ndarray, ...]]:
+        expiry, optimum = expiries[at], parameters[at]
         targets = corrected_targets(problem, expiry, optimum, pattern)
-        pulled = _through_expiry(problem, expiry.inputs, targets, pattern, optimum, d_optimum)
-        for index, (d_members, d_own, d_quoted) in enumerate(jax.device_get(pulled)):
+        return jax.device_get(
+            _through_expiry(problem, expiry.inputs, targets, pattern, optimum, d_parameters[at])
+        )
+
+    d_vols, felt = {}, np.flatnonzero(d_parameters.any(axis=1)).tolist()
+    for position, pulled in zip(felt, in_threads(pull_back, felt), strict=True):
+        expiry = expiries[position]
+        for index, (d_members, d_own, d_quoted) in enumerate(pulled):
             np.add.at(d_tables, slots.slices[model.leg_rows(model.indices[index])], d_members)
             np.add.at(d_tables, slots.slices[members + index], d_own[0])
             if (at := expiry.positions[index]) is not None:

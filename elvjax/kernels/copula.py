@@ -36,7 +36,13 @@ class Copula(eqx.Module):
         x = states.shifts[:, None] + states.widths[:, None] * grid.SCORES
         if cohesions is None:
             cohesions = jnp.zeros((len(x), 1))
-        return Copula(states.probabilities, states.correlations, states.score(x), cohesions, jnp.ones(len(x), bool))
+        return Copula(
+            states.probabilities,
+            states.correlations,
+            states.score(x),
+            cohesions,
+            jnp.ones(len(x), bool),
+        )
 
     def for_each_state(self, function: Callable[..., Any], idle: Any, *extras: Any) -> Any:
         """`function(state, *extras)` stacked over the states, or `idle` where it is not needed."""
