@@ -65,10 +65,11 @@ class QuoteRisk(Tabular):
         return totals
 
 
-def quote_risk(model: Model, gradient: Model) -> QuoteRisk:
+def quote_risk(model: Model, gradient: Model, refit: bool) -> QuoteRisk:
     """Turn `gradient`, which is `jax.grad` of a price in `model`, into risk to the quotes.
 
     Each fit is differentiated through its optimality condition, with the quotes' weights held.
+    Without `refit` the kernels are held too, which is much quicker.
     """
     require_float64()
     source = model.source
@@ -88,7 +89,7 @@ def quote_risk(model: Model, gradient: Model) -> QuoteRisk:
         )
         model = dataclasses.replace(model, surface=slots.surface(tables, slice(members)))
     d_refitted, d_index_vols = np.array(d_tables), {}
-    if model.indices:
+    if model.indices and refit:
         d_index_vols = _through_kernels(model, slices, slots, tables, d_term, d_refitted)
 
     both = np.stack([d_refitted, np.asarray(d_tables)], axis=1)

@@ -6,6 +6,7 @@ from typing import Any, Literal, get_args
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -24,6 +25,7 @@ METHODS: tuple[str, ...] = ("auto", *get_args(Method))
 ON_SURFACE = ("pde", "local-vol-mc")
 DEFAULT_PATHS = {"mc": 131_072, "local-vol-mc": 16_384}
 
+_WIDEST_SPREAD = 1.1
 _told: "weakref.WeakValueDictionary[int, Model]" = weakref.WeakValueDictionary()
 
 
@@ -94,6 +96,8 @@ def resolve(model: Model, product: Product, options: Options) -> tuple[BasketMod
     if method in DEFAULT_PATHS and stage != "settled":
         sampler = options.sampler(method, basket, len(payoff.dates))
     tell_of_average_correlation(model, product.basket)
+    if basket.two_sided and method != "mc" and stage == "live":
+        _warn_of_wide_spread(basket, years)
     return basket, Contract(
         payoff,
         terms.array(product.notional),
@@ -128,6 +132,21 @@ def tell_of_average_correlation(model: Model, shares: Shares) -> None:
             f"correlation of {listing(model.indices)}, and one from a single sector comes out too "
             "calm. Calibrate with --history or --correlation, or with the sector's own --index."
         )
+
+
+def _warn_of_wide_spread(basket: BasketModel, years: float) -> None:
+    width = 0.0 if is_traced(basket) else _narrower_side(basket, years)
+    if not is_traced(width) and width > _WIDEST_SPREAD:
+        warn(
+            f"Both sides of this spread have a vol times root time of {float(width):.2g} or more, "
+            "at which the quadrature and the local vol are rough. Use the method mc if you can."
+        )
+
+
+@jax.jit
+def _narrower_side(basket: BasketModel, years: Float[Array, ""]) -> Float[Array, ""]:
+    signed = basket.surface.at(years).width() * jnp.sign(basket.amounts(years))
+    return jnp.minimum(signed.max(), -signed.min())
 
 
 def _today(model: Model, shares: Shares, basket: BasketModel, years: Any) -> Today:

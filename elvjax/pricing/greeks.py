@@ -132,7 +132,7 @@ def contract_greeks(
         gradient = model_gradient(model, product.basket, basket, first.slopes.parts)
         found["kernel"] = gradient.kernels.kernels
         if not wanted.isdisjoint(_TO_QUOTES):
-            found |= vegas(model, gradient)
+            found |= vegas(model, gradient, refit=not wanted.isdisjoint(("vega", "quotes")))
     found = {name: value for name, value in found.items() if name in wanted}
     _check_finite(found, contract.method)
     return Greeks(price, **found)

@@ -47,10 +47,10 @@ def model_gradient(
     return eqx.tree_at(parts, model, gradient)
 
 
-def vegas(model: Model, gradient: Model) -> dict[str, Any]:
+def vegas(model: Model, gradient: Model, refit: bool) -> dict[str, Any]:
     """The fields of `Greeks` that concern vols. A model with no quotes has no kernel to refit."""
     if model.source is not None:
-        quotes = quote_risk(model, gradient)
+        quotes = quote_risk(model, gradient, refit)
         fixed = quotes.by_ticker(kernel_fixed=True)
         return {"vega": quotes.by_ticker(), "fixed_kernel_vega": fixed, "quotes": quotes}
     shifts = _parallel_vegas(model.surface, gradient.surface)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import QuantLib as ql
 from jaxtyping import Float
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
+from scipy.stats import qmc
 
 import elvjax as elv
 from experiments.benchmarks.measure import Row, Timing, faster, timed
@@ -43,11 +44,15 @@ def _against_peers(names: int, least: float | None) -> Iterator[Row]:
         return lambda: float(kind(vols, _CORRELATION, **settings).price(_SPOT, spots, 1.0))
 
     def by_choi(fineness: float) -> Callable[[], float]:
-        return _quantlib(vols, lambda *market: ql.ChoiBasketEngine(*market, fineness, 1024))
+        return _quantlib(
+            vols, lambda *market: ql.ChoiBasketEngine(*market, fineness, 4096, True, True)
+        )
 
+    # Nodes on the leading factors. Left to choose, both Choi engines take exponentially many.
+    rules = [[2] * 4, [3] * 4, [5] * 4, [2] * min(names - 1, 10)]
     peers = {
         "PyFENG's Ju": [by_pyfeng(pyfeng.BsmBasketJu2002)],
-        "PyFENG's Choi": [by_pyfeng(pyfeng.BsmBasketChoi2018, lam=lam) for lam in (1, 2, 4, 8)],
+        "PyFENG's Choi": [by_pyfeng(pyfeng.BsmBasketChoi2018, n_quad=rule) for rule in rules],
         "QuantLib's Choi": [by_choi(fineness) for fineness in (1, 2, 4, 8, 16)],
     }
     accurate: list[Timing] = []
@@ -65,7 +70,7 @@ def _against_peers(names: int, least: float | None) -> Iterator[Row]:
     if accurate:
         row = faster(work, ours, min(accurate, key=lambda peer: peer.seconds), least, error)
     else:
-        row = Row(work, ours, error, "no peer is within 0.001", met=least and True)  # pyright: ignore
+        row = Row(work, ours, error, "no peer is within 0.001", met=None if least is None else True)
     yield row._replace(met=row.met and miss <= _TOLERANCE)
 
 
@@ -84,19 +89,19 @@ def _vols(names: int) -> Vols:
 
 
 def _reference(vols: Vols) -> tuple[float, float]:
-    """By NumPy alone: own moves are sampled in pairs, and the common factor is in closed form."""
-    rng, common = np.random.default_rng(0), vols * np.sqrt(_CORRELATION)
-    own, means = vols * np.sqrt(1 - _CORRELATION), []
-    for _ in range(24):
-        normals = rng.standard_normal((250_000 // len(vols), len(vols)))
-        normals = np.vstack([normals, -normals]) / np.sqrt(np.mean(normals**2, axis=0))
+    """By NumPy alone: own moves are Sobol pairs, and the common factor is in closed form."""
+    common, own, means = vols * np.sqrt(_CORRELATION), vols * np.sqrt(1 - _CORRELATION), []
+    for seed in range(16):
+        normals = ndtri(
+            qmc.Sobol(len(vols), bits=48, seed=seed).random_base2(20 - len(vols).bit_length())
+        )
+        normals = np.vstack([normals, -normals])
         legs = _SPOT / len(vols) * np.exp(own * normals - own**2 / 2)
         root = np.zeros((len(legs), 1))
         for _ in range(5):
             values = legs * np.exp(common * root - common**2 / 2)
-            root -= (np.log(values.sum(axis=1) / _SPOT) * values.sum(1) / (values @ common))[
-                :, None
-            ]
+            level = values.sum(axis=1, keepdims=True)
+            root -= np.log(level / _SPOT) * level / (values @ common)[:, None]
         calls = np.sum(legs * ndtr(common - root), axis=1) - _SPOT * ndtr(-root[:, 0])
         means.append(np.mean(calls - (legs.sum(axis=1) - _SPOT) / 2))
     return float(np.mean(means)), float(np.std(means, ddof=1) / np.sqrt(len(means)))

@@ -140,3 +140,9 @@ def test_the_papers_monte_carlo_matches_the_quadrature():
     )  # fmt: skip
     assert np.all(np.abs(sampled.value - exact) < 3.5 * sampled.std_error)
     assert sampled.std_error.max() < 0.01
+
+
+def test_a_spread_too_wide_for_the_quadrature_is_told_so():
+    spread = elv.European(basket="A=1,B=-2", type="call", strike=0.0, expiry=9.0)
+    with pytest.warns(elv.ElvWarning, match="1.5 or more.*method mc"):
+        elv.price(pair(0.5, (0.5, 0.6)), spread)

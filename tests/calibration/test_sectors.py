@@ -89,6 +89,21 @@ def test_the_quadrature_with_a_pattern_agrees_with_sobol_within_3_bp(sector_mode
     assert np.abs(gaps).max() < 3 and errors.max() < 1.5, (gaps, errors)
 
 
+def test_the_quadrature_with_a_pattern_holds_at_500_names():
+    rng = np.random.default_rng(0)
+    spots = {f"S{number}": spot for number, spot in enumerate(rng.lognormal(0, 1, 500))}
+    kernel = elv.Regimes(*np.array([[0.8, 0.2], [0, -1.5], [1, 1.5], [0.2, 0.7]]))
+    model = elv.with_kernel(elv.lognormal_model(spots, rng.uniform(0.2, 0.5, 500)), kernel)
+    cohesions = np.broadcast_to(np.linspace(0, 0.5, 12), (1, 2, 12))
+    model = dataclasses.replace(
+        model,
+        sectors=tuple(number % 12 for number in range(500)),
+        kernels=dataclasses.replace(model.kernels, cohesions=cohesions),
+    )
+    gaps, errors = vol_gaps(model, dict.fromkeys(spots, 1.0), 1.0, np.linspace(0.7, 1.3, 7), 2**18)
+    assert np.abs(gaps).max() < 3 and errors.max() < 1.5, (gaps, errors)
+
+
 def test_a_worst_of_honours_the_pattern(sector_model):
     option = elv.WorstOf(basket="S01,S02,S30", type="put", strike=0.9, expiry=1, on="performance")
     exact, sampled = (elv.price(sector_model, option, method=m) for m in ("quadrature", "mc"))
