@@ -25,7 +25,6 @@ from .kernels.kernel import States as States
 from .kernels.merton import Merton as Merton
 from .kernels.regimes import Regimes as Regimes
 from .kernels.stochastic_vol import StochasticVol as StochasticVol
-from .localvol.interpolation import with_interpolation as with_interpolation
 from .localvol.stochastic import StochasticLocalVol as StochasticLocalVol
 from .localvol.surface import LocalVol as LocalVol
 from .marginals.fitting import SmileFits as SmileFits
@@ -43,6 +42,7 @@ from .market.synthetic import SyntheticMarket as SyntheticMarket
 from .market.synthetic import synthetic_market as synthetic_market
 from .model.building import build_model as build_model
 from .model.building import lognormal_model as lognormal_model
+from .model.building import with_interpolation as with_interpolation
 from .model.building import with_kernel as with_kernel
 from .model.model import Model as Model
 from .numerics.black import black_price as black_price

@@ -18,7 +18,7 @@ from elvjax.errors import ElvWarning, InputError
 if TYPE_CHECKING:
     from elvjax.numerics.table import Column
 
-BAD_INPUT = 2
+FAILED, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
 _SECONDS_BETWEEN_LINES = 10
 
 
@@ -50,10 +50,8 @@ class Console:
         laid_out = []
         for column in columns:
             texts = [printable(text.replace("\n", " ")) for text in (column.name, *column.texts())]
-            worded = any(isinstance(cell, str) for cell in column.cells())
-            width = max(map(len, texts))
-            cells = [text.ljust(width) if worded else text.rjust(width) for text in texts]
-            laid_out.append([cells[0], "-" * width, *cells[1:]])
+            heading, *cells = column.aligned(texts)
+            laid_out.append([heading, "-" * len(heading), *cells])
         lines = ["  ".join(row).rstrip() for row in zip(*laid_out, strict=True)]
         self.show(*filter(None, [caption]), *lines, "")
 

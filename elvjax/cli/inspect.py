@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from warnings import catch_warnings
 
-from elvjax.cli.console import printable
+from elvjax.cli.console import BAD_INPUT, printable
 from elvjax.errors import InputError, listing
 from elvjax.io.inspection import Inspection, inspect_source
 from elvjax.io.quotes import Hints
@@ -50,7 +50,7 @@ def inspect_files(
     for label, messages in (("Warning", warnings), ("Error", errors)):
         for message in messages:
             print(f"{label}: {printable(message)}", file=sys.stderr)
-    return 2 if errors else 0
+    return BAD_INPUT if errors else 0
 
 
 def _as_trades(file: str | os.PathLike[str], dialect: Dialect) -> Inspection | None:

@@ -10,10 +10,9 @@ import traceback
 from collections.abc import Iterator
 from typing import Any, NamedTuple, NoReturn
 
-from elvjax.cli.console import Console, discard_output
+from elvjax.cli.console import FAILED, INTERRUPTED, Console, discard_output
 from elvjax.errors import InputError
 
-_FAILED, _INTERRUPTED = 1, 130
 _MOST_DEVICES = 1024
 
 
@@ -45,15 +44,15 @@ class Machines(NamedTuple):
         except InputError:
             raise
         except KeyboardInterrupt:
-            _leave(console, "Interrupted.", _INTERRUPTED)
+            _leave(console, "Interrupted.", INTERRUPTED)
         except Exception as error:
             if not re.search(r"gloo|nccl|UNAVAILABLE|DEADLINE_EXCEEDED", str(error), re.I):
-                _leave(console, traceback.format_exc(), _FAILED)
+                _leave(console, traceback.format_exc(), FAILED)
             _leave(
                 console,
                 "Another process of this run was lost, so it cannot go on. Start all of them "
                 f"again; scenarios resume where they stopped. JAX says: {error}",
-                _FAILED,
+                FAILED,
             )
 
     def _check(self) -> None:

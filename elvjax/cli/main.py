@@ -9,14 +9,12 @@ import typer
 
 from elvjax.cli import options
 from elvjax.cli.calibrate import calibrate
-from elvjax.cli.console import BAD_INPUT, Console, discard_output
+from elvjax.cli.console import BAD_INPUT, INTERRUPTED, PIPE_CLOSED, Console, discard_output
 from elvjax.cli.demo import demo
 from elvjax.cli.price import price
 from elvjax.cli.scenarios import scenarios
 from elvjax.cli.smile import smile
 from elvjax.errors import InputError
-
-_INTERRUPTED, _PIPE_CLOSED = 130, 141
 
 app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
 
@@ -69,7 +67,7 @@ def run(arguments: Sequence[str]) -> int:
     except (typer.TyperException, InputError) as error:
         message = str(error)
         if isinstance(error, typer.TyperException):
-            named = "".join(word + " " for word in arguments[:1] if word in _names())
+            named = "".join(word + " " for word in arguments[:1] if word in _command_names())
             message = f"{error.format_message().rstrip('.')}. See `elvjax {named}--help`."
         console = Console("--json" in arguments)
         console.result["error"] = message
@@ -77,10 +75,10 @@ def run(arguments: Sequence[str]) -> int:
         console.close()
         return BAD_INPUT
     except (typer.Abort, KeyboardInterrupt):
-        return _INTERRUPTED
+        return INTERRUPTED
 
 
-def _names() -> set[str]:
+def _command_names() -> set[str]:
     return {
         entry.name or getattr(entry.callback, "__name__", "") for entry in app.registered_commands
     }
@@ -94,6 +92,6 @@ def main() -> int:
         sys.stdout.flush()
     except BrokenPipeError:
         discard_output()
-        status = _PIPE_CLOSED
+        status = PIPE_CLOSED
     gc.freeze()
     return status

@@ -1,4 +1,4 @@
-"""Arguments and flags that several commands share. Nothing here imports JAX."""
+"""Arguments and flags that several commands share. Importing it does not import JAX."""
 
 import os
 from typing import Annotated, Any

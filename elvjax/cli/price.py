@@ -11,7 +11,7 @@ from elvjax.cli.options import Text, flag, switch
 from elvjax.io.writing import check_outputs, write_csv
 
 if TYPE_CHECKING:
-    from elvjax.io.trades import Trade
+    from elvjax.io.trades import PlacedTrade
     from elvjax.pricing.book import Book, Entry
     from elvjax.pricing.greeks import Greeks
 
@@ -87,7 +87,7 @@ def price(
 
 
 def show_book(
-    console: Console, book: "Book", trades: Sequence["Trade"], greeks: frozenset[str]
+    console: Console, book: "Book", trades: Sequence["PlacedTrade"], greeks: frozenset[str]
 ) -> list[dict[str, Any]]:
     """Show prices, Greeks and errors, and return each trade's object of the JSON result."""
     rows = [trade_row(entry, trade, greeks) for entry, trade in zip(book, trades, strict=True)]
@@ -104,7 +104,7 @@ def show_book(
 
 
 def trade_row(
-    entry: "Entry", trade: "Trade", wanted: frozenset[str] = frozenset()
+    entry: "Entry", trade: "PlacedTrade", wanted: frozenset[str] = frozenset()
 ) -> dict[str, Any]:
     if entry.price is None:
         return {"id": entry.id, "error": f"{trade.place} ({entry.id}): {entry.error}"}

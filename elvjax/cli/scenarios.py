@@ -16,7 +16,7 @@ from elvjax.cli.runtime import cache_folder
 from elvjax.io.writing import check_outputs, write_csv
 
 if TYPE_CHECKING:
-    from elvjax.io.trades import Trade
+    from elvjax.io.trades import PlacedTrade
     from elvjax.pricing.profits import ProfitAndLoss
 
 _SHOCKS = "A row for each scenario, under the headings scenario, spot, vol, correlation and rate."
@@ -101,7 +101,7 @@ def _usual_checkpoint(out: str | None, files: Sequence[str]) -> str | None:
     return str(cache / f"scenarios-{name}.checkpoint")
 
 
-def _show(console: Console, result: "ProfitAndLoss", trades: Sequence["Trade"]) -> None:
+def _show(console: Console, result: "ProfitAndLoss", trades: Sequence["PlacedTrade"]) -> None:
     rows: list[dict[str, Any]] = []
     profits = iter(result.pnl)
     for entry, trade in zip(result.book, trades, strict=True):

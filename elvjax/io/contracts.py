@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from elvjax.io.columns import QUOTES, spellings
 from elvjax.io.limits import check_limit
 from elvjax.io.numbers import Cell, is_missing, is_number, to_text
-from elvjax.io.symbols import Contract, parse_symbol, unadjusted, usual_root
+from elvjax.io.symbols import Symbol, parse_symbol, unadjusted, usual_root
 from elvjax.io.table import Table
 from elvjax.market.chain import Side, factorize
 from elvjax.market.tickers import Tickers, bare
@@ -24,7 +24,7 @@ SIDES = {
 _STYLES_IN_SIDES = {"ce": 0.0, "pe": 0.0, "ca": 1.0, "pa": 1.0}
 _STYLES = {"a": 1.0, "amer": 1.0, "american": 1.0, "e": 0.0, "euro": 0.0, "european": 0.0}
 _FUTURE = re.compile(r"fut|^(stf|idf)$", re.IGNORECASE)
-_NO_SYMBOL = Contract("", "", Side.NONE, np.nan, None)
+_NO_SYMBOL = Symbol("", "", Side.NONE, np.nan, None)
 
 
 @dataclass(frozen=True)

@@ -117,9 +117,8 @@ def _quotes(layout: Layout, hints: Hints) -> Inspection:
 
 
 def _quote(chain: Chain, row: int) -> dict[str, str | float]:
-    side = Side(chain.side[row])
     texts = {"ticker": chain.ticker[row], "expiry": chain.expiry[row]}
-    texts["type"] = "" if side == Side.NONE else side.name.lower()
+    texts["type"] = Side(chain.side[row]).word
     numbers = {_LEVELS[Scale(chain.scale[row])]: chain.level[row]}
     for name in ("bid", "ask", "price", "vol", "bid_vol", "ask_vol", "forward"):
         numbers[name] = getattr(chain, name)[row]

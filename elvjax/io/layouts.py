@@ -176,7 +176,7 @@ def _halves(
 ) -> tuple[tuple[str, str], tuple[str, ...]]:
     """The side of each half: from its symbols, or words in or over it, else the usual order."""
     left = (parse_symbol(to_text(cell)) for cell in table.cells[:5, :split].ravel())
-    words = [symbol.side.name.lower() for symbol in left if symbol] + list(filter(None, sides))
+    words = [symbol.side.word for symbol in left if symbol] + list(filter(None, sides))
     for row in (*table.cells[:1], *reversed(table.titles)):
         named = [spellings(to_text(cell))[0].removesuffix("options") for cell in row]
         words += [word.removesuffix("s") for word in named if word.removesuffix("s") in _SIDE_WORDS]

@@ -16,7 +16,7 @@ from elvjax.io.quotes import Hints
 from elvjax.io.sheets import Dialect, Source
 from elvjax.io.weights import read_weights
 from elvjax.market.assemble import build_slices
-from elvjax.market.book import Book
+from elvjax.market.book import QuoteBook
 from elvjax.market.carry import Carry
 from elvjax.market.chain import Chain, factorize, groups
 from elvjax.market.curve import RateCurve
@@ -99,7 +99,7 @@ def read_market(
         if others:
             notes.append(f"Ignored the dividends of {listing(others)}: not in the market.")
     carry = Carry(read_curve(rate, day, dialect), universe.yields, cash)
-    book = Book(chain, day)
+    book = QuoteBook(chain, day)
     drop_unusable(book)
     universe = at_quoted_levels(book, universe, carry, notes)
     slices = build_slices(book, universe, carry, exercise, proxy_missing, notes)

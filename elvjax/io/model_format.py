@@ -1,4 +1,4 @@
-"""A model as a JSON document and back. Every key is spelled out here, and nowhere else."""
+"""A model as a JSON document and back. Its format and version are in `model_file`."""
 
 import dataclasses
 import datetime

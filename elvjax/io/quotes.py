@@ -228,12 +228,12 @@ class _Reader:
         single = next((name for name in PRICE_FIELDS[2:] if name in self.columns), "")
         if not single and not {"bid", "ask"} <= self.columns.keys():
             raise self.table.lacks("ask" if "bid" in self.columns else "bid", PLAINEST)
-        bid, ask, price = (self._column(name, _prices) for name in ("bid", "ask", single))
+        bid, ask, price = (self._column(name, _lenient_numbers) for name in ("bid", "ask", single))
         if not {"bid", "ask"} <= self.columns.keys() or not (ask > 0).any():
             # Out of hours some vendors show every bid and ask as zero.
             bid, ask = (self._absent(), self._absent()) if single else (bid, ask)
         if single == "close" and "volume" in self.columns:
-            untraded = ~(self._column("volume", _prices) > 0)
+            untraded = ~(self._column("volume", _lenient_numbers) > 0)
         return bid, ask, price, untraded
 
     def _vols(self, tidy: bool) -> tuple[dict[str, np.ndarray], str | None]:
@@ -283,7 +283,7 @@ class _Reader:
         return np.where(np.isnan(spots), spot, spots)
 
 
-def _prices(table: Table, column: int) -> np.ndarray:
+def _lenient_numbers(table: Table, column: int) -> np.ndarray:
     """A stray word among prices costs its quote; a column of words is a mistake."""
     prices = table.numbers(column, strict=False)
     words = np.isnan(prices) & ~table.test(column, is_missing)

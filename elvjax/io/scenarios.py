@@ -12,8 +12,8 @@ from elvjax.io.sheets import Dialect, Source
 from elvjax.io.shock_table import read_shocks
 from elvjax.io.trades import placed_trades
 from elvjax.io.writing import FilePath
-from elvjax.model.model import Model
-from elvjax.numerics.precision import is_traced, require_float64
+from elvjax.model.model import Model, require_model
+from elvjax.numerics.precision import is_traced
 from elvjax.pricing.book import Trade, named_trades
 from elvjax.pricing.contract import Options
 from elvjax.pricing.profits import ProfitAndLoss
@@ -41,9 +41,7 @@ def scenarios(
     progress: called with the revaluations done and those in all.
     decimal: "point" or "comma", for a file that cannot show its decimal mark.
     """
-    require_float64()
-    if not isinstance(model, Model):
-        raise InputError(f"Give a Model first, not a {type(model).__name__}. A fit's is fit.model.")
+    require_model(model)
     if is_traced(model):
         raise InputError(
             "Call `scenarios` outside jit, grad and vmap: it compiles its own batches."

@@ -30,7 +30,7 @@ _SERIES_ROOTS = {"SPXW": "SPX", "SPXPM": "SPX", "NDXP": "NDX", "RUTW": "RUT", "D
 _STOCK_WITH_DIGIT = re.compile(r"([A-Z][A-Z./]*)\d|\d([A-Z][A-Z./]*)")
 
 
-class Contract(NamedTuple):
+class Symbol(NamedTuple):
     """`american` is the style usual where such a symbol is listed, or None."""
 
     root: str
@@ -40,7 +40,7 @@ class Contract(NamedTuple):
     american: bool | None
 
 
-def parse_symbol(text: str) -> Contract | None:
+def parse_symbol(text: str) -> Symbol | None:
     """AAPL250620C00200000, AAPL US 06/20/25 C200 Equity or AAPL 20JUN25 200 C; else None."""
     match = _OCC.fullmatch(text.upper()) or _BLOOMBERG.fullmatch(text.upper())
     if not match:
@@ -56,16 +56,16 @@ def parse_symbol(text: str) -> Contract | None:
     else:
         american = True if match.re is _OCC or parts["market"] == "US" else None
     side = Side.CALL if parts["side"] == "C" else Side.PUT
-    return Contract(parts["root"], expiry.isoformat(), side, strike, american)
+    return Symbol(parts["root"], expiry.isoformat(), side, strike, american)
 
 
-def _described(text: str) -> Contract | None:
+def _described(text: str) -> Symbol | None:
     """A date in figures has its month first, as in Bloomberg's symbols."""
     match = _IN_WORDS.fullmatch(text)
     if not match or not (expiry := date_readings(match["date"], serials=False).get("mdy")):
         return None
     side = Side.CALL if match["side"][0] == "C" else Side.PUT
-    return Contract(match["root"], expiry.isoformat(), side, float(match["strike"]), None)
+    return Symbol(match["root"], expiry.isoformat(), side, float(match["strike"]), None)
 
 
 def usual_root(root: str) -> str:

@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 
 from elvjax.errors import InputError, listing, warn
 from elvjax.io import delimited
+from elvjax.io.cell_formats import percent_cells
 from elvjax.io.columns import spellings
 from elvjax.io.numbers import Cell, to_text
 from elvjax.io.sheets import Dialect, Sheet, Source
 from elvjax.io.sources import Content, Unpacker
 from elvjax.io.table import Table, best_table, table_of
-from elvjax.io.trade_cells import percent_cells, term_of
+from elvjax.io.trade_cells import term_of
 from elvjax.market.tickers import Tickers
 from elvjax.products import terms
 from elvjax.products.catalogue import PRODUCTS, product_from_terms
@@ -36,7 +37,7 @@ _VOCABULARY = {key: (spellings(key)[0], *_ALSO_CALLED.get(key, ())) for key in _
 _TOML = re.compile(r"""^\s*(\[\[?\s*["']?\w+[\w."' -]*\]\]?\s*(#.*)?$|\w+\s*=\s*["'\[{])""", re.M)
 
 
-class Trade(NamedTuple):
+class PlacedTrade(NamedTuple):
     """One trade of a file: its product, or the error that says why it has none."""
 
     id: str
@@ -56,7 +57,9 @@ def read_trades(
     }
 
 
-def placed_trades(source: Source, dialect: Dialect, tickers: Iterable[str] = ()) -> list[Trade]:
+def placed_trades(
+    source: Source, dialect: Dialect, tickers: Iterable[str] = ()
+) -> list[PlacedTrade]:
     """Each trade under an id of its own. Baskets take the spelling of the known `tickers`."""
     known, trades, seen = Tickers(tickers), [], Counter[str]()
     for number, (place, keys) in enumerate(_rows(source, dialect), 1):
@@ -66,7 +69,9 @@ def placed_trades(source: Source, dialect: Dialect, tickers: Iterable[str] = ())
             product = _product(keys, known)
         except InputError as error:
             product = error
-        trades.append(Trade(name if seen[name] == 1 else f"{name} ({seen[name]})", place, product))
+        trades.append(
+            PlacedTrade(name if seen[name] == 1 else f"{name} ({seen[name]})", place, product)
+        )
     if repeated := [name for name, count in seen.items() if count > 1]:
         warn(f"Several trades share the id {listing(repeated)}: the later ones are numbered.")
     return trades

@@ -82,7 +82,7 @@ def holdings_in(table: Table) -> Holdings:
         notes.append(f"{cut} starts a table with other columns, which was left out.")
     if skipped:
         notes.append(f"{table.name}: left out what is not a stock: {listing(skipped)}.")
-    return Holdings(table.name, tuple(rows), bool(sizes), of_fund, tuple(skipped), tuple(notes))
+    return Holdings(table.name, tuple(rows), bool(sizes), of_fund, tuple(notes))
 
 
 def _before_another_header(table: Table) -> tuple[Table, str]:

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from elvjax.errors import InputError
-from elvjax.kernels.gaussian import MatrixGaussian
 from elvjax.localvol import smoothing
 from elvjax.localvol.bachelier import normal_deviation
 from elvjax.localvol.columns import COLUMNS, column_derivatives
@@ -49,7 +48,7 @@ def build_surface(
 
     Surfaces built `like` one basket have the same rows and columns, so they can be differenced.
     """
-    if isinstance(basket.kernels.kernels, MatrixGaussian) and basket.index_weights.shape[1] > 1:
+    if basket.must_sample:
         raise InputError(
             "Local volatility needs the basket's smile by quadrature, which a full or negative "
             "correlation matrix does not allow. Give one correlation from 0 to 1, or give the "

@@ -9,7 +9,7 @@ from elvjax.localvol.lattice import Steps
 from elvjax.localvol.schemes import Axis, Rates
 from elvjax.localvol.stochastic import StochasticLocalVol, split_variance
 
-Sheet = Float[Array, "layer factor node"]
+Plane = Float[Array, "layer factor node"]
 
 
 class PlaneRates(NamedTuple):
@@ -51,20 +51,20 @@ class PlaneRates(NamedTuple):
     def held(self, nodes: Bool[Array, " node"]) -> "PlaneRates":
         return PlaneRates(self.basket.held(nodes), self.factor, self.cross, ~nodes)
 
-    def step_back(self, values: Sheet, gains: Sheet | float = 0.0) -> Sheet:
+    def step_back(self, values: Plane, gains: Plane | float = 0.0) -> Plane:
         """The scheme of Hundsdorfer and Verwer, stable with a cross term (in 't Hout and Welfert,
         2009). Where the factor stands still it equals `Rates.step_back`."""
         change = self._apply(values) + gains
         guess = self._solve(change)
         return values + guess + self._solve(change - guess + self._apply(guess) / 2)
 
-    def _apply(self, values: Sheet) -> Sheet:
+    def _apply(self, values: Plane) -> Plane:
         along = jnp.roll(values, -1, axis=-1) - jnp.roll(values, 1, axis=-1)
         twist = jnp.roll(along, -1, axis=-2) - jnp.roll(along, 1, axis=-2)
         others = self.factor.apply(values.mT).mT + self.cross * twist
         return self.basket.apply(values) + jnp.where(self.free, others, 0.0)
 
-    def _solve(self, values: Sheet) -> Sheet:
+    def _solve(self, values: Plane) -> Plane:
         values = self.basket.solve(values)
         solved = self.factor.solve(values.mT.reshape(-1, values.shape[1]))
         return jnp.where(self.free, solved.reshape(values.mT.shape).mT, values)

@@ -8,7 +8,7 @@ from jaxtyping import Bool
 
 from elvjax.errors import InputError, listing
 from elvjax.market import forwards, gaps, screening
-from elvjax.market.book import Book
+from elvjax.market.book import QuoteBook
 from elvjax.market.carry import Carry
 from elvjax.market.chain import Scale, Side
 from elvjax.market.quotes import Slice
@@ -23,7 +23,7 @@ _FURTHEST_RATIO = 1.75
 
 
 def build_slices(
-    book: Book,
+    book: QuoteBook,
     universe: Universe,
     carry: Carry,
     exercise: str | None,
@@ -61,7 +61,7 @@ def build_slices(
 
 
 def _set_strikes(
-    book: Book, spots: Numbers, stated: Bool[np.ndarray, " smile"], notes: list[str]
+    book: QuoteBook, spots: Numbers, stated: Bool[np.ndarray, " smile"], notes: list[str]
 ) -> None:
     chain, smile = book.chain, book.smile
     # A row's own forward was quoted against its own spot.
@@ -81,7 +81,7 @@ def _set_strikes(
         notes.append("Deltas were read as Black's N(d1) on the forward, and unsigned as a call's.")
 
 
-def _check_spots_among_strikes(book: Book, universe: Universe, notes: list[str]) -> None:
+def _check_spots_among_strikes(book: QuoteBook, universe: Universe, notes: list[str]) -> None:
     """Some vendors write a strike in thousandths, as an option symbol does."""
     options, thousandths = book.options, []
     low, high = np.full(len(book.years), np.inf), np.zeros(len(book.years))
@@ -108,7 +108,9 @@ def _check_spots_among_strikes(book: Book, universe: Universe, notes: list[str])
         )
 
 
-def _is_american(book: Book, exercise: str | None, notes: list[str]) -> Bool[np.ndarray, " quote"]:
+def _is_american(
+    book: QuoteBook, exercise: str | None, notes: list[str]
+) -> Bool[np.ndarray, " quote"]:
     """What the file states, else a cash index's style, else the user's word, else the symbol's."""
     chain, priced = book.chain, book.options & book.chain.priced
     cash_index = np.array([bare(ticker) in _EUROPEAN for ticker in book.tickers], dtype=bool)
@@ -135,7 +137,7 @@ def _is_american(book: Book, exercise: str | None, notes: list[str]) -> Bool[np.
     return priced & (np.where(unstated, chain.likely_american, styles) == 1)
 
 
-def _drop_unsound_thin_smiles(book: Book, universe: Universe) -> None:
+def _drop_unsound_thin_smiles(book: QuoteBook, universe: Universe) -> None:
     """A thin smile cannot screen itself, so its nearest full one does."""
     quotes = book.by_smile(book.fitted)
     slices = book.slices()
@@ -153,7 +155,7 @@ def _drop_unsound_thin_smiles(book: Book, universe: Universe) -> None:
 
 
 def _missing_members(
-    book: Book, smiles: gaps.Smiles, universe: Universe, proxy_missing: bool
+    book: QuoteBook, smiles: gaps.Smiles, universe: Universe, proxy_missing: bool
 ) -> list[str]:
     def why(tickers: list[str]) -> str:
         rows = np.isin(book.tickers, tickers)[book.smile] & ~book.live

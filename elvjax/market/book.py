@@ -12,7 +12,7 @@ from elvjax.market.expiry import signed_years
 from elvjax.market.quotes import DroppedQuote, Slice
 
 
-class Book:
+class QuoteBook:
     """A smile is one ticker at one expiry. Smiles are numbered by ticker, then by rising expiry.
 
     By smile: `tickers`, `years`, `labels`, `forwards`. By quote: `smile`, `strikes`, the three
@@ -94,7 +94,7 @@ class Book:
 
     def dropped(self) -> tuple[DroppedQuote, ...]:
         chain, rows = self.chain, np.flatnonzero(~self.live)
-        sides = {side: "" if side == Side.NONE else side.name.lower() for side in Side}
+        sides = {side: side.word for side in Side}
         columns = (chain.ticker, chain.expiry, self.strikes, chain.level, chain.side, self.reasons)
         return tuple(
             DroppedQuote(

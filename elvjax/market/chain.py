@@ -16,6 +16,10 @@ class Side(IntEnum):
     PUT = -1
     FUTURE = 2
 
+    @property
+    def word(self) -> str:
+        return "" if self == Side.NONE else self.name.lower()
+
 
 class Scale(IntEnum):
     """What a row's level is: a strike, strike over spot, strike over forward, or a delta."""

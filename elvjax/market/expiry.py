@@ -12,6 +12,8 @@ from elvjax.errors import InputError
 
 DAYS_A_YEAR = 365
 LONGEST_YEARS = 100
+# Times this close, in years, are the same expiry.
+HALF_A_DAY = 0.5 / DAYS_A_YEAR
 
 _PERIOD = r"(\d+(?:\.\d+)?)\s*(d(?:ays?)?|w(?:ks?|eeks?)?|m(?:os?|ths?|onths?)?|y(?:rs?|ears?)?)"
 _TENOR = re.compile(rf"(?:{_PERIOD}\s*)+", re.IGNORECASE)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from elvjax.errors import listing
-from elvjax.market.book import Book
+from elvjax.market.book import QuoteBook
 from elvjax.market.carry import Carry
 from elvjax.market.chain import Side
 from elvjax.market.parity import Parity, parity_forwards
@@ -19,7 +19,9 @@ _SPOT_TOLERANCE = 0.01
 _OTHER_SCALE = 0.05
 
 
-def set_stated_forwards(book: Book, universe: Universe, carry: Carry) -> Bool[np.ndarray, " smile"]:
+def set_stated_forwards(
+    book: QuoteBook, universe: Universe, carry: Carry
+) -> Bool[np.ndarray, " smile"]:
     """Fill `book.forwards` without the help of parity. Returns the smiles whose file states one."""
     book.forwards[:] = _stated_forwards(book)
     stated = ~np.isnan(book.forwards)
@@ -27,7 +29,7 @@ def set_stated_forwards(book: Book, universe: Universe, carry: Carry) -> Bool[np
     return stated
 
 
-def _stated_forwards(book: Book) -> Float[np.ndarray, " smile"]:
+def _stated_forwards(book: QuoteBook) -> Float[np.ndarray, " smile"]:
     chain, forwards = book.chain, np.full(len(book.years), np.nan)
     future = book.live & (chain.side == Side.FUTURE)
     forwards[book.smile[future]] = book.mids[future]
@@ -36,7 +38,9 @@ def _stated_forwards(book: Book) -> Float[np.ndarray, " smile"]:
     return forwards
 
 
-def at_quoted_levels(book: Book, universe: Universe, carry: Carry, notes: list[str]) -> Universe:
+def at_quoted_levels(
+    book: QuoteBook, universe: Universe, carry: Carry, notes: list[str]
+) -> Universe:
     """An index with no spot, whose shares are on another scale, takes that of its first forward."""
     forwards, spots, indices = _stated_forwards(book), dict(universe.spots), dict(universe.indices)
     for index in sorted(universe.assumed & book.smiles_of.keys()):
@@ -57,7 +61,7 @@ def at_quoted_levels(book: Book, universe: Universe, carry: Carry, notes: list[s
 
 
 def set_parity_forwards(
-    book: Book,
+    book: QuoteBook,
     solver: VolSolver,
     universe: Universe,
     carry: Carry,
@@ -87,7 +91,7 @@ def set_parity_forwards(
     return parity
 
 
-def report_other_spots(book: Book, universe: Universe, carry: Carry, notes: list[str]) -> None:
+def report_other_spots(book: QuoteBook, universe: Universe, carry: Carry, notes: list[str]) -> None:
     """Warn where the first forward cannot have come from the spot."""
     interest = carry.interest(book.years)
     quoted = np.zeros(len(book.years), dtype=bool)
@@ -118,7 +122,7 @@ def report_other_spots(book: Book, universe: Universe, carry: Carry, notes: list
         )
 
 
-def _fill_from_carry(book: Book, universe: Universe, carry: Carry) -> None:
+def _fill_from_carry(book: QuoteBook, universe: Universe, carry: Carry) -> None:
     """Fill the forwards that are NaN. An index with none of its own takes its members' carry."""
     interest = carry.interest(book.years)
     known = ~np.isnan(book.forwards) & (book.years > 0)

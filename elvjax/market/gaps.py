@@ -8,13 +8,13 @@ from jaxtyping import Float
 
 from elvjax.errors import InputError, listing
 from elvjax.market.carry import Carry
+from elvjax.market.expiry import HALF_A_DAY
 from elvjax.market.quotes import Slice
 from elvjax.market.universe import Universe
 
 FEWEST_QUOTES = 4
 # Where quotes are filled in, in standard deviations from the forward.
 _SCORES = np.array([-2.5, -1.5, -0.75, 0.0, 0.75, 1.5, 2.25])
-_SAME_DAY = 0.5 / 365
 
 Smiles = dict[str, list[Slice]]
 
@@ -128,7 +128,7 @@ def report_expiry_gaps(smiles: Smiles, universe: Universe, notes: list[str]) -> 
         early, late, between = [], [], []
         for member in shares:
             own = np.array([part.years for part in smiles[member]])
-            unmatched = wanted[abs(wanted[:, None] - own).min(axis=1) > _SAME_DAY]
+            unmatched = wanted[abs(wanted[:, None] - own).min(axis=1) > HALF_A_DAY]
             if (unmatched > own[-1]).any():
                 early.append(member)
             if (unmatched < own[0]).any():

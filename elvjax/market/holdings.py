@@ -19,12 +19,11 @@ class Holding:
 class Holdings:
     """The stocks of one file. A fund's own sheet counts the fund's shares, not an index's.
 
-    `sized` says whether it has shares or weights at all, and `skipped` names its other lines.
+    `sized` says whether it has shares or weights at all.
     """
 
     name: str
     rows: tuple[Holding, ...]
     sized: bool
     of_fund: bool
-    skipped: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()

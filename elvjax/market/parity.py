@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from elvjax.market.book import Book
+from elvjax.market.book import QuoteBook
 from elvjax.market.chain import Side, groups
 from elvjax.market.vols import Numbers, Rows, VolSolver
 
@@ -41,7 +41,7 @@ class Parity(NamedTuple):
     foreign: Bool[np.ndarray, " quote"]
 
 
-def twins(book: Book) -> tuple[Rows, Rows]:
+def twins(book: QuoteBook) -> tuple[Rows, Rows]:
     """The live calls and puts that share a smile and a strike, by smile."""
     rows = np.flatnonzero(book.options & (book.chain.side != Side.NONE))
     keys = (book.copy, book.strikes, book.smile)
@@ -51,7 +51,9 @@ def twins(book: Book) -> tuple[Rows, Rows]:
     return rows[:-1][same], rows[1:][same]
 
 
-def parity_forwards(book: Book, solver: VolSolver, fixed: Bool[np.ndarray, " smile"]) -> Parity:
+def parity_forwards(
+    book: QuoteBook, solver: VolSolver, fixed: Bool[np.ndarray, " smile"]
+) -> Parity:
     """Starts from `book.forwards`, and leaves its estimates there, except in the `fixed` smiles.
 
     American prices obey parity once their premiums are off. Those depend on the forward and the
@@ -102,7 +104,7 @@ def parity_forwards(book: Book, solver: VolSolver, fixed: Bool[np.ndarray, " smi
     return Parity(forwards, doubts, stale & ~fixed, confirmed, contradicted, foreign)
 
 
-def _foreign(book: Book, solver: VolSolver) -> Bool[np.ndarray, " quote"]:
+def _foreign(book: QuoteBook, solver: VolSolver) -> Bool[np.ndarray, " quote"]:
     """In either style, C - P puts the stock between C - P + K discount and C - P + K."""
     calls, puts = twins(book)
     smile, gaps = book.smile[calls], book.mids[calls] - book.mids[puts]
@@ -121,7 +123,7 @@ def _foreign(book: Book, solver: VolSolver) -> Bool[np.ndarray, " quote"]:
 
 
 def _near_pairs(
-    book: Book, spots: Numbers, foreign: Bool[np.ndarray, " quote"]
+    book: QuoteBook, spots: Numbers, foreign: Bool[np.ndarray, " quote"]
 ) -> tuple[Rows, Rows, Numbers]:
     """The pairs nearest the spot, and a weight for each that falls with distance."""
     calls, puts = twins(book)

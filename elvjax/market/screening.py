@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from elvjax.errors import InputError
-from elvjax.market.book import Book
+from elvjax.market.book import QuoteBook
 from elvjax.market.chain import Side
 from elvjax.market.parity import Parity, twins
 from elvjax.market.stale import find_stale
@@ -20,7 +20,7 @@ _FEWEST_A_SIDE = 3
 _LEAST_TIME_VALUE = 0.005
 
 
-def drop_unusable(book: Book) -> None:
+def drop_unusable(book: QuoteBook) -> None:
     """What can be told from a quote alone."""
     chain = book.chain
     book.drop(book.years[book.smile] < _A_MINUTE, "expired")
@@ -42,7 +42,7 @@ def drop_unusable(book: Book) -> None:
     _drop_duplicates(book)
 
 
-def _drop_duplicates(book: Book) -> None:
+def _drop_duplicates(book: QuoteBook) -> None:
     """Exact repeats. Prices that differ are screened first; only the user can choose a vol."""
     chain, rows = book.chain, np.flatnonzero(book.live)
     keys = (np.nan_to_num(chain.level), chain.scale, chain.side, book.smile)
@@ -59,7 +59,7 @@ def _drop_duplicates(book: Book) -> None:
     book.drop(rows[1:][same & equal], "duplicate")
 
 
-def payoffs(book: Book, solver: VolSolver) -> Float[np.ndarray, " quote"]:
+def payoffs(book: QuoteBook, solver: VolSolver) -> Float[np.ndarray, " quote"]:
     """The least that each option is worth: exercised at expiry or, if American, today."""
     smile, side = book.smile, book.chain.side
     at_expiry = solver.discounts[smile] * side * (book.forwards[smile] - book.strikes)
@@ -67,7 +67,7 @@ def payoffs(book: Book, solver: VolSolver) -> Float[np.ndarray, " quote"]:
     return np.maximum(np.maximum(at_expiry, today), 0.0)
 
 
-def drop_out_of_bounds(book: Book, solver: VolSolver) -> None:
+def drop_out_of_bounds(book: QuoteBook, solver: VolSolver) -> None:
     smile, priced = book.smile, book.options & book.chain.priced
     delivered = np.where(solver.calls, book.forwards[smile], book.strikes)
     today = np.where(solver.calls, solver.spots[smile], book.strikes) * solver.american
@@ -77,7 +77,7 @@ def drop_out_of_bounds(book: Book, solver: VolSolver) -> None:
     book.drop(priced & (np.fmin(book.bids, book.mids) >= ceiling), "above its no-arbitrage bound")
 
 
-def choose_sides(book: Book, solver: VolSolver) -> None:
+def choose_sides(book: QuoteBook, solver: VolSolver) -> None:
     """Mark one quote a strike as fitted: out of the money, unless that side has too few."""
     side, smile = book.chain.side, book.smile
     above = book.strikes >= book.forwards[smile]
@@ -90,7 +90,7 @@ def choose_sides(book: Book, solver: VolSolver) -> None:
     book.fitted = outer | (inner & (~book.chain.priced | (np.fmin(book.bids, book.mids) > least)))
 
 
-def drop_repeated_strikes(book: Book) -> None:
+def drop_repeated_strikes(book: QuoteBook) -> None:
     """Of the sound quotes of one contract, or fitted at one strike, the last stays."""
     for quotes, sides in ((book.options, book.chain.side), (book.fitted, 0 * book.chain.side)):
         rows = np.flatnonzero(quotes)
@@ -99,7 +99,7 @@ def drop_repeated_strikes(book: Book) -> None:
         book.drop(rows[:-1][same & (np.diff(np.log(book.strikes[rows])) < 1e-9)], "duplicate")
 
 
-def drop_stale(book: Book, parity: Parity) -> None:
+def drop_stale(book: QuoteBook, parity: Parity) -> None:
     """Vols that come without a side are a surface that someone has already cleaned."""
     spreads = np.where(book.ask_vols > book.bid_vols, book.ask_vols - book.bid_vols, np.nan)
     for rows in book.by_smile(book.fitted & (book.chain.side != Side.NONE)):
@@ -115,7 +115,7 @@ def drop_stale(book: Book, parity: Parity) -> None:
         book.drop(mine[outvoted], "stale: against put-call parity")
 
 
-def _drop_rising_wings(book: Book, rows: np.ndarray) -> None:
+def _drop_rising_wings(book: QuoteBook, rows: np.ndarray) -> None:
     """Far out, where the smile has little to say, a price must still fall with distance."""
     for side, wing in ((Side.CALL, rows), (Side.PUT, rows[::-1])):
         wing = wing[book.chain.side[wing] == side]

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from elvjax.market.american import Options, exercise_premium
 from elvjax.market.batches import in_batches
-from elvjax.market.book import Book
+from elvjax.market.book import QuoteBook
 from elvjax.market.carry import Carry
 from elvjax.market.chain import Side
 from elvjax.numerics.black import implied_vol
@@ -31,7 +31,7 @@ _premium = jit64(exercise_premium, static=("steps",))
 
 
 class Stripped(NamedTuple):
-    """`gain` is the American option's vega over the European's."""
+    """A gain is the American option's vega over the European's."""
 
     vols: Numbers
     premiums: Numbers
@@ -42,7 +42,7 @@ class VolSolver:
     """Inverts a book's prices at its current forwards. `spots` and `discounts` are by smile."""
 
     def __init__(
-        self, book: Book, spots: Numbers, carry: Carry, american: Bool[np.ndarray, " quote"]
+        self, book: QuoteBook, spots: Numbers, carry: Carry, american: Bool[np.ndarray, " quote"]
     ) -> None:
         self.book, self.spots, self.american = book, spots, american
         self.discounts = np.exp(-carry.interest(book.years))

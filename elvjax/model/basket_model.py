@@ -44,6 +44,16 @@ class BasketModel(eqx.Module):
     def spot(self) -> Float[Array, ""]:
         return self.shares @ self.spots
 
+    @property
+    def leg_count(self) -> int:
+        """Padding included. One name alone has none."""
+        return self.index_weights.shape[1]
+
+    @property
+    def must_sample(self) -> bool:
+        """Whether no common factor makes the names independent."""
+        return isinstance(self.kernels.kernels, MatrixGaussian) and self.leg_count > 1
+
     def growth(self, years: Float[ArrayLike, ""]) -> Float[Array, " holding"]:
         """Each holding's forward over its spot. The time may be 0."""
         return jnp.exp(-accrued(self.expiries, self.yields, years)) / self.curve.discount(years)
@@ -53,7 +63,7 @@ class BasketModel(eqx.Module):
 
     def amounts(self, years: Float[ArrayLike, ""]) -> Float[Array, " leg"]:
         """Each leg's part of the forward."""
-        legs = self.index_weights.shape[1]
+        legs = self.leg_count
         growth = self.growth(years)
         held = self.shares * self.spots * growth
         grown = self.index_weights * growth[:legs]
@@ -66,7 +76,7 @@ class BasketModel(eqx.Module):
     def dimensions(self) -> int:
         """How many normals a path of `member_sampler` takes."""
         sectors = 0 if self.sectors is None else self.kernels.cohesions.shape[-1]
-        return member_dimensions(self.index_weights.shape[1], sectors)
+        return member_dimensions(self.leg_count, sectors)
 
     def member_sampler(self, years: Float[ArrayLike, ""]) -> Callable[[Array], Draw]:
         """A function from normals to each leg's S/F, and weights to multiply payoffs by."""
@@ -79,7 +89,7 @@ class BasketModel(eqx.Module):
     ) -> Float[Array, " strike"]:
         """Values of puts below the forward, and of calls at and above it."""
         gaps = strikes - self.forward(years)
-        if self.index_weights.shape[1] == 1:
+        if self.leg_count == 1:
             marginal = Marginal(self.surface.at(years).log_slopes[0])
             return _one_name_values(marginal, self.amounts(years)[0], gaps)
         copula = self.kernels.at(years)

@@ -1,14 +1,16 @@
-"""Models made from given parts, with no calibration."""
+"""Models made from given parts, or with one part changed."""
 
+import dataclasses
 import datetime
 from collections.abc import Mapping, Sequence
+from typing import get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from elvjax.errors import InputError, listing
+from elvjax.errors import InputError, listing, unknown
 from elvjax.kernels.copula import Interpolation, KernelTerm
 from elvjax.kernels.gaussian import gaussian_kernel
 from elvjax.kernels.kernel import Kernel
@@ -89,10 +91,26 @@ def with_kernel(model: Model, kernel: Kernels, interpolation: Interpolation = "c
 
     `interpolation="parameters"` is the paper's rule between expiries, for Merton kernels.
     """
-    return Model(
-        **{**vars(model), "sectors": (), "source": None}
-        | {"kernels": kernel_term(kernel, interpolation)}
-    )
+    kernels = kernel_term(kernel, interpolation)
+    return dataclasses.replace(model, sectors=(), kernels=kernels, source=None)
+
+
+def with_interpolation(model: Model, rule: Interpolation) -> Model:
+    """The same model under another rule between its kernels' expiries, for every engine.
+
+    "copula", the default, mixes the two neighbouring copulas. "parameters" is the paper's rule,
+    for the Merton kernel: each parameter is linear in time. Prices at the expiries do not change,
+    so a calibrated model keeps its fit and its risk to the quotes.
+    """
+    if rule not in get_args(Interpolation):
+        raise unknown("interpolation", rule, get_args(Interpolation))
+    if rule == "parameters" and not isinstance(model.kernels.kernels, Merton):
+        raise InputError(
+            f"Only Merton parameters can be interpolated, and this model's kernel is "
+            f"{type(model.kernels.kernels).__name__}. Calibrate with kernel='merton'."
+        )
+    kernels = dataclasses.replace(model.kernels, interpolation=rule)
+    return dataclasses.replace(model, kernels=kernels)
 
 
 def kernel_term(kernel: Kernels, interpolation: Interpolation = "copula") -> KernelTerm:

@@ -4,6 +4,7 @@ import datetime
 import functools
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -71,6 +72,12 @@ class Model(eqx.Module):
         """The model of one basket, to be used out to about `years`."""
         require_float64()
         return basket_of(self, _layout(self, shares), years)
+
+
+def require_model(model: Any) -> None:
+    require_float64()
+    if not isinstance(model, Model):
+        raise InputError(f"Give a Model first, not a {type(model).__name__}. A fit's is fit.model.")
 
 
 def _layout(model: Model, shares: Shares) -> Layout:

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 Vector = Float[Array, " parameter"]
 
+_LONGEST_STEP = 1.0
 _STEP_TOLERANCE = 1e-5
 _GAIN_TOLERANCE = 1e-8
 _DIFFERENCE = 2e-5
@@ -34,7 +35,7 @@ class _Best(NamedTuple):
     promised: Array
 
 
-def levenberg_marquardt(longest_step: float = 1.0) -> optax.GradientTransformationExtraArgs:
+def levenberg_marquardt() -> optax.GradientTransformationExtraArgs:
     """Damped Gauss-Newton steps as an optax optimiser. It needs `value` and `curvature` = J'J.
 
     A step that raises the loss is taken back by the next update, so each step costs one Jacobian.
@@ -55,7 +56,7 @@ def levenberg_marquardt(longest_step: float = 1.0) -> optax.GradientTransformati
         ridge = damping * jnp.mean(jnp.diag(best.curvature)) * jnp.eye(len(params))
         step = -cho_solve((jnp.linalg.cholesky(best.curvature + ridge), True), best.gradient)
         # A step that has to be shortened was too little damped.
-        excess = jnp.maximum(jnp.abs(step).max() / longest_step, 1.0)
+        excess = jnp.maximum(jnp.abs(step).max() / _LONGEST_STEP, 1.0)
         step, damping = step / excess, damping * jnp.minimum(excess, 10.0) ** 2
         promised = -step @ (best.gradient + best.curvature @ step / 2) + 1e-300
         return best.point + step - params, best._replace(damping=damping, promised=promised)

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+_HALVINGS = 56
+
 
 def solve_rising(
     function: Callable[[Array], Array],
     targets: Float[ArrayLike, "*n"],
     lower: Float[ArrayLike, "..."],
     upper: Float[ArrayLike, "..."],
-    halvings: int = 56,
 ) -> Float[Array, "*n"]:
     """The x between the bounds at which an elementwise rising function meets each target.
 
@@ -27,7 +28,7 @@ def solve_rising(
         def halve(count: int, x: Array) -> Array:
             return x + jnp.where(miss(x) < 0, quarter, -quarter) * 0.5**count
 
-        return jax.lax.fori_loop(0, halvings, halve, x)
+        return jax.lax.fori_loop(0, _HALVINGS, halve, x)
 
     def divide(linear: Callable[[Array], Array], y: Array) -> Array:
         return y / jnp.maximum(linear(jnp.ones_like(y)), 1e-100)

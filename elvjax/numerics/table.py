@@ -1,7 +1,7 @@
 """Results that print as tables, show in a notebook and convert to data frames."""
 
 import html
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,15 @@ class Column(NamedTuple):
         plain = isinstance(self.values, list | tuple)
         rows = self.values if plain else np.asarray(self.values)
         return [cell if cell is None else np.asarray(cell).tolist() for cell in rows]
+
+    def is_text(self) -> bool:
+        """Text stands to the left, and numbers to the right."""
+        return any(isinstance(cell, str) for cell in self.cells())
+
+    def aligned(self, texts: Sequence[str]) -> list[str]:
+        """Some lines of this column, padded to one width."""
+        align, width = str.ljust if self.is_text() else str.rjust, max(map(len, texts))
+        return [align(text, width) for text in texts]
 
     def texts(self) -> list[str]:
         def text(cell: Any) -> str:
@@ -56,12 +65,7 @@ class Tabular:
     def __repr__(self) -> str:
         if is_traced(self):
             return f"{type(self).__name__}(traced)"
-        columns = []
-        for column in self.columns():
-            texts = _shortened(column)
-            worded = any(isinstance(cell, str) for cell in column.cells())
-            align: Callable[[str, int], str] = str.ljust if worded else str.rjust
-            columns.append([align(text, max(map(len, texts))) for text in texts])
+        columns = [column.aligned(_shortened(column)) for column in self.columns()]
         lines = ["  ".join(row).rstrip() for row in zip(*columns, strict=True)]
         return "\n".join(filter(None, [self.caption(), *lines]))
 

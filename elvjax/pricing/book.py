@@ -125,9 +125,7 @@ def price_book(
     baskets: dict[Any, dict[int, Product]] = {}
     for row, (_, trade) in enumerate(named):
         if product := attempt(row, as_product, trade):
-            baskets.setdefault(frozenset(terms.by_ticker(product.basket).items()), {})[row] = (
-                product
-            )
+            baskets.setdefault(basket_key(product), {})[row] = product
     for products in baskets.values():
         contracts = {
             row: attempt(row, _resolved, model, one, settings) for row, one in products.items()
@@ -156,6 +154,11 @@ def as_product(trade: Trade) -> Product:
     if not isinstance(trade, Product | Mapping):
         raise InputError(f"{trade!r} is not a trade. Give a product, or a dict of its keys.")
     return trade if isinstance(trade, Product) else product_from_terms(trade)
+
+
+def basket_key(product: Product) -> frozenset[tuple[str, float]]:
+    """Equal for the trades that are on one basket."""
+    return frozenset(terms.by_ticker(product.basket).items())
 
 
 def _resolved(model: Model, product: Product, options: Options) -> Resolved:

@@ -1,32 +1,27 @@
 """A trade resolved to arrays: the one step that sees names, dates and percentages."""
 
 import dataclasses
-import weakref
 from typing import Any, Literal, get_args
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from elvjax.errors import InputError, listing, unknown, warn
-from elvjax.kernels.gaussian import MatrixGaussian
+from elvjax.errors import InputError, unknown
 from elvjax.localvol.bridge import step_count
 from elvjax.localvol.stochastic import StochasticLocalVol
 from elvjax.model.basket_model import BasketModel
-from elvjax.model.model import Model, Shares
-from elvjax.numerics.precision import is_traced, require_float64
+from elvjax.model.model import Model, Shares, require_model
+from elvjax.numerics.precision import is_traced
 from elvjax.numerics.sampling import Sampler, Sampling
+from elvjax.pricing.cautions import tell_of_average_correlation, warn_of_wide_spread
 from elvjax.products import terms
 from elvjax.products.product import Method, Payoff, Product, Today
 
 METHODS: tuple[str, ...] = ("auto", *get_args(Method))
 ON_SURFACE = ("pde", "local-vol-mc")
 DEFAULT_PATHS = {"mc": 131_072, "local-vol-mc": 16_384}
-
-_WIDEST_SPREAD = 1.1
-_told: "weakref.WeakValueDictionary[int, Model]" = weakref.WeakValueDictionary()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -97,7 +92,7 @@ def resolve(model: Model, product: Product, options: Options) -> tuple[BasketMod
         sampler = options.sampler(method, basket, len(payoff.dates))
     tell_of_average_correlation(model, product.basket)
     if basket.two_sided and method != "mc" and stage == "live":
-        _warn_of_wide_spread(basket, years)
+        warn_of_wide_spread(basket, years)
     return basket, Contract(
         payoff,
         terms.array(product.notional),
@@ -107,46 +102,6 @@ def resolve(model: Model, product: Product, options: Options) -> tuple[BasketMod
         stage,
         float(options.resolution),
     )
-
-
-def require_model(model: Any) -> None:
-    require_float64()
-    if not isinstance(model, Model):
-        raise InputError(f"Give a Model first, not a {type(model).__name__}. A fit's is fit.model.")
-
-
-def must_sample(basket: BasketModel) -> bool:
-    """Whether no common factor makes the basket's names independent."""
-    return isinstance(basket.kernels.kernels, MatrixGaussian) and basket.index_weights.shape[1] > 1
-
-
-def tell_of_average_correlation(model: Model, shares: Shares) -> None:
-    """Say, once for each model, what a small part of an index is priced with."""
-    if not model.indices or model.sectors or id(model) in _told or isinstance(shares, str):
-        return
-    held = [ticker for ticker, count in shares.items() if count]
-    if 2 <= len(held) <= len(model.members) / 2 and set(model.indices).isdisjoint(held):
-        _told[id(model)] = model
-        warn(
-            f"This model has no correlation pattern, so a sub-basket carries the average "
-            f"correlation of {listing(model.indices)}, and one from a single sector comes out too "
-            "calm. Calibrate with --history or --correlation, or with the sector's own --index."
-        )
-
-
-def _warn_of_wide_spread(basket: BasketModel, years: float) -> None:
-    width = 0.0 if is_traced(basket) else _narrower_side(basket, years)
-    if not is_traced(width) and width > _WIDEST_SPREAD:
-        warn(
-            f"Both sides of this spread have a vol times root time of {float(width):.2g} or more, "
-            "at which the quadrature and the local vol are rough. Use the method mc if you can."
-        )
-
-
-@jax.jit
-def _narrower_side(basket: BasketModel, years: Float[Array, ""]) -> Float[Array, ""]:
-    signed = basket.surface.at(years).width() * jnp.sign(basket.amounts(years))
-    return jnp.minimum(signed.max(), -signed.min())
 
 
 def _today(model: Model, shares: Shares, basket: BasketModel, years: Any) -> Today:
@@ -167,7 +122,7 @@ def _method(product: Product, payoff: Payoff, basket: BasketModel, options: Opti
             f"Use {' or '.join(able)}, or leave it to auto."
         )
     asked: list[Method] = [method for method in able if options.method in ("auto", method)]
-    if not must_sample(basket) or payoff.is_known():
+    if not basket.must_sample or payoff.is_known():
         return asked[0]
     if "mc" in asked:
         return "mc"

@@ -14,17 +14,12 @@ from elvjax.localvol.stochastic import StochasticLocalVol
 from elvjax.localvol.surface import LocalVol
 from elvjax.market.expiry import Expiry
 from elvjax.model.basket_model import BasketModel
-from elvjax.model.model import Model, Shares
+from elvjax.model.model import Model, Shares, require_model
 from elvjax.numerics.precision import is_traced
 from elvjax.numerics.sampling import Estimate, Sampling
 from elvjax.numerics.table import Column, Tabular
-from elvjax.pricing.contract import (
-    Contract,
-    Options,
-    require_model,
-    resolve,
-    tell_of_average_correlation,
-)
+from elvjax.pricing.cautions import tell_of_average_correlation
+from elvjax.pricing.contract import Contract, Options, resolve
 from elvjax.pricing.engines import on_surface, present_value
 from elvjax.products import terms
 from elvjax.products.product import Product

@@ -16,12 +16,11 @@ from elvjax.numerics.devices import check_hosts_agree, digest, from_first_host
 from elvjax.numerics.padding import pad_with_last
 from elvjax.numerics.sampling import Estimate
 from elvjax.pricing import scenario_batches as batches
-from elvjax.pricing.book import Book, Entry, Trade, as_product
+from elvjax.pricing.book import Book, Entry, Trade, as_product, basket_key
 from elvjax.pricing.contract import Contract, Options, resolve
 from elvjax.pricing.price import as_price
 from elvjax.pricing.profits import ProfitAndLoss
 from elvjax.pricing.shocks import Response, Shocks
-from elvjax.products import terms
 from elvjax.products.custom import OfPath
 from elvjax.products.product import Product
 
@@ -58,8 +57,7 @@ def revalue(
     for place, (_, trade) in enumerate(trades):
         try:
             product = as_product(trade)
-            shares = frozenset(terms.by_ticker(product.basket).items())
-            baskets.setdefault(shares, {})[place] = product
+            baskets.setdefault(basket_key(product), {})[place] = product
         except InputError as error:
             run.refuse(place, error)
     # One basket is held at a time, so memory does not grow with the book.

@@ -13,14 +13,14 @@ from elvjax.errors import InputError, listing, warn
 from elvjax.marginals.marginal import Marginal
 from elvjax.market.expiry import Expiry
 from elvjax.model.basket_model import BasketModel
-from elvjax.model.model import Model, Shares
+from elvjax.model.model import Model, Shares, require_model
 from elvjax.numerics.black import implied_deviation
 from elvjax.numerics.kinks import ramp
 from elvjax.numerics.padding import padded_size
 from elvjax.numerics.precision import is_traced
 from elvjax.numerics.sampling import Sampler, estimate
 from elvjax.numerics.table import Column, Tabular
-from elvjax.pricing.contract import must_sample, require_model, tell_of_average_correlation
+from elvjax.pricing.cautions import tell_of_average_correlation
 from elvjax.products import terms
 
 Numbers = Float[ArrayLike, " strike"] | Any
@@ -93,7 +93,7 @@ def smile(
         raise InputError("Options that expire today have no implied vol. Give a later expiry.")
     view = model.basket(shares, years)
     tell_of_average_correlation(model, shares)
-    sampler = Sampler.of(view.dimensions, _PATHS) if must_sample(view) else None
+    sampler = Sampler.of(view.dimensions, _PATHS) if view.must_sample else None
     evaluate = functools.partial(_smile, view, terms.array(years), sampler)
 
     count = len(levels)
@@ -105,7 +105,7 @@ def smile(
         _check_black(float(spot), float(forward), relative)
         vols = _held_flat(evaluate, float(forward), levels, vols, rows[4, :count])
     result = Smile(years, spot, forward, levels, vols)
-    if correlations and view.index_weights.shape[1] > 1:
+    if correlations and view.leg_count > 1:
         implied = _correlations(view, terms.array(years), levels, vols)
         return dataclasses.replace(result, correlations=implied)
     return result

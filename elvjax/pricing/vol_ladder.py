@@ -88,7 +88,7 @@ def _refitted(
 ) -> tuple[Float[Array, "expiry slope"], Float[Array, " expiry"]]:
     def refit(today: Array, scales: Array, years: Array) -> tuple[Array, Array]:
         k = Marginal(today).quantile(_SCORES)
-        vols = implied_deviation(k, Marginal(today).time_values(k)) / jnp.sqrt(years)
+        vols = Marginal(today).vols(k, years)
         targets = vols + jnp.maximum(shift, (_LEAST_VOL - 1) * vols.min())
 
         def logs(change: Array) -> Array:

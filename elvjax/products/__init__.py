@@ -1,1 +1,1 @@
-"""Contract terms, checked when built. Nothing here prices."""
+"""Contract terms, checked when built, and each payoff as the engines take it."""

@@ -130,10 +130,10 @@ class Today:
         dates = join([times, self.years * np.ones(size - len(times))])
         return dates, (np.arange(size) < len(times)).astype(float)
 
-    def monitoring(self, schedule: Any, key: str = "monitoring") -> tuple[Any, Any]:
+    def monitoring(self, schedule: Any) -> tuple[Any, Any]:
         """As `dates`, with None in place of the marks if the schedule is continuous."""
         continuous = isinstance(schedule, str)
-        return (self.expiry_alone(), None) if continuous else self.dates(key, schedule)
+        return (self.expiry_alone(), None) if continuous else self.dates("monitoring", schedule)
 
     def expiry_alone(self) -> Any:
         return terms.array([self.years])

@@ -62,10 +62,7 @@ def document(title: str, body: Iterable[str]) -> str:
 
 
 def table(columns: Sequence[Column]) -> Html:
-    styles = [
-        {"class_": "text"} if any(isinstance(cell, str) for cell in column.cells()) else {}
-        for column in columns
-    ]
+    styles = [{"class_": "text"} if column.is_text() else {} for column in columns]
 
     def row(name: str, cells: Iterable[str]) -> Html:
         return tag(

@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from elvjax.calibration.fit import Fit, SliceFit
 from elvjax.errors import InputError, listing, unknown
 from elvjax.localvol.surface import LocalVol
-from elvjax.market.expiry import Expiry, to_years
+from elvjax.market.expiry import HALF_A_DAY, Expiry, to_years
 from elvjax.model.model import Model, Shares
 from elvjax.pricing.smile import Smile
 from elvjax.report import curves
@@ -20,7 +20,6 @@ Expiries = Expiry | Sequence[Expiry]
 
 _MODEL, _FLAT, _QUOTE = "#1b63b5", "#d9730d", "#22272e"
 _MONEYNESS = "strike / spot"
-_SAME_EXPIRY = 0.5 / 365
 
 
 def plot_fit(
@@ -132,7 +131,7 @@ def _slice_at(fit: Fit, ticker: str, expiry: Expiry) -> SliceFit:
         return named[0]
     years = to_years(expiry, fit.model.date)
     nearest = min(parts, key=lambda part: abs(part.quotes.years - years))
-    if abs(nearest.quotes.years - years) > _SAME_EXPIRY:
+    if abs(nearest.quotes.years - years) > HALF_A_DAY:
         quoted = listing((part.quotes.label for part in parts), 20)
         raise InputError(f"{ticker} has no quotes at {expiry}. Use one of: {quoted}.")
     return nearest

@@ -1,0 +1,44 @@
+"""Warnings that a model or an engine suits a basket less well than usual."""
+
+import weakref
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from elvjax.errors import listing, warn
+from elvjax.model.basket_model import BasketModel
+from elvjax.model.model import Model, Shares
+from elvjax.numerics.precision import is_traced
+
+_WIDEST_SPREAD = 1.1
+_told: "weakref.WeakValueDictionary[int, Model]" = weakref.WeakValueDictionary()
+
+
+def tell_of_average_correlation(model: Model, shares: Shares) -> None:
+    """Say, once for each model, what a small part of an index is priced with."""
+    if not model.indices or model.sectors or id(model) in _told or isinstance(shares, str):
+        return
+    held = [ticker for ticker, count in shares.items() if count]
+    if 2 <= len(held) <= len(model.members) / 2 and set(model.indices).isdisjoint(held):
+        _told[id(model)] = model
+        warn(
+            f"This model has no correlation pattern, so a sub-basket carries the average "
+            f"correlation of {listing(model.indices)}, and one from a single sector comes out too "
+            "calm. Calibrate with --history or --correlation, or with the sector's own --index."
+        )
+
+
+def warn_of_wide_spread(basket: BasketModel, years: float) -> None:
+    width = 0.0 if is_traced(basket) else _narrower_side(basket, years)
+    if not is_traced(width) and width > _WIDEST_SPREAD:
+        warn(
+            f"Both sides of this spread have a vol times root time of {float(width):.2g} or more, "
+            "at which the quadrature and the local vol are rough. Use the method mc if you can."
+        )
+
+
+@jax.jit
+def _narrower_side(basket: BasketModel, years: Float[Array, ""]) -> Float[Array, ""]:
+    signed = basket.surface.at(years).width() * jnp.sign(basket.amounts(years))
+    return jnp.minimum(signed.max(), -signed.min())
