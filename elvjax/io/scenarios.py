@@ -1,7 +1,7 @@
 """`scenarios` as users call it: its shocks and its checkpoint may be files."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,16 +14,15 @@ from elvjax.io.trades import placed_trades
 from elvjax.io.writing import FilePath
 from elvjax.model.model import Model, require_model
 from elvjax.numerics.precision import is_traced
-from elvjax.pricing.book import Trade, named_trades
+from elvjax.pricing.book import Trades, named_trades
 from elvjax.pricing.contract import Options
 from elvjax.pricing.profits import ProfitAndLoss
 from elvjax.pricing.scenarios import revalue
-from elvjax.products.product import Product
 
 
 def scenarios(
     model: Model,
-    trades: Iterable[Trade] | Mapping[str, Trade] | Product | Source,
+    trades: Trades | Source,
     shocks: Source,
     *,
     checkpoint: FilePath | None = None,
@@ -33,7 +32,7 @@ def scenarios(
 ) -> ProfitAndLoss:
     """Each trade's profit and loss in each scenario. The other keywords are those of `price`.
 
-    trades: as for `price_book`, or one product, a file or a data frame. A bad trade stops no other.
+    trades: as for `price_book`, or a file or a data frame. A bad trade stops no other.
     shocks: a file, a data frame, or dicts in a list or by name, such as
         `{"crash": {"spot": -0.2, "spot UNH": -0.3, "vol": 0.1, "correlation": 0.2, "rate": 0}}`.
         A spot's shock is relative, and the others are added. Contract levels stay as today.
@@ -50,8 +49,6 @@ def scenarios(
     table = read_shocks(shocks, model, dialect)
     if isinstance(trades, str | os.PathLike) or hasattr(trades, "columns"):
         trades = {one.id: one.product for one in placed_trades(trades, dialect, model.tickers)}
-    elif isinstance(trades, Product):
-        trades = [trades]
-    named = list(trades.items()) if isinstance(trades, Mapping) else named_trades(trades)
+    named = named_trades(trades)
     store = None if checkpoint is None or jax.process_index() else Checkpoint(checkpoint)
     return revalue(model, named, table, settings, store, progress or (lambda *_: None))

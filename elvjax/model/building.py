@@ -12,13 +12,14 @@ from jaxtyping import ArrayLike, Float
 
 from elvjax.errors import InputError, listing, unknown
 from elvjax.kernels.copula import Interpolation, KernelTerm
-from elvjax.kernels.gaussian import gaussian_kernel
+from elvjax.kernels.gaussian import MatrixGaussian, gaussian_kernel
 from elvjax.kernels.kernel import Kernel
 from elvjax.kernels.merton import Merton
+from elvjax.kernels.regimes import Regimes
 from elvjax.marginals.marginal import Marginal
 from elvjax.marginals.surface import MarginalSurface
 from elvjax.market.curve import RateCurve
-from elvjax.model.model import Model
+from elvjax.model.model import Model, require_model
 from elvjax.numerics.precision import is_traced, require_float64
 
 Kernels = Kernel | Mapping[float, Kernel]
@@ -41,6 +42,8 @@ def build_model(
     if not is_traced(dict(spots)) and not all(0 < spot < np.inf for spot in spots.values()):
         bad = [ticker for ticker, spot in spots.items() if not 0 < spot < np.inf]
         raise InputError(f"The spot of {listing(bad)} is not a positive number. Correct it.")
+    if strays := [ticker for ticker in yields or () if ticker not in spots]:
+        raise unknown("ticker in yields", strays[0], spots)
     years = sorted(marginals)
     tables = [jnp.atleast_2d(marginals[expiry].log_slopes) for expiry in years]
     if not years or years[0] <= 0 or any(len(table) != len(spots) for table in tables):
@@ -62,7 +65,7 @@ def build_model(
         index_weights=jnp.zeros((0, len(spots))),
         curve=jax.tree.map(jnp.asarray, curve),
         surface=MarginalSurface(expiries, Marginal(jnp.stack(tables, axis=1))),
-        kernels=kernel_term(kernel),
+        kernels=_for_members(kernel_term(kernel), len(spots)),
         source=None,
     )
 
@@ -78,7 +81,10 @@ def lognormal_model(
 ) -> Model:
     """Black-Scholes stocks. `vols` and a correlation matrix follow the order of `spots`."""
     require_float64()
-    flat = jnp.broadcast_to(jnp.asarray(vols, float), len(spots))
+    given = jnp.asarray(vols, float)
+    if given.shape not in ((), (1,), (len(spots),)):
+        raise InputError(f"The vols have the shape {given.shape}. Give one, or one for each spot.")
+    flat = jnp.broadcast_to(given, len(spots))
     if not is_traced(flat) and not np.all(np.isfinite(flat) & (np.asarray(flat) > 0)):
         raise InputError(f"Vols must be positive decimals such as 0.2, not {vols}.")
     kernel = gaussian_kernel(correlation, len(spots))
@@ -91,7 +97,8 @@ def with_kernel(model: Model, kernel: Kernels, interpolation: Interpolation = "c
 
     `interpolation="parameters"` is the paper's rule between expiries, for Merton kernels.
     """
-    kernels = kernel_term(kernel, interpolation)
+    require_model(model)
+    kernels = _for_members(kernel_term(kernel, interpolation), len(model.members))
     return dataclasses.replace(model, sectors=(), kernels=kernels, source=None)
 
 
@@ -102,8 +109,8 @@ def with_interpolation(model: Model, rule: Interpolation) -> Model:
     for the Merton kernel: each parameter is linear in time. Prices at the expiries do not change,
     so a calibrated model keeps its fit and its risk to the quotes.
     """
-    if rule not in get_args(Interpolation):
-        raise unknown("interpolation", rule, get_args(Interpolation))
+    require_model(model)
+    _check_rule(rule)
     if rule == "parameters" and not isinstance(model.kernels.kernels, Merton):
         raise InputError(
             f"Only Merton parameters can be interpolated, and this model's kernel is "
@@ -114,16 +121,44 @@ def with_interpolation(model: Model, rule: Interpolation) -> Model:
 
 
 def kernel_term(kernel: Kernels, interpolation: Interpolation = "copula") -> KernelTerm:
-    by_years = {1.0: kernel} if isinstance(kernel, Kernel) else kernel
+    _check_rule(interpolation)
+    by_years = kernel if isinstance(kernel, Mapping) else {1.0: kernel}
     years = sorted(by_years)
     kernels = [by_years[expiry] for expiry in years]
+    if others := [type(one).__name__ for one in kernels if not isinstance(one, Kernel)]:
+        raise InputError(
+            f"A model cannot take a {others[0]} as its kernel. Give an elv.Kernel, such as "
+            "elv.Gaussian(0.5)."
+        )
     if len({type(one) for one in kernels}) != 1:
         raise InputError("Give at least one kernel, and kernels of one kind for all expiries.")
     if interpolation == "parameters" and not isinstance(kernels[0], Merton):
         raise InputError("Only Merton parameters can be interpolated. Use interpolation='copula'.")
     for one in kernels:
         one.check()
-    stacked = jax.tree.map(lambda *leaves: jnp.array(leaves, float), *kernels)
+    # A list in one of these kernels is one array, whose entries must not be stacked apart.
+    listed = isinstance(kernels[0], Regimes | MatrixGaussian)
+    stacked = jax.tree.map(
+        lambda *leaves: jnp.array(leaves, float),
+        *kernels,
+        is_leaf=lambda part: listed and isinstance(part, list | tuple),
+    )
     states = jax.eval_shape(kernels[0].states).probabilities.shape[0]
     cohesions = jnp.zeros((len(years), states, 1))
     return KernelTerm(jnp.array(years, float), stacked, cohesions, interpolation)
+
+
+def _check_rule(rule: str) -> None:
+    if rule not in get_args(Interpolation):
+        raise unknown("interpolation", rule, get_args(Interpolation))
+
+
+def _for_members(term: KernelTerm, names: int) -> KernelTerm:
+    """The term, unless it has a matrix that the sampler would read wrongly or not at all."""
+    if isinstance(term.kernels, MatrixGaussian):
+        expiries, *shape = term.kernels.correlation.shape
+        if shape != [names, names]:
+            raise InputError(f"The correlation matrix is {tuple(shape)}; give {names} by {names}.")
+        if expiries > 1:
+            raise InputError("A correlation matrix cannot change with the expiry. Give just one.")
+    return term

@@ -1,6 +1,7 @@
 """Many trades at once."""
 
 import dataclasses
+import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -22,6 +23,7 @@ from elvjax.products.product import Product
 
 # A product, its keys, or the error that reading it raised.
 Trade = Product | Mapping[str, Any] | InputError
+Trades = Iterable[Trade] | Mapping[str, Trade] | Product
 Resolved = tuple[Product, BasketModel, Contract]
 
 
@@ -85,7 +87,7 @@ class Book(Tabular):
 
 def price_book(
     model: Model,
-    trades: Iterable[Trade] | Mapping[str, Trade],
+    trades: Trades,
     *,
     greeks: bool | str | Iterable[str] = False,
     progress: Callable[[int, int], None] | None = None,
@@ -100,7 +102,7 @@ def price_book(
     require_float64()
     settings = Options(**options)
     wanted = None if isinstance(greeks, bool) else chosen_greeks(greeks)
-    named = list(trades.items()) if isinstance(trades, Mapping) else named_trades(trades)
+    named = named_trades(trades)
     entries: dict[int, Entry] = {}
 
     def attempt(row: int, step: Callable[..., Any], *arguments: Any) -> Any:
@@ -137,10 +139,14 @@ def price_book(
     return Book(tuple(entries[row] for row in range(len(named))))
 
 
-def named_trades(trades: Iterable[Trade]) -> list[tuple[Any, Trade]]:
+def named_trades(trades: Trades) -> list[tuple[Any, Trade]]:
     """Each trade with its id, or else with its place counted from 1."""
+    if isinstance(trades, str | os.PathLike):
+        raise InputError(f"{trades} is not a list of trades. Read a file with elv.read_trades.")
+    if isinstance(trades, Mapping):
+        return list(trades.items())
     named = []
-    for place, trade in enumerate(trades, 1):
+    for place, trade in enumerate([trades] if isinstance(trades, Product) else trades, 1):
         keys = terms.normal_keys(
             trade if isinstance(trade, Mapping) else {"id": getattr(trade, "id", None)}
         )
