@@ -39,7 +39,7 @@ class Merton(Kernel):
             probabilities=poisson / poisson.sum(),
             shifts=self.drift() + jnp.multiply(_COUNTS, self.jump_mean),
             widths=jnp.sqrt(variances),
-            correlations=self.correlation * diffusion / variances,
+            correlations=jnp.divide(self.correlation * diffusion, variances),
         )
 
     def characteristic(self, u: Float[ArrayLike, "*n"]) -> Complex[Array, "*n"]:

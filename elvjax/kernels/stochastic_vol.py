@@ -37,9 +37,9 @@ class StochasticVol(Kernel):
 
     def states(self) -> States:
         nu = jnp.asarray(self.vol_of_vol) + 1e-12
-        shifts = self.leverage * jnp.expm1(nu * _FINAL - nu**2 / 2) / nu
+        shifts = jnp.expm1(nu * _FINAL - nu**2 / 2) * self.leverage / nu
         variances = (1 - jnp.square(self.leverage)) * jnp.exp(2 * nu * _AVERAGE - nu**2 / 6)
-        common, probabilities = self.correlation * variances, jnp.asarray(_WEIGHTS)
+        common, probabilities = jnp.multiply(self.correlation, variances), jnp.asarray(_WEIGHTS)
         if self.jump_probability is not None:
             jumped = self.jump_probability * probabilities
             probabilities = jnp.append(probabilities - jumped, jumped)

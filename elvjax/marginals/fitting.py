@@ -60,7 +60,7 @@ def fit_smiles(
     scatters = np.zeros(len(slices))
     if SMILES[smile].FOLLOWS_NOISE:
         scatters[:] = [scatter_about(part, fit[0]) for part, fit in zip(slices, fits, strict=True)]
-    noisy = np.flatnonzero(scatters)
+    noisy = np.flatnonzero(scatters).tolist()
     again = [slices[at] for at in noisy], scatters[noisy], np.nan * start[noisy]
     for at, fit in zip(noisy, _for_each_slice(_fit_one, smile, *again, like=slices), strict=True):
         fits[at] = fit
@@ -78,7 +78,7 @@ def through_smiles(
 ) -> list[Float[np.ndarray, "quote gradient"]]:
     """Carry gradients in each marginal's log slopes back to its quoted vols."""
     rows = [np.zeros((len(part.vols), cotangents.shape[1])) for part in slices]
-    felt = np.flatnonzero(cotangents.any(axis=(1, 2)))
+    felt = np.flatnonzero(cotangents.any(axis=(1, 2))).tolist()
     chosen = [slices[at] for at in felt], scatters[felt], parameters[felt], cotangents[felt]
     for at, (row,) in zip(
         felt, _for_each_slice(_through_one, smile, *chosen, like=slices), strict=True
@@ -159,7 +159,7 @@ def _for_each_slice(
     results: list[Any] = [None] * len(slices)
     while len(order):
         # One freak smile must not set the width for all.
-        width = padded_size(max(counts[order[0]], min(longest, _WIDE)), 16)
+        width = padded_size(max(int(counts[order[0]]), min(longest, _WIDE)), 16)
         size = _MOST_SLICES if width <= _WIDE else _CHUNK
         batch, order = order[:size], order[size:]
         quotes = quote_rows([slices[at] for at in batch], scatters[batch], width)

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from elvjax.basket.quadrature import diffuse_until
@@ -25,7 +24,7 @@ if TYPE_CHECKING:
 _last: dict[int, tuple[Layout, float, Callable[[bool], BasketModel]]] = {}
 
 
-def basket_of(model: "Model", layout: Layout, years: Float[ArrayLike, ""]) -> BasketModel:
+def basket_of(model: "Model", layout: Layout, years: Any) -> BasketModel:
     last = _last.get(id(model))
     if last is None or last[0] is not layout:
         arrays = (model.spots, model.expiries, model.yields, model.index_weights, model.surface)
@@ -52,19 +51,18 @@ def _assembled(parts: tuple[Any, ...], layout: Layout, diffuse: Bool[ArrayLike, 
         scheme = "either"
     else:
         scheme = "cumulants" if diffuse else "fourier"
-    return BasketModel(
-        *parts, sectors=layout.sectors, diffuse=diffuse, scheme=scheme, two_sided=layout.two_sided
-    )
+    fields: tuple[Any, ...] = (*parts, layout.sectors, diffuse, scheme, layout.two_sided)
+    return BasketModel(*fields)
 
 
 @jax.jit
 def _pick(
     arrays: tuple[Array, Array, Array, Array, MarginalSurface],
     kernels: KernelTerm,
-    rows: Int[np.ndarray, " holding"],
-    shares: Float[np.ndarray, " holding"],
-    real: Bool[np.ndarray, " leg"],
-    sectors: Int[np.ndarray, " block"] | None,
+    rows: Int[Array, " holding"],
+    shares: Float[Array, " holding"],
+    real: Bool[Array, " leg"],
+    sectors: Int[Array, " block"] | None,
 ) -> tuple:
     spots, expiries, yields, index_weights, surface = arrays
     count = len(real)

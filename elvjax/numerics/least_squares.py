@@ -95,9 +95,10 @@ def minimise(
         kept = jnp.where(better, point, best.parameters)
         still = jnp.abs(moved - kept).max() < _STEP_TOLERANCE
         flat = jnp.abs(best.loss - loss) < _GAIN_TOLERANCE * loss
-        if second_order:
+        if isinstance(state, _Best):
             # An almost undamped step that promises so little is not worth its Jacobian.
-            flat |= (state.promised < _GAIN_TOLERANCE * loss) & (state.damping < 1e-5)
+            damped: Any = state
+            flat |= (damped.promised < _GAIN_TOLERANCE * loss) & (damped.damping < 1e-5)
         loss = jnp.where(better, loss, best.loss)
         return moved, state, Optimum(kept, loss, best.steps + 1, (still | flat) & (loss < jnp.inf))
 
