@@ -97,8 +97,7 @@ def minimise(
         flat = jnp.abs(best.loss - loss) < _GAIN_TOLERANCE * loss
         if isinstance(state, _Best):
             # An almost undamped step that promises so little is not worth its Jacobian.
-            damped: Any = state
-            flat |= (damped.promised < _GAIN_TOLERANCE * loss) & (damped.damping < 1e-5)
+            flat |= (state.promised < _GAIN_TOLERANCE * loss) & (state.damping < 1e-5)
         loss = jnp.where(better, loss, best.loss)
         return moved, state, Optimum(kept, loss, best.steps + 1, (still | flat) & (loss < jnp.inf))
 
