@@ -115,12 +115,6 @@ def basket_cumulants(
     return Cumulants(*(part.sum(axis=0) for part in parts))
 
 
-def change_per_step(values: Float[Array, "*n factor"]) -> Float[Array, "*n factor"]:
-    """Central differences along the factor."""
-    inner = (values[..., 2:] - values[..., :-2]) / 2
-    return jnp.concatenate([inner[..., :1], inner, inner[..., -1:]], axis=-1)
-
-
 def _summed_cumulants(
     gains: Float[Array, "score leg"],
     weights: Float[Array, "factor score"],

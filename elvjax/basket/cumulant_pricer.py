@@ -2,18 +2,17 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from elvjax.basket.conditioning import (
     FACTOR_WEIGHTS,
     Cumulants,
     basket_cumulants,
-    change_per_step,
     widened,
 )
 from elvjax.basket.legs import Legs
 from elvjax.kernels.copula import Copula
+from elvjax.numerics.grid import change_per_step
 from elvjax.numerics.normal import normal_cdf, normal_pdf
 
 
@@ -29,7 +28,7 @@ def node_cumulants(legs: Legs, copula: Copula, limit: Float[Array, ""] | None) -
         gains = legs.gains(state.scores)
         return basket_cumulants(gains, state.correlations, state.cohesions, legs.sectors, limit)
 
-    return copula.for_each_state(in_state, Cumulants(*np.zeros((4, len(FACTOR_WEIGHTS)))))
+    return copula.for_each_state(in_state, Cumulants(*[jnp.zeros(len(FACTOR_WEIGHTS))] * 4))
 
 
 def mean_error(nodes: Cumulants, copula: Copula) -> Float[Array, ""]:

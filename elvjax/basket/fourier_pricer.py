@@ -11,7 +11,6 @@ from elvjax.basket.conditioning import (
     FACTOR_WEIGHTS,
     FACTORS,
     Cumulants,
-    change_per_step,
     sector_cumulants,
     sector_transition,
     transition,
@@ -103,7 +102,8 @@ def _transforms(
     _, largest = jax.lax.top_k(sizes, min(EXACT_LEGS, len(sizes)))
 
     def term(state: Copula, steps: Array) -> Array:
-        return FACTOR_WEIGHTS @ (_state_transform(legs, largest, state, s) * _resolved(steps, s))
+        given_factor = _state_transform(legs, largest, state, s) * _resolved(steps, s)
+        return jnp.matmul(FACTOR_WEIGHTS, given_factor)
 
     return copula.for_each_state(term, jnp.zeros_like(s), _sharp_steps(nodes))
 
@@ -125,7 +125,7 @@ def _state_transform(
         cos, sin = cos_sin(gain[:, None] * s.imag)
         # Far below the support the damping would overflow where there is no weight.
         size = jnp.exp(jnp.minimum(-s.real[0] * gain, 30.0))[:, None]
-        size *= _resolved(change_per_step(gain), s)
+        size *= _resolved(grid.change_per_step(gain), s)
         return jax.lax.complex(weights[sector] @ (size * cos), weights[sector] @ (-size * sin))
 
     def multiply(products: Array, leg: tuple[Array, Array, Array]) -> tuple[Array, None]:
@@ -152,7 +152,7 @@ def _state_transform(
 
 def _sharp_steps(parts: Cumulants) -> Float[Array, "*n factor"]:
     """The mean's move from node to node, or 0 where the spread about it hides the move."""
-    steps, variance = jax.lax.stop_gradient((change_per_step(parts.mean), parts.variance))
+    steps, variance = jax.lax.stop_gradient((grid.change_per_step(parts.mean), parts.variance))
     return steps * jnp.exp(-((variance / (0.3 * steps**2 + 1e-60)) ** 2))
 
 

@@ -99,7 +99,7 @@ def member_sampler(
             state, weights = draw_states(copula.probabilities, normals[:, 0])
             y = common[state, None] * normals[:, 1:2]
             if legs.sectors is None:
-                y += own[state] * normals[:, -count:]
+                y += own[state, :1] * normals[:, -count:]
             else:
                 y += (shared[state] * normals[:, 2:-count])[:, sector]
                 y += own[state][:, sector] * normals[:, -count:]

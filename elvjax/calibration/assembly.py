@@ -63,22 +63,25 @@ def members_model(
     values = np.reshape(shares, (len(indices), len(members))) * spots[: len(members)]
     forwards = np.array([part.forward for part in slices])[slots.slices]
     discounts = np.asarray(_discount(market.curve, slots.years))
-    model = Model(
+    yields = np.log(spots[:, None] / (forwards * discounts)) / slots.years
+    numbers = {
+        "spots": spots,
+        "expiries": slots.years,
+        "yields": yields,
+        "index_weights": values / values.sum(axis=1, keepdims=True),
+        "curve": jax.tree.map(lambda leaf: np.asarray(leaf, float), market.curve),
+    }
+    return Model(
         members=members,
         indices=indices,
         index_members=tuple(tuple(np.flatnonzero(row).tolist()) for row in values),
         sectors=sectors,
         date=market.date,
-        spots=spots,  # pyright: ignore[reportArgumentType]
-        expiries=slots.years,  # pyright: ignore[reportArgumentType]
-        yields=np.log(spots[:, None] / (forwards * discounts)) / slots.years,
-        index_weights=values / values.sum(axis=1, keepdims=True),
-        curve=jax.tree.map(lambda leaf: np.asarray(leaf, float), market.curve),
         surface=slots.surface(tables, slice(len(members))),
         kernels=kernels,
         source=None,
+        **jax.device_put(numbers),
     )
-    return jax.device_put(model)
 
 
 _discount = jax.jit(RateCurve.discount)

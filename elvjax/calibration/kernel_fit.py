@@ -14,6 +14,8 @@ from elvjax.calibration.targets import Expiry
 from elvjax.kernels.copula import Copula
 from elvjax.numerics.least_squares import Optimum, minimise
 
+Parameters = Float[np.ndarray | Array, " parameter"]
+
 # A weighted rms error, in vol, above which the other starting points are worth their time.
 _GOOD_ENOUGH = 2e-3
 _TRIAL_STEPS = 10
@@ -36,7 +38,7 @@ def fit_kernel(
     steps = 0
 
     def run(
-        start: np.ndarray, targets: tuple[Target, ...], most: int = search.most_steps
+        start: Parameters, targets: tuple[Target, ...], most: int = search.most_steps
     ) -> Optimum:
         nonlocal steps
         found = _minimise(problem, search.optimizer, start, targets, pattern, most)
@@ -90,7 +92,7 @@ def is_corrected(problem: Problem, expiry: Expiry) -> bool:
 def corrected_targets(
     problem: Problem,
     expiry: Expiry,
-    parameters: Float[np.ndarray, " parameter"],
+    parameters: Parameters,
     pattern: Float[np.ndarray, " sector"],
 ) -> tuple[Target, ...]:
     """The targets whose misfits at these parameters are those that pricing will give."""

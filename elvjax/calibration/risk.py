@@ -25,7 +25,7 @@ from elvjax.numerics.precision import require_float64
 from elvjax.numerics.table import Column, Tabular
 from elvjax.numerics.threads import in_threads
 
-_VOL_POINT = 0.01
+VOL_POINT = 0.01
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,7 +96,7 @@ def quote_risk(model: Model, gradient: Model, refit: bool) -> QuoteRisk:
     rows = through_smiles(slices, settings.smile, np.asarray(source.scatters), fitted, both)
     for at, d_vols in d_index_vols.items():
         rows[at] = rows[at] + np.outer(d_vols[: len(rows[at])], [1.0, 0.0])
-    vega, kernel_fixed = _VOL_POINT * np.concatenate(rows).T
+    vega, kernel_fixed = VOL_POINT * np.concatenate(rows).T
     tickers = tuple(part.ticker for part in slices for _ in part.vols)
     expiries = tuple(part.label for part in slices for _ in part.vols)
     return QuoteRisk(tickers, expiries, np.asarray(source.strikes), vega, kernel_fixed)

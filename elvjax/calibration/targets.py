@@ -72,7 +72,8 @@ def expiry_targets(
             )
             for basket, own, at in zip(baskets, own_smiles, positions, strict=True)
         )
-        targets, schemes = tuple(map(target_of, inputs)), tuple(b.scheme for b in baskets)
+        targets = tuple(map(target_of, inputs))
+        schemes: tuple[Scheme, ...] = tuple(basket.scheme for basket in baskets)
         expiries.append(Expiry(years, inputs, targets, schemes, positions))
     return expiries
 

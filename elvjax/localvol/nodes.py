@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from elvjax.localvol import smoothing
+from elvjax.numerics.grid import change_per_step
 
 
 class Nodes(eqx.Module):
@@ -35,9 +36,9 @@ class Nodes(eqx.Module):
         cell, move = _change_per_cell(fixed), gap - fixed
         # The offset sends a gap that is 0 throughout to 1.
         value = smoothing.unbiased_step(jnp.clip(fixed + 4 * _TINY, -4 * cell, 4 * cell) / cell)
-        per_gap = _central(fixed) / cell / cell
-        slope = _central(value) * per_gap
-        return value + move * (slope + move * _central(slope) * per_gap / 2)
+        per_gap = change_per_step(fixed) / cell / cell
+        slope = change_per_step(value) * per_gap
+        return value + move * (slope + move * change_per_step(slope) * per_gap / 2)
 
     def positive(self, gap: Float[Array, "*layer node"]) -> Float[Array, "*layer node"]:
         """max(gap, 0)."""
@@ -61,11 +62,6 @@ Exercise = Callable[[Float[Array, " node"]], Float[Array, " node"]]
 _TINY = 1e-30
 
 
-def _central(values: Float[Array, "*layer node"]) -> Float[Array, "*layer node"]:
-    inner = (values[..., 2:] - values[..., :-2]) / 2
-    return jnp.concatenate([inner[..., :1], inner, inner[..., -1:]], axis=-1)
-
-
 def _change_per_cell(gap: Float[Array, "*layer node"]) -> Float[Array, "*layer node"]:
     # An infinite gap, as from a cap that is absent, does not change.
-    return jnp.sqrt(_central(jnp.clip(gap, -1e100, 1e100)) ** 2 + _TINY**2)
+    return jnp.sqrt(change_per_step(jnp.clip(gap, -1e100, 1e100)) ** 2 + _TINY**2)

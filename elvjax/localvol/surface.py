@@ -17,6 +17,8 @@ from elvjax.numerics.precision import is_traced, jit64
 # The table's rows between two knots are even in the square root of time.
 ROWS = np.linspace(0.0, 1.0, 9)
 _WIDEST = 2.5
+# The share of paths that must meet a repair before it earns a warning.
+NOTABLE_REPAIR = 5e-3
 
 Years = Float[ArrayLike, ""]
 
@@ -140,7 +142,7 @@ class LocalVol(eqx.Module):
         as_array: Any = jnp.asarray if is_traced(years, levels) else np.asarray
         return _vols(self, as_array(years, float), as_array(levels, float))
 
-    def warn_of_repairs(self, name: str, years: Any, least_share: float = 5e-3) -> None:
+    def warn_of_repairs(self, name: str, years: Any, least_share: float = NOTABLE_REPAIR) -> None:
         """Warn of repairs before `years` that more than `least_share` of the paths meet.
 
         Warn too if the basket spreads further by then than the engines can follow.

@@ -19,6 +19,12 @@ def normal_weights(scores: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
     return density / density.sum()
 
 
+def change_per_step(values: Float[Array, "*n node"]) -> Float[Array, "*n node"]:
+    """Central differences along an even grid."""
+    inner = (values[..., 2:] - values[..., :-2]) / 2
+    return jnp.concatenate([inner[..., :1], inner, inner[..., -1:]], axis=-1)
+
+
 def cubic_weights(t: Float[Array, "*n"] | np.ndarray) -> tuple[Array | np.ndarray, ...]:
     """Weights of a cell's four coefficients at the fraction t of the way across it."""
     u = 1 - t

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from elvjax.errors import InputError, listing, warn
+from elvjax.localvol.surface import NOTABLE_REPAIR
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model
 from elvjax.numerics.devices import check_hosts_agree, digest, from_first_host
@@ -23,8 +24,6 @@ from elvjax.pricing.profits import ProfitAndLoss
 from elvjax.pricing.shocks import Response, Shocks
 from elvjax.products.custom import OfPath
 from elvjax.products.product import Product
-
-_NOTABLE_REPAIR = 1e-3
 
 
 class Store(Protocol):
@@ -170,7 +169,7 @@ class _Run:
             return
         self.entries[job.place] = Entry(name, price)
         self.pnl[job.place] = shocked[:, 0] - today[0]
-        self.repaired[job.place] = np.maximum(shocked[:, 2], today[2]) >= _NOTABLE_REPAIR
+        self.repaired[job.place] = np.maximum(shocked[:, 2], today[2]) >= NOTABLE_REPAIR
 
     def _advance(self, count: int) -> None:
         self.done += count

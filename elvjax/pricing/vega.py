@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from elvjax.calibration.risk import quote_risk
+from elvjax.calibration.risk import VOL_POINT, quote_risk
 from elvjax.marginals.marginal import Marginal
 from elvjax.marginals.surface import MarginalSurface
 from elvjax.model.basket_model import BasketModel
@@ -19,7 +19,6 @@ from elvjax.numerics.black import implied_deviation
 from elvjax.numerics.normal import normal_cdf, normal_pdf
 from elvjax.numerics.precision import is_traced
 
-VOL_POINT = 0.01
 _INNER = np.abs(grid.COEFFICIENT_SCORES) <= 5.5
 
 

@@ -93,7 +93,7 @@ def _reference(vols: Vols) -> tuple[float, float]:
     common, own, means = vols * np.sqrt(_CORRELATION), vols * np.sqrt(1 - _CORRELATION), []
     for seed in range(16):
         normals = ndtri(
-            qmc.Sobol(len(vols), bits=48, seed=seed).random_base2(20 - len(vols).bit_length())
+            qmc.Sobol(len(vols), bits=48, rng=seed).random_base2(20 - len(vols).bit_length())
         )
         normals = np.vstack([normals, -normals])
         legs = _SPOT / len(vols) * np.exp(own * normals - own**2 / 2)

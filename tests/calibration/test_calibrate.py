@@ -99,3 +99,19 @@ def test_a_calibrated_model_works_under_a_callers_grad(small_fit):
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
     delta = elv.greeks(small_fit.model, option, "delta").delta["INDEX"]
     assert gradient.spots[-1] == pytest.approx(delta)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: elv.lognormal_model({"A": 1.0}, 0.2, yields={"B": 0.01}),
+        lambda: elv.lognormal_model({"A": 1.0, "B": 1.0}, [0.2, 0.2, 0.2]),
+        lambda: elv.with_kernel(
+            elv.lognormal_model({"A": 1.0}, 0.2), elv.MatrixGaussian(np.eye(2))
+        ),
+        lambda: elv.with_kernel(elv.lognormal_model({"A": 1.0}, 0.2), elv.Gaussian(0.5), "linear"),
+    ],
+)
+def test_a_model_built_from_parts_that_do_not_match_is_refused(build):
+    with pytest.raises(elv.InputError):
+        build()

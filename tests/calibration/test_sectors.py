@@ -82,7 +82,7 @@ def test_sector_baskets_come_back_within_0_3_points(truth, sector_model):
         assert ours == pytest.approx(true, abs=3e-3), block
 
 
-@pytest.mark.parametrize("names", [["S01", "S02"], ["S01", "S02", "S12", "S30"], "INDEX"])
+@pytest.mark.parametrize("names", [["S01"], ["S01", "S02"], ["S01", "S02", "S12", "S30"], "INDEX"])
 def test_the_quadrature_with_a_pattern_agrees_with_sobol_within_3_bp(sector_model, names):
     shares = names if names == "INDEX" else dict.fromkeys(names, 1.0)
     gaps, errors = vol_gaps(sector_model, shares, 1.0, np.linspace(0.7, 1.3, 7), 2**19)
