@@ -5,15 +5,20 @@ PYTHON ?= $(shell for python in python3 python3.14 python3.13 python3.12 python3
 	$$python -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null \
 	&& echo $$python && break; done)
 BIN := .venv/bin
+# Two workers fill two cores, so more threads would only spin.
+PYTEST := OMP_NUM_THREADS=1 NPROC=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test lint clean
+.PHONY: demo test test-all lint clean
 
 demo: .venv/.core
 	$(BIN)/elvjax demo
 	@echo; echo "For the elvjax command in this shell, run:  . $(BIN)/activate"
 
 test: .venv/.test
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(PYTEST) -m 'not slow'
+
+test-all: .venv/.test
+	$(PYTEST)
 
 lint: .venv/.test .venv/.lint
 	$(BIN)/ruff check

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -11,6 +12,8 @@ jax.config.update("jax_enable_x64", True)
 os.environ.setdefault(
     "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
 )
+# Tracing makes millions of objects that live on, and sweeping them is slow.
+gc.set_threshold(200_000, 20, 100)
 # Workers and commands under test share compiled programs, which halves the suite's time.
 CACHE = Path(__file__).resolve().parents[1] / ".jax_cache"
 os.environ.setdefault("ELVJAX_CACHE_DIR", str(CACHE))

@@ -93,6 +93,7 @@ def test_bad_baskets_are_refused(small_fit, basket, message):
         small_fit.model.basket(basket)
 
 
+@pytest.mark.slow
 def test_a_calibrated_model_works_under_a_callers_grad(small_fit):
     option = elv.European(basket="INDEX", type="put", strike=950.0, expiry=0.7)
     gradient = jax.jit(jax.grad(lambda model: elv.price(model, option).value))(small_fit.model)

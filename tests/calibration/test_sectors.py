@@ -89,6 +89,7 @@ def test_the_quadrature_with_a_pattern_agrees_with_sobol_within_3_bp(sector_mode
     assert np.abs(gaps).max() < 3 and errors.max() < 1.5, (gaps, errors)
 
 
+@pytest.mark.slow
 def test_the_quadrature_with_a_pattern_holds_at_500_names():
     rng = np.random.default_rng(0)
     spots = {f"S{number}": spot for number, spot in enumerate(rng.lognormal(0, 1, 500))}

@@ -111,6 +111,7 @@ def test_paths_agree_with_the_grid_on_a_barrier():
     ],
     ids=["callable note", "asian"],
 )
+@pytest.mark.slow
 def test_greeks_match_differences(product, which):
     options = {"stochastic_vol": FACTOR, "paths": 4096}
 
