@@ -78,7 +78,7 @@ def quote_risk(model: Model, gradient: Model, refit: bool) -> QuoteRisk:
     slices, settings, members = source.quotes(), source.settings, len(model.members)
     slots = Slots.of(slices, model.tickers)
     years, fitted = np.asarray(source.years), np.asarray(source.smile_parameters)
-    tables = smile_tables(slices, settings.smile, fitted)
+    tables = np.asarray(smile_tables(settings.smile, fitted, years))
 
     # A leading d_ is the price's gradient in that thing.
     d_tables, d_term = np.zeros_like(tables), gradient.kernels

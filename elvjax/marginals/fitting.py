@@ -87,12 +87,12 @@ def through_smiles(
     return rows
 
 
+@functools.partial(jax.jit, static_argnums=0)
 def smile_tables(
-    slices: Sequence[Slice], smile: str, parameters: Float[np.ndarray, "slice parameter"]
-) -> Float[np.ndarray, "slice slope"]:
+    smile: str, parameters: Float[Array, "slice parameter"], years: Float[Array, " slice"]
+) -> Float[Array, "slice slope"]:
     """The log slopes of the marginals with these fitted parameters."""
-    rows = _for_each_slice(_table_of_one, smile, slices, np.zeros(len(slices)), parameters)
-    return np.stack([table for _, table in rows])
+    return jax.lax.map(lambda row: SMILES[smile].marginal(*row).log_slopes, (parameters, years))
 
 
 def marginal_vols(
@@ -122,10 +122,6 @@ def _fit_one(model: ModuleType, quotes: QuoteRows, earlier: Array) -> tuple[Arra
     marginal = model.marginal(optimum.parameters, quotes.years)
     vols = marginal.vols(quotes.log_moneyness, quotes.years)
     return vols, optimum.parameters, marginal.log_slopes, optimum.converged
-
-
-def _table_of_one(model: ModuleType, quotes: QuoteRows, parameters: Array) -> tuple[Array, Array]:
-    return quotes.vols, model.marginal(parameters, quotes.years).log_slopes
 
 
 def _vols_of_one(_: ModuleType, quotes: QuoteRows, log_slopes: Array) -> tuple[Array]:

@@ -36,7 +36,8 @@ def quote_weights(part: Slice, scatter: float = 0.0) -> Float[np.ndarray, " quot
     The noise is a quarter of the half spread, together with the slice's `scatter`.
     """
     half_spreads = (part.ask_vols - part.bid_vols) / 2
-    half_spreads = np.nan_to_num(half_spreads, nan=np.nanmax(half_spreads, initial=0.0))
+    widest = np.fmax.reduce(half_spreads, initial=0.0)
+    half_spreads = np.where(np.isnan(half_spreads), widest, half_spreads)
     noise = np.sqrt(_LEAST_NOISE**2 + (half_spreads / 4) ** 2 + scatter**2)
     return within_reach(part) * _LEAST_NOISE / noise
 

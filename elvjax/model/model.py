@@ -81,6 +81,11 @@ def require_model(model: Any) -> None:
 
 
 def _layout(model: Model, shares: Shares) -> Layout:
+    if not (isinstance(shares, str) or hasattr(shares, "items")):
+        raise InputError(
+            f"A model's basket is one ticker or a mapping, not a {type(shares).__name__}. "
+            f"Give shares by ticker, such as {{{model.tickers[0]!r}: 1}}."
+        )
     pairs = ((shares, 1.0),) if isinstance(shares, str) else tuple(shares.items())
     return _checked_layout(model.tickers, model.index_members, model.sectors, pairs)
 
