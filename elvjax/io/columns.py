@@ -14,7 +14,7 @@ def _vocabulary(**fields: str) -> Vocabulary:
 _TICKER = (
     "ticker underlyingsymbol underlyingticker tickersymbol stockticker holdingticker issuerticker "
     "tckrsymb actsymbol undsymbol symbol stocksymbol bloombergticker bbgticker ric sym "
-    "emittententicker "
+    "emittententicker holdingsticker chainsymbol "
 )
 _SPOT = (
     "spot spotprice underlyingprice underlyinglast underlyingclose underlyingvalue underlyingspot "
@@ -35,7 +35,8 @@ _DAYS = (
 )
 _DATE = (
     "valuationdate quotedate asofdate asof pricedate pricingdate datadate snapshotdate date "
-    "tradedate traddt businessdate bizdt timestamp quotedatetime quotetime datetime "
+    "askdate tradedate traddt businessdate bizdt timestamp quotedatetime quotetime datetime "
+    "tsrecv tsevent windowstart "
 )
 _YIELD = "dividendyield divyield dividendrate yield q "
 
@@ -56,12 +57,13 @@ QUOTES = _vocabulary(
     delta="delta",
     side="optiontype optiontyp optntp opttype putcall callput cpflag cp pc right type side "
     "contracttype callorput putorcall putcallind putcallindicator callputflag kind flag",
-    bid="bid bidprice bestbid bidpx pxbid bid1545 bideod closebid geld",
-    ask="ask askprice bestask bestoffer offer offerprice askpx pxask ask1545 askeod closeask brief",
+    bid="bid bidprice bestbid bidpx pxbid bid1545 bideod closebid bidpx00 geld",
+    ask="ask askprice bestask bestoffer offer offerprice askpx pxask ask1545 askeod closeask "
+    "askpx00 brief",
     mid="price optionprice mid midprice midpoint pxmid mark markprice premium",
     close="close closeprice closingprice clspric last lastprice lastsale ltp pxlast "
-    "lasttradedprice lasttradeprice lastpric",
-    settlement="settle settlement settlementprice settleprice settlepr sttlmpric pxsettle",
+    "lasttradedprice lasttradeprice lastpric latest",
+    settlement="settle settlement settlementprice settleprice settlepr sttlmpric pxsettle settl",
     volume="volume contracts noofcontracts ttltradgvol totalvolume tradevolume tradedvolume "
     "totaltradedvolume tradedcontracts volm pxvolume",
     vol="impliedvol impliedvolatility implvolatility implvol impvol midvol volmid midiv ivmid iv "
@@ -86,7 +88,7 @@ WEIGHTS = _vocabulary(
     ticker=_TICKER + "code stock constituent member underlying asset identifier security isin name",
     shares="shares sharesheld indexshares numberofshares noofshares sharesparvalue sharespar "
     "sharequantity quantity qty units position nominal nominale sharepar sharesindex",
-    weight="weight weights weighting weightage indexweight portfolioweight fundweight "
+    weight="weight weights weighting weightings weightage indexweight portfolioweight fundweight "
     "ofnetassets netassets offund offunds ofportfolio ofassets holdingpercent allocation wgt "
     "weightindex weightfund weightportfolio percentnetassets percentassets percentfund "
     "percentportfolio portfolio tna gewichtung",
@@ -94,7 +96,8 @@ WEIGHTS = _vocabulary(
     spot=_SPOT + "price lastprice last pxlast close closeprice closingprice marketprice shareprice "
     "kurs",
     dividend_yield=_YIELD,
-    asset_class="assetclass assettype securitytype instrumenttype holdingtype classofshares",
+    asset_class="assetclass assettype securitytype instrumenttype holdingtype classofshares "
+    "anlageklasse",
     name="name securityname holdingname companyname company description securitydescription "
     "holdings holding",
     date=_DATE,

@@ -5,7 +5,7 @@ import re
 Cell = str | float
 
 _BLANKS = ("", "-", "--", "---", "–", "—", ".", "\\n")
-_WORDS_FOR_NOTHING = ("na", "n/a", "n.a.", "nan", "<na>", "nat", "null", "none")
+_WORDS_FOR_NOTHING = ("na", "n/a", "n.a.", "nan", "<na>", "nat", "null", "none", "<empty>")
 _SPREADSHEET_ERRORS = ("#n/a", "#n/a n/a", "#value!", "#div/0!", "#num!", "#ref!", "#null!")
 _MISSING = frozenset(_BLANKS + _WORDS_FOR_NOTHING + _SPREADSHEET_ERRORS)
 # Past this a number is a fault, and its square may overflow.

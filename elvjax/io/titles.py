@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from elvjax.errors import InputError
 from elvjax.io.columns import QUOTES, spellings
 from elvjax.io.dates import date_within
-from elvjax.io.numbers import Cell, to_text
+from elvjax.io.numbers import Cell, is_number, to_text
 from elvjax.io.table import Table
 
 _SPOT = {*QUOTES["spot"], "last", "lastprice", "reference", "ref", "spotref"} - {"s"}
@@ -19,15 +19,26 @@ VALUATION = re.compile(
 _EXPIRY = re.compile(r"\b(expir|maturit)", re.IGNORECASE)
 # The start of a cell such as "26 Jun 2019 @ 16:15": the time that the quotes were taken.
 _STAMP = re.compile(r"(^|\bon )(?=[\w ,./-]{6,22}(@ | at )?\b\d\d?:\d\d)")
+# "XYZ (Xyz Corp)", which a quote page follows with the last price.
+_LISTING = re.compile(r"[\^$.]?[A-Z][A-Z./]{0,5} \(.+\)")
+_QUOTES_FOR = re.compile(r"\b(?i:quotes?|chain) for ([\^$.]?[A-Z][A-Z./]{0,5})(?= on\b|$)")
 
 
 def title_spot(table: Table) -> float | None:
-    values = (table.number(value) for key, value in _pairs(table.titles) if key in _SPOT)
+    cells = [value for key, value in _pairs(table.titles) if key in _SPOT]
+    cells += [row[1] for row in table.titles[:1] if _is_listing(row)]
+    values = map(table.number, cells)
     return next((value for value in values if value is not None and value > 0), None)
 
 
+def _is_listing(row: Sequence[Cell]) -> bool:
+    """A name, a last price and its change."""
+    return bool(_LISTING.fullmatch(to_text(row[0]))) and sum(map(is_number, row[1:3])) == 2
+
+
 def title_ticker(table: Table) -> str | None:
-    return named_ticker(table.titles)
+    phrases = (_QUOTES_FOR.search(to_text(row[0])) for row in table.titles)
+    return named_ticker(table.titles) or next((found[1] for found in phrases if found), None)
 
 
 def named_ticker(rows: Sequence[Sequence[Cell]]) -> str | None:

@@ -18,7 +18,8 @@ from elvjax.io.units import read_rates
 from elvjax.market.holdings import Holding, Holdings
 
 _OTHER_CLASS = re.compile(
-    r"cash|money|futur|deriv|forward|\bfx\b|curren|swap|option|bond|fixed|bill|warrant|right",
+    r"cash|money|futur|deriv|forward|\bfx\b|curren|swap|option|bond|fixed|bill|warrant|right"
+    r"|geldmarkt",
     re.IGNORECASE,
 )
 # Anchored or in pairs of words, because FirstCash and Dollar General are stocks.
@@ -26,14 +27,18 @@ _OTHER_NAME = re.compile(
     r"^([a-z]{3} )?cash( \(?[a-z]{3}\)?)?$|^cash(/| &| and | collateral| equiv| component)"
     r"|^(u\.?s\.? dollars?|euro|pound sterling|japanese yen|swiss franc)$|money market"
     r"|\b(liquidity|treasury) (fund|bill)|\bnet (other|current) assets|\bother assets|\be-?mini\b"
+    r"|^contra\b|\b(government|treasury) obligations\b"
     r"|\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec) ?\d\d$",
     re.IGNORECASE,
 )
+# Five letters that end in XX are a money fund; seven digits and a letter, a delisted stock.
 _NOT_A_TICKER = re.compile(
-    r"[\W_]*|n/a|#n/a.*|unassigned|cash[\s_&-].*|.*[\s_-]cash|\$[a-z]{3}|.* (curncy|comdty)",
+    r"[\W_]*|n/a|#n/a.*|unassigned|cash[\s_&-].*|.*[\s_-]cash|\$[a-z]{3}|.* (curncy|comdty)"
+    r"|(?!stoxx)[a-z]{3}xx|\d{7}[a-z]",
     re.IGNORECASE,
 )
 _TOTAL = re.compile(r"(grand |sub-?)?totals?\b.*", re.IGNORECASE)
+_SCALED = re.compile(r"000|thousand|[mb]illion|(?<![a-z])(k|m|mm|mn|mil|mln|bn)\b", re.IGNORECASE)
 _CURRENCIES = {"USD", "EUR", "GBP", "CHF", "JPY", "CAD", "AUD", "HKD", "INR", "CASH"}
 
 
@@ -63,7 +68,9 @@ def holdings_in(table: Table) -> Holdings:
     weights = (
         _weights(table, columns["weight"], of_fund) if "weight" in columns else numbers("value")
     )
-    if of_fund and "value" in columns and "spot" not in columns:
+    # A value in thousands, over shares, is no price.
+    scaled = any(_SCALED.search(table.header[columns[size]]) for size in sizes if size != "weight")
+    if of_fund and "value" in columns and "spot" not in columns and not scaled:
         spots = numbers("value") / np.where(shares == 0, np.nan, shares)
     if "spot" in columns:
         table.refuse(spots <= 0, columns["spot"], "is not a positive price. Correct it.")
@@ -80,9 +87,22 @@ def holdings_in(table: Table) -> Holdings:
     notes = [f"{table.name}: the lines of {listing(repeated)} were added up."] if repeated else []
     if cut:
         notes.append(f"{cut} starts a table with other columns, which was left out.")
+    if abroad := _converted(table, columns["ticker"]):
+        notes.append(
+            f"{table.name} prices {listing(abroad)} in the fund's currency. If their options are "
+            "quoted in another, give their spots with --spot."
+        )
     if skipped:
         notes.append(f"{table.name}: left out what is not a stock: {listing(skipped)}.")
     return Holdings(table.name, tuple(rows), bool(sizes), of_fund, tuple(notes))
+
+
+def _converted(table: Table, ticker: int) -> list[str]:
+    """The stocks whose line has an exchange rate other than 1."""
+    if (column := table.find("fx rate", "exchange rate")) is None:
+        return []
+    foreign = table.test(column, lambda cell: table.number(cell, column) not in (None, 1))
+    return table.select(foreign).texts(ticker)
 
 
 def _before_another_header(table: Table) -> tuple[Table, str]:
