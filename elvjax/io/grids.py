@@ -1,5 +1,6 @@
 """Vol surfaces as grids: expiry against strike, moneyness or delta, either way round."""
 
+import itertools
 import math
 import re
 from collections.abc import Sequence
@@ -20,6 +21,8 @@ from elvjax.market.expiry import is_tenor
 
 _CARRIED = ("ticker", "date", "forward", "spot", "dividend_yield")
 _PREFIXED_LEVEL = re.compile(r"(?:k|strike|m|moneyness|iv|vol)[ _=]*(\d[\d.,]*%?)")
+_OF_PRICES = re.compile(r"\b(call|put|option)s? (price|premi)", re.IGNORECASE)
+_OF_VOLS = re.compile(r"\b(i?vols?|volatilit\w+|iv|implied)\b", re.IGNORECASE)
 
 
 def _bare(cell: Cell) -> Cell:
@@ -50,6 +53,7 @@ def _is_wing(cell: Cell) -> bool:
 def melted_grid(sheet: Sheet) -> tuple[Table, str, tuple[str, ...]] | None:
     """The sheet's grid as a long table, its description and any assumption made; or None."""
     at = _grid_header(sheet)
+    sheet, at = _with_labels_first(sheet, HEADER_DEPTH if at is None else at) or (sheet, at)
     if at is None:
         return None
     table = table_under(sheet, at)
@@ -85,12 +89,14 @@ def melted_grid(sheet: Sheet) -> tuple[Table, str, tuple[str, ...]] | None:
     scale, levels, notes = _scale(table, list(map(_bare, levels)), hints)
     unit = next((field for field in EXPIRY_FIELDS[1:] if field in hints), "expiry")
 
+    title = " ".join(to_text(cell) for row in (*table.titles, top) for cell in row)
+    value = "price" if _OF_PRICES.search(title) and not _OF_VOLS.search(title) else "vol"
     shape = (len(table), len(across))
     along = {True: (-1, 1), False: (1, -1)}
     columns = {
         unit: np.array(times, dtype=object).reshape(along[time_is_down]),
         scale: np.array(levels, dtype=object).reshape(along[not time_is_down]),
-        "vol": table.cells[:, across],
+        value: table.cells[:, across],
     }
     columns |= {table.header[at]: table.cells[:, [at]] for at in carried.values() if at != edge}
     if forwards and not time_is_down:
@@ -113,6 +119,21 @@ def _are_strikes(table: Table, top: list[Cell], across: list[int]) -> np.ndarray
 def _is_blank(cell: Cell) -> bool:
     """Sparse grids hold a zero where there is no quote."""
     return is_missing(cell) or 0 in (parse_number(cell), parse_number(cell, ","))
+
+
+def _with_labels_first(sheet: Sheet, depth: int) -> tuple[Sheet, int] | None:
+    """A grid whose rows are labelled on the right, with those moved left; and its header."""
+    for at, (top, below) in enumerate(itertools.pairwise(sheet.rows[: depth + 1])):
+        edge = len(list(itertools.takewhile(_is_label, top)))
+        if not 1 < edge < min(len(top), len(below)) or not _is_label(label := below[edge]):
+            continue
+        # Under a bare corner, a plain number may be the last vol of a row that starts a cell early.
+        shown = _is_time(label) or (_is_wing(label) and not is_percent(below[edge - 1]))
+        values = all(is_number(cell) or is_missing(cell) for cell in below[:edge])
+        if values and (shown or _corner_words(to_text(top[edge]))):
+            rows = [(*r[edge : edge + 1], *r[:edge], *r[edge + 1 :]) for r in sheet.rows[at:]]
+            return replace(sheet, rows=[*sheet.rows[:at], *rows]), at
+    return None
 
 
 def _grid_header(sheet: Sheet) -> int | None:
@@ -235,4 +256,10 @@ def _scale(
         return "moneyness", [100.0 if is_at_the_money(x) else x for x in levels], (note,)
     if len(values) < len(levels):
         return _scale(table, levels, ["moneyness"])
+    if hint is None and 50 in values and values.min() <= 25 and {*values} == {*(100 - values)}:
+        note = (
+            f"The levels of {table.name} were read as strikes. If they are deltas, write "
+            '"delta" in a title above them.'
+        )
+        return "strike", levels, (note,)
     return "strike", levels, ()

@@ -17,7 +17,8 @@ from elvjax.io.columns import (
 from elvjax.io.contracts import symbol_column
 from elvjax.io.grids import melted_grid
 from elvjax.io.header import HEADER_DEPTH, wide_header
-from elvjax.io.numbers import is_missing, is_number, to_text
+from elvjax.io.headings import with_flags_as_sides, with_plain_headings
+from elvjax.io.numbers import Cell, is_missing, is_number, to_text
 from elvjax.io.sections import with_column, with_sections
 from elvjax.io.sheets import Sheet
 from elvjax.io.symbols import parse_symbol
@@ -49,25 +50,36 @@ def quote_layout(sheet: Sheet) -> Layout | None:
     placed = fields & {*LEVEL_FIELDS, "contract"} or _has_symbols(sheet, row)
     if not (placed and fields & _VALUES):
         grid = melted_grid(sheet)
-        return Layout(*grid) if grid else None
+        return _with_named_side(Layout(*grid)) if grid else None
     table = table_under(sheet, row).without_total()
     sectioned = with_sections(table)
-    if has_symbols := symbol_column(sectioned) is not None:
+    symbols = symbol_column(sectioned)
+    if symbols is not None and not sectioned.test(symbols, _lacks_expiry).any():
         # Symbols say it all, so headings among them are only in the way.
         sectioned = table.select(np.isin(table.lines, sectioned.lines))
-    return _side_by_side(sectioned) or _long(sectioned, has_symbols)
+    table = with_flags_as_sides(sectioned)
+    layout = _side_by_side(table) or Layout(table, "one quote a row")
+    layout = replace(layout, table=with_plain_headings(layout.table))
+    return _with_named_side(layout) if symbols is None else layout
 
 
-def _long(table: Table, has_symbols: bool) -> Layout:
+def _lacks_expiry(cell: Cell) -> bool:
+    symbol = parse_symbol(to_text(cell))
+    return symbol is not None and not symbol.expiry
+
+
+def _with_named_side(layout: Layout) -> Layout:
     """Prices with no type take it from a title or a name that speaks of one side alone."""
-    fields, notes = match_columns(table.header, QUOTES).keys(), ()
-    if not has_symbols and "side" not in fields and fields & set(PRICE_FIELDS):
+    table = layout.table
+    fields = match_columns(table.header, QUOTES).keys()
+    if "side" not in fields and fields & set(PRICE_FIELDS):
         title = [cell for row in table.titles for cell in row]
         sides = map(named_side, [title, *zip(table.sheet.labels)])
         if side := next(filter(None, sides), None):
+            note = f"{table.name} has no type column; by its title or name it holds {side}s."
             table = with_column(table, "side", side)
-            notes = (f"{table.name} has no type column; by its title or name it holds {side}s.",)
-    return Layout(table, "one quote a row", notes)
+            return replace(layout, table=table, notes=(*layout.notes, note))
+    return layout
 
 
 def lacking_layout(sheet: Sheet) -> Layout:

@@ -159,10 +159,10 @@ class _Reader:
                     self.notes.append(f"{table.name} names months; took their third Fridays.")
                 return np.array(read_expiries(table, column, name, listed=True), dtype=object)
         # A symbol's date cannot be misread, so it also settles a column's 03/04/2025.
-        if in_symbols.any() or not len(table):
+        if "symbol" in self.used or not len(table):
             if not in_symbols.all():
                 raise InputError(
-                    f"{table.place(in_symbols.argmin())}: the option symbol cannot be read. "
+                    f"{table.place(in_symbols.argmin())}: the option symbol gives no expiry. "
                     "Correct it, or add an expiry column."
                 )
             return contracts.expiry
@@ -225,7 +225,9 @@ class _Reader:
         untraded = np.zeros(len(self.table), dtype=bool)
         if not priced:
             return self._absent(), self._absent(), self._absent(), untraded
-        single = next((name for name in PRICE_FIELDS[2:] if name in self.columns), "")
+        singles = [name for name in PRICE_FIELDS[2:] if name in self.columns]
+        empty = {n: all(map(is_missing, self.table.cells[:, self.columns[n]])) for n in singles}
+        single = min(singles, key=empty.__getitem__, default="")
         if not single and not {"bid", "ask"} <= self.columns.keys():
             raise self.table.lacks("ask" if "bid" in self.columns else "bid", PLAINEST)
         bid, ask, price = (self._column(name, _lenient_numbers) for name in ("bid", "ask", single))

@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 
 from elvjax.cli.inspect import inspect_files
+from elvjax.errors import InputError
 from elvjax.io.quote_sources import read_chain
 from elvjax.io.quotes import Hints
 from elvjax.io.sheets import Dialect
+from elvjax.io.weights import read_weights
 
 CHAINS = {
     "long": """Symbol,Expiration Date,Put/Call,Strike Price,Best Bid,Best Offer,Type
@@ -69,6 +71,24 @@ CHAINS = {
         Exp. Date,Bid,Ask,Strike,Bid,Ask
         "December 18, 2026"
         Dec 18,8.1,8.3,95,2.1,2.2""",
+    "the month as a letter": """Calls,Bid,Ask,Puts,Bid,Ask,
+        26 Dec 95.00 (XYZ2618L95-E),8.1,8.3,26 Dec 95.00 (XYZ2618X95),2.1,2.2,""",
+    "symbols without a day": """Ticker,Bid,Ask,Ticker,Bid,Ask
+        18-Dec-26 (161d); CSize 100,,,,,
+        XYZ 12 C95,8.1,8.3,XYZ US 12/26 P95 Equity,2.1,2.2""",
+    "symbols of other brokers": """symbol,bid_px_00,ask_px_00,price
+        XYZ_121826C95,8.1,8.3,7
+        XYZ|20261218|95.00P,2.1,2.2,""",
+    "a ticker in a sentence": """Option quotes for XYZ on 7/10/26 16:00
+        Exp,Bid,Ask,Strike,Bid,Ask
+        18 DEC 26,8.1,8.3,95,2.1,2.2
+        18 DEC 26,<empty>,<empty>,100,<empty>,<empty>""",
+    **{
+        f"flagged by {heading}": f"""ticker,expiry,strike,{heading},bid,ask
+        XYZ,2026-12-18,95,{call},8.1,8.3
+        XYZ,2026-12-18,95,{put},2.1,2.2"""
+        for heading, call, put in (("is_call", True, False), ("put", 0, 1), ("cp", 1, -1))
+    },
 }
 
 MONEYNESS, STRIKES, DELTAS = (1, [0.9, 1.1]), (0, [4500, 5500]), (3, [-0.25, 0.25])
@@ -78,6 +98,9 @@ GRIDS = {
     "K\\T,0.25,1,2\n0.9,0.24,0.22,0\n1.1,0.18,0.19,0": (MONEYNESS, ["0.25", "1"]),
     ",4500,5500\n0.25,24,18\n1,22,19": (STRIKES, ["0.25", "1"]),
     "Strike,2026-12-18,2027-06-17\n4500,24,22\n5500,18,19": (STRIKES, ["2026-12-18", "2027-06-17"]),
+    "90%,110%,Tenor\n24,18,3M\n22,19,1Y": (MONEYNESS, ["3m", "1y"]),
+    "Vols from call prices\n3M,1Y,K\n24,22,4500\n18,19,5500": (STRIKES, ["3m", "1y"]),
+    "5000,4500,5500,years,\n,24,18,0.25,\n0,22,19,1,": (STRIKES, ["0.25", "1"]),
     "Days,25DP,25DC\n30,24,18\n360,22,19": (DELTAS, ["30d", "360d"]),
     "Delta,30D,360D\n-25,24,22\n25,18,19": (DELTAS, ["30d", "360d"]),
     "Tenor,ImpFwd,90%,110%\n,,4500,5500\n3M,5010,24,18\n1Y,5040,22,19": (MONEYNESS, ["3m", "1y"]),
@@ -149,6 +172,69 @@ def test_a_file_of_one_side_may_say_so_in_its_name(tmp_path):
     path = saved(tmp_path, "ticker,expiry,strike,bid,ask\nXYZ,1y,95,2.1,2.2", "xyz_puts.csv")
     assert read_chain(path, Dialect(), Hints(), notes := []).side.tolist() == [-1]
     assert "it holds puts" in notes[0]
+
+
+def chain_in(folder, text):
+    return read_chain(saved(folder, text), Dialect(), Hints(ticker="XYZ", expiry="1y"), [])
+
+
+def test_a_symbol_gives_only_what_it_settles(tmp_path):
+    assert chain_in(tmp_path, "symbol,bid,ask\nXYZ_120426C95,1,2").expiry[0] == "2026-12-04"
+    chain = chain_in(tmp_path, "symbol,strike,bid,ask\nXYZ 261218C5000000,5000,1,2")
+    assert (chain.ticker[0], chain.level[0]) == ("XYZ", 5000)
+    with pytest.raises(InputError, match="row 2: the option symbol gives no expiry"):
+        chain_in(tmp_path, "symbol,bid,ask\nXYZ 12 C95,1,2\nXYZ 1 C95,2,3")
+
+
+@pytest.mark.parametrize(
+    ("title", "headings", "cells"),
+    [
+        ("", "Price", "100"),
+        ("", "underlying_bid,underlying_ask", "99,101"),
+        ("", "spot,stock_price,mid,close", ",100,,"),
+        ("XYZ (A FIRM),100,-0.5", "Net", "0"),
+    ],
+)
+def test_the_spot_is_told_from_the_options_prices(tmp_path, title, headings, cells):
+    rows = (f"C,{strike},{110 - strike},{cells}" for strike in (90, 95, 100))
+    chain = chain_in(tmp_path, "\n".join([title, f"type,strike,last,{headings}", *rows]))
+    assert (chain.spot.tolist(), chain.price.tolist()) == ([100] * 3, [20, 15, 10])
+
+
+def test_a_volume_named_vol_is_no_vol(tmp_path):
+    text = "Strike,Last,Vol,Open Int\n95,8.2,0,7\n100,5.2,40,9"
+    assert chain_in(tmp_path, f"Calls\n{text}").untraded.tolist() == [True, False]
+    with pytest.raises(InputError, match="no type"):
+        chain_in(tmp_path, text)
+
+
+def test_a_grid_of_prices_is_not_read_as_vols(tmp_path):
+    chain = chain_in(tmp_path, "Put prices\nStrike,6M,1Y\n95,6.5,9")
+    assert (chain.side.tolist(), chain.price.tolist()) == ([-1, -1], [6.5, 9])
+
+
+def test_strikes_that_may_be_deltas_come_with_a_warning(tmp_path):
+    path = saved(tmp_path, "tenor,vol25,vol50,vol75\n1y,18,20,24")
+    read_chain(path, Dialect(), Hints(ticker="XYZ"), notes := [])
+    assert "If they are deltas" in notes[0]
+
+
+@pytest.mark.parametrize("heading", ["ask_date", "ts_recv", "window_start"])
+def test_a_time_stamp_gives_the_date(tmp_path, heading):
+    chain = chain_in(tmp_path, f"type,strike,last,{heading}\nC,95,8,1783713600000")
+    assert str(chain.date[0]) == "2026-07-10"
+
+
+def test_a_fund_gives_only_its_stocks_and_no_false_spots(tmp_path):
+    text = """Ticker,Name,Shares,Market Value ($000),Weightings,NetAssets,FX Rate
+        AAA,A Inc,600,60,60%,100,1
+        BBB,B SE,780,39,39%,100,0.9
+        ABCXX,A reserve,1000,1,1%,100,1
+        OLD,CONTRA OLD INC,5,0.1,0%,100,1"""
+    fund = read_weights(saved(tmp_path, text), Dialect())
+    found = [(row.ticker, row.weight, row.spot) for row in fund.rows]
+    assert found == [("AAA", 0.6, None), ("BBB", 0.39, None)]
+    assert "prices BBB in the fund's currency" in fund.notes[0]
 
 
 def test_inspect_tells_the_kinds_apart(tmp_path, capsys):
