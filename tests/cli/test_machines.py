@@ -77,7 +77,8 @@ def test_processes_with_different_inputs_stop(start):
 
 def test_a_lost_process_ends_the_run(folder, start):
     (folder / "shocks.csv").write_text("spot\n" + "\n".join(f"{n}e-6" for n in range(50_000)))
-    first, second = pair(start, f"{SCENARIOS} --devices 2")
+    # With two devices to a process, JAX at times aborts it before the error reaches Python.
+    first, second = pair(start, SCENARIOS)
     assert any(line.startswith("Revaluing") for line in first.stderr)
     second.send_signal(signal.SIGKILL)
     status, out, _ = ended(first)
