@@ -46,7 +46,7 @@ class OnRecord(Payoff):
         seen_today = (
             True if self.watched is None else jnp.any((self.dates == 0) & (self.watched > 0))
         )
-        passed = seen_today & (self.up * (surface.spot - self.start) > 0)
+        passed = seen_today & self._is_passed(surface.spot)
         start = jnp.where(passed, surface.spot, self.start)
 
         def touch(barrier: Array) -> Array:
@@ -61,6 +61,10 @@ class OnRecord(Payoff):
         levels, weights = self._ladder(surface, start)
         against = jnp.where(self.floating > 0, surface.forward(self.years), self.strike)
         return discount * self.up * (start - against) + weights @ jax.vmap(touch)(levels)
+
+    def _is_passed(self, spot: Array) -> Array:
+        """Gamma jumps at the record, and a new trade's side must not be left to rounding."""
+        return self.up * (spot - self.start) > 1e-12 * jnp.abs(self.start)
 
     def _ladder(self, surface: LocalVol, start: Array) -> tuple[Array, Array]:
         """Gauss's levels and weights from `start` to the basket's reach, closer near the start."""
@@ -85,7 +89,7 @@ class OnRecord(Payoff):
             gain = ramp(reached - start)
             # No record falls short of the spot, so the kernel is mirrored there. The term is 0.
             mirrored = ramp(2 * spot - reached - start, scatter(reached))
-            gain += jnp.where(start >= spot, mirrored, reached - start - gain)
+            gain += jnp.where(self._is_passed(walk.levels[0]), reached - start - gain, mirrored)
         else:
             first, levels = jnp.full_like(walk.levels[0], start), self.up * walk.observed
             gain = largest(first, levels, self.watched, date_scales(walk)) - start

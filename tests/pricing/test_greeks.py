@@ -59,6 +59,14 @@ def test_pitfall_sampled_gamma_of_a_call_and_delta_of_a_digital():
     assert [call.gamma["A"], digital.delta["A"]] == pytest.approx([BLACK_GAMMA] * 2, rel=5e-3)
 
 
+def test_a_new_lookbacks_gamma_does_not_hang_on_rounding():
+    def gamma(lowest):
+        lookback = elv.Lookback(basket="A", type="call", expiry=1.0, extreme=lowest)
+        return elv.greeks(flat(), lookback, "gamma").gamma["A"]
+
+    assert gamma(100 + 3e-14) == pytest.approx(gamma(99.999), rel=1e-2)
+
+
 def test_pitfall_the_correlation_of_four_like_assets_has_a_derivative():
     """Over a short time the basket's variance is that of the weighted normals."""
 
