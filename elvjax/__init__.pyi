@@ -70,6 +70,8 @@ from .products.exercise import American as American
 from .products.exercise import Bermudan as Bermudan
 from .products.extremes import BestOf as BestOf
 from .products.extremes import WorstOf as WorstOf
+from .products.linear import Forward as Forward
+from .products.linear import Stock as Stock
 from .products.lookback import Lookback as Lookback
 from .products.note import Note as Note
 from .products.product import Product as Product

@@ -1,6 +1,7 @@
 """The one error and the one warning that elvjax raises."""
 
 import difflib
+import re
 import warnings
 from collections.abc import Iterable
 
@@ -27,7 +28,12 @@ def listing(items: Iterable[object], most: int = 8) -> str:
 def unknown(what: str, given: object, known: Iterable[str]) -> InputError:
     """The error for a name outside a known set, with the nearest match."""
     choices = list(known)
-    by_case = {choice.lower(): choice for choice in choices}
-    near = difflib.get_close_matches(str(given).lower(), by_case, n=1)
-    hint = f"Did you mean {by_case[near[0]]!r}? " if near else ""
-    return InputError(f"Unknown {what} {given!r}. {hint}Use one of: {listing(choices, 12)}.")
+    by_look = {_look(choice): choice for choice in choices}
+    near = difflib.get_close_matches(_look(str(given)), by_look, n=1)
+    hint = f"Did you mean {by_look[near[0]]!r}? " if near else ""
+    return InputError(f"Unknown {what} {given!r}. {hint}Use one of: {listing(choices, 14)}.")
+
+
+def _look(name: str) -> str:
+    """A name without its case, or the zeros that lead a number, even if typed as the letter O."""
+    return re.sub(r"(?<!\d)[0o]+(?=\d)", "", name.lower())

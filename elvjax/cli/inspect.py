@@ -10,7 +10,7 @@ from warnings import catch_warnings
 
 from elvjax.cli.console import BAD_INPUT, printable
 from elvjax.errors import InputError, listing
-from elvjax.io.inspection import Inspection, inspect_source
+from elvjax.io.inspection import Inspection, inspect_source, share_spots
 from elvjax.io.quotes import Hints
 from elvjax.io.sheets import Dialect
 
@@ -40,6 +40,7 @@ def inspect_files(
                 found.append(trades)
             else:
                 errors.append(str(error))
+    share_spots(found)
     if as_json:
         warnings += [note for inspection in found for note in inspection.notes]
         print(
@@ -102,7 +103,8 @@ def describe(found: Inspection) -> str:
         *(("note", note) for note in found.notes),
         *(("needs", need) for need in found.needs),
     ]
-    lines = [f"{printable(found.file)}: {found.kind}, {found.rows:,} rows"]
+    rows = "1 row" if found.rows == 1 else f"{found.rows:,} rows"
+    lines = [f"{printable(found.file)}: {found.kind}, {rows}"]
     for label, text in facts:
         wrapper = textwrap.TextWrapper(_WIDTH, f"  {label:<12}", " " * 14)
         wrapper.break_on_hyphens = wrapper.break_long_words = False

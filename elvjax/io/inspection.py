@@ -1,6 +1,6 @@
 """How a file was read, whether or not it is enough to calibrate."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -22,6 +22,7 @@ from elvjax.market.expiry import is_date, signed_years
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _LEVELS = ("strike", "moneyness", "forward_moneyness", "delta")
 _SAMPLE = 3
+_NO_SPOT = "There is no spot. Give it in the quotes, in the weights, or with --spot."
 
 
 @dataclass
@@ -65,6 +66,14 @@ def inspect_source(
     if not found:
         raise InputError(unread[0] if unread else f"{source} is empty. Check that it was saved.")
     notes += unread
+
+
+def share_spots(files: Sequence[Inspection]) -> None:
+    """A file needs no spots of its own where the others have them."""
+    spotted = {ticker for file in files for ticker in file.spots}
+    for file in files:
+        if _NO_SPOT in file.needs and file.tickers and spotted.issuperset(file.tickers):
+            file.needs.remove(_NO_SPOT)
 
 
 def _inspect(sheet: Sheet, hints: Hints) -> Inspection | None:
@@ -112,7 +121,7 @@ def _quotes(layout: Layout, hints: Hints) -> Inspection:
     if not found.dates and any(map(is_date, found.expiries)):
         found.needs.append("There is no valuation date. Give it with --date.")
     if not spotted.any():
-        found.needs.append("There is no spot. Give it in the weights, or with --spot.")
+        found.needs.append(_NO_SPOT)
     return found
 
 
@@ -139,7 +148,7 @@ def _weights(table: Table) -> Inspection:
         for row in holdings.rows[:_SAMPLE]
     ]
     if not found.spots:
-        found.needs.append("There are no spots. Give them in the quotes, or with --spot.")
+        found.needs.append(_NO_SPOT)
     return found
 
 

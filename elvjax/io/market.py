@@ -142,8 +142,9 @@ def _read_holdings(
         ]
         if idle and key in indices and not holdings.of_fund:
             raise InputError(
-                f"{idle[0].place}: {idle[0].ticker} has no shares or weight, and is not named "
-                "as an index. Fill them in, or remove the row."
+                f"{idle[0].place}: {idle[0].ticker} has no shares or weight, and --index names "
+                f"{listing(indices)}. If it is the index, correct --index; if it is a member, fill "
+                "them in."
             )
         if idle:
             notes.append(

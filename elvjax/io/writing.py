@@ -16,6 +16,7 @@ from elvjax.errors import InputError
 
 FilePath = str | os.PathLike[str]
 
+_BINARY_SUFFIXES = (".xlsx", ".xls", ".parquet", ".zip", ".gz")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
@@ -62,6 +63,11 @@ def check_outputs(outputs: Iterable[FilePath | None], inputs: Iterable[FilePath 
     sources = [os.path.expanduser(path) for path in inputs if path]
     taken: list[Path] = []
     for path in (path for path in outputs if path is not None):
+        if (suffix := Path(path).suffix.lower()) in _BINARY_SUFFIXES:
+            raise InputError(
+                f"{path} would hold text, not {suffix[1:]}. End a table's name in .csv, which "
+                "spreadsheets open, and a model's in .json."
+            )
         try:
             if _is_stream(target := _target(path)):
                 continue

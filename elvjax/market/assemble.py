@@ -172,6 +172,7 @@ def _missing_members(
     if missing and not proxy_missing:
         raise InputError(
             f"There are no usable quotes for {gaps.weighed(missing, universe)}{why(missing)}. "
-            "Add quotes, or give --proxy-missing to stand the other members' median smile in."
+            "Check that the weights and the quotes spell tickers alike. Then add quotes, or give "
+            "--proxy-missing to stand the other members' median smile in."
         )
     return missing

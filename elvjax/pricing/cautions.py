@@ -4,7 +4,8 @@ import weakref
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
 
 from elvjax.errors import listing, warn
 from elvjax.model.basket_model import BasketModel
@@ -12,10 +13,24 @@ from elvjax.model.model import Model, Shares
 from elvjax.numerics.precision import is_traced
 
 _WIDEST_SPREAD = 1.1
+_FAR_BEYOND = 1.5
 _told: "weakref.WeakValueDictionary[int, Model]" = weakref.WeakValueDictionary()
 
 
-def tell_of_average_correlation(model: Model, shares: Shares) -> None:
+def tell_of_model_limits(model: Model, shares: Shares, years: Float[ArrayLike, ""]) -> None:
+    """Say where the quotes behind a model tell little of this basket at this date."""
+    _tell_of_average_correlation(model, shares)
+    if model.source is None or is_traced(years, model.source.years):
+        return
+    last = np.asarray(model.source.years).max()
+    if np.asarray(years) > _FAR_BEYOND * last:
+        warn(
+            f"An expiry lies far beyond the last quotes, at {last:.3g} years. Their variance and "
+            "correlation are carried on, and the smile flattens: add longer quotes if you can."
+        )
+
+
+def _tell_of_average_correlation(model: Model, shares: Shares) -> None:
     """Say, once for each model, what a small part of an index is priced with."""
     if not model.indices or model.sectors or id(model) in _told or isinstance(shares, str):
         return

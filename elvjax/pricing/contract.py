@@ -15,7 +15,7 @@ from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares, require_model
 from elvjax.numerics.precision import is_traced
 from elvjax.numerics.sampling import Sampler, Sampling
-from elvjax.pricing.cautions import tell_of_average_correlation, warn_of_wide_spread
+from elvjax.pricing.cautions import tell_of_model_limits, warn_of_wide_spread
 from elvjax.products import terms
 from elvjax.products.product import Method, Payoff, Product, Today
 
@@ -90,7 +90,7 @@ def resolve(model: Model, product: Product, options: Options) -> tuple[BasketMod
     sampler = None
     if method in DEFAULT_PATHS and stage != "settled":
         sampler = options.sampler(method, basket, len(payoff.dates))
-    tell_of_average_correlation(model, product.basket)
+    tell_of_model_limits(model, product.basket, years)
     if basket.two_sided and method != "mc" and stage == "live":
         warn_of_wide_spread(basket, years)
     return basket, Contract(

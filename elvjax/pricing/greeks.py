@@ -127,7 +127,8 @@ def contract_greeks(
     slopes = first.slopes.spots, first.decay, first.slopes.rate_shift
     deltas, decay, by_rate = slopes if is_traced(slopes) else map(np.asarray, slopes)
     found["delta"] = by_ticker(deltas[held])
-    found["theta"], found["rho"] = decay / DAYS_A_YEAR, by_rate * _RATE_POINT
+    # Adding 0 turns a negative zero, which would print as -0, into a plain one.
+    found["theta"], found["rho"] = decay / DAYS_A_YEAR + 0.0, by_rate * _RATE_POINT + 0.0
     if to_model:
         gradient = model_gradient(model, product.basket, basket, first.slopes.parts)
         found["kernel"] = gradient.kernels.kernels

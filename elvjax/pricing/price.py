@@ -18,7 +18,7 @@ from elvjax.model.model import Model, Shares, require_model
 from elvjax.numerics.precision import is_traced
 from elvjax.numerics.sampling import Estimate, Sampling
 from elvjax.numerics.table import Column, Tabular
-from elvjax.pricing.cautions import tell_of_average_correlation
+from elvjax.pricing.cautions import tell_of_model_limits
 from elvjax.pricing.contract import Contract, Options, resolve
 from elvjax.pricing.engines import on_surface, present_value
 from elvjax.products import terms
@@ -89,7 +89,7 @@ def local_vol(model: Model, basket: Shares, expiry: Expiry | Float[ArrayLike, ""
     require_model(model)
     shares, years = terms.by_ticker(basket), terms.years_to(expiry, model.date)
     view = model.basket(shares, years)
-    tell_of_average_correlation(model, shares)
+    tell_of_model_limits(model, shares, years)
     return checked_surface(view, shares, years)
 
 

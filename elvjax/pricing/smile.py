@@ -20,7 +20,7 @@ from elvjax.numerics.padding import padded_size
 from elvjax.numerics.precision import is_traced
 from elvjax.numerics.sampling import Sampler, estimate
 from elvjax.numerics.table import Column, Tabular
-from elvjax.pricing.cautions import tell_of_average_correlation
+from elvjax.pricing.cautions import tell_of_model_limits
 from elvjax.products import terms
 
 Numbers = Float[ArrayLike, " strike"] | Any
@@ -28,6 +28,8 @@ Numbers = Float[ArrayLike, " strike"] | Any
 _PATHS = 2**19
 # Below these shares of the forward an option's value is lost in the engine's error.
 _LEAST_VALUE, _LEAST_SAMPLED_VALUE = 1e-13, 1e-6
+# A strike this many times the forward was most likely meant as a percentage.
+_IN_PERCENT = 20
 
 
 @jax.tree_util.register_dataclass
@@ -92,7 +94,7 @@ def smile(
     if not is_traced(years) and years == 0:
         raise InputError("Options that expire today have no implied vol. Give a later expiry.")
     view = model.basket(shares, years)
-    tell_of_average_correlation(model, shares)
+    tell_of_model_limits(model, shares, years)
     sampler = Sampler.of(view.dimensions, _PATHS) if view.must_sample else None
     evaluate = functools.partial(_smile, view, terms.array(years), sampler)
 
@@ -162,8 +164,9 @@ def _held_flat(
     """The vols, with each missing one taken from the furthest strike on its side that has one."""
     missing = ~(vols > 0)
     if np.any(dear := missing & (values > _LEAST_SAMPLED_VALUE)):
+        levels = listing(f"{strike:.6g}" for strike in strikes[dear])
         raise InputError(
-            f"No Black vol gives the value of this basket's options at {listing(strikes[dear])}, "
+            f"No Black vol gives the value of this basket's options at {levels}, "
             "because it can fall below zero. Price them with `price` instead."
         )
     vols = vols.copy()
@@ -178,9 +181,11 @@ def _held_flat(
             near, far, vols[wing] = ladder[last], ladder[last + 1], found[last]
     if not np.all(vols > 0):
         raise InputError("This basket does not move by the expiry, so it has no implied vol.")
+    in_percent = strikes[missing].min() > _IN_PERCENT * forward
     warn(
         f"Options at the strikes {listing(f'{strike:.6g}' for strike in strikes[missing])} are too "
         "far from the money to have a value; their vols are those of the last strikes that do."
+        + (" Moneyness is written as 0.9 or 90%, not 90." if in_percent else "")
     )
     return vols
 

@@ -12,13 +12,14 @@ from elvjax.products.barrier import Barrier
 from elvjax.products.european import Digital, European
 from elvjax.products.exercise import American, Bermudan
 from elvjax.products.extremes import BestOf, WorstOf
+from elvjax.products.linear import Forward, Stock
 from elvjax.products.lookback import Lookback
 from elvjax.products.note import Note
 from elvjax.products.product import Product
 
 _KINDS = (
     European, Digital, American, Bermudan, BestOf, WorstOf, Asian, Barrier, Lookback, Note,
-    Autocallable,
+    Autocallable, Stock, Forward,
 )  # fmt: skip
 PRODUCTS: dict[str, type[Product]] = {kind.product: kind for kind in _KINDS}
 
@@ -27,7 +28,9 @@ def product_from_terms(trade: Mapping[str, Any]) -> Product:
     """The product that `trade["product"]` names. Values may be text; empty ones are left out."""
     given = terms.normal_keys(trade)
     if "product" not in given:
-        raise InputError(f"The trade has no `product`. Give one of: {listing(PRODUCTS, 12)}.")
+        raise InputError(
+            f"The trade has no `product`. Give one of: {listing(PRODUCTS, len(PRODUCTS))}."
+        )
     kind = PRODUCTS[terms.choice("product", given.pop("product"), PRODUCTS)]
     fields = {field.name: field for field in dataclasses.fields(kind)}
     for key in given:

@@ -58,8 +58,8 @@ class Note(Product):
     def _checked(self) -> dict[str, Any]:
         checked = {
             "strike": terms.level("strike", self.strike),
-            "participation": terms.number("participation", self.participation, least=0),
-            "cap": None if self.cap is None else terms.number("cap", self.cap, least=0),
+            "participation": terms.multiple("participation", self.participation),
+            "cap": None if self.cap is None else terms.multiple("cap", self.cap),
         }
         for key in ("buffer", "protection"):
             share = getattr(self, key)

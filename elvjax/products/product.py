@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from elvjax.errors import InputError
+from elvjax.errors import InputError, warn
 from elvjax.localvol.walk import Walk
 from elvjax.model.basket_model import BasketModel
 from elvjax.numerics.padding import padded_size
@@ -25,6 +25,8 @@ Kind = TypeVar("Kind", bound=type)
 
 # Dates this close, in years, are one date: 1/12 written as 0.083333 is still a month.
 _SAME_DATE = 2e-6
+# A strike this many times its underlying, or this part of it, is most likely in another unit.
+_FAR_STRIKE = 20.0
 
 
 class Payoff(eqx.Module):
@@ -93,9 +95,11 @@ class Today:
 
     def level(self, key: str, value: terms.Level, underlying: Any = None) -> Any:
         """A level as a number; a percentage is of `underlying`, which is the basket by default."""
-        if not isinstance(value, str):
-            return terms.array(value)
         underlying = self.spot if underlying is None else underlying
+        if not isinstance(value, str):
+            if key == "strike" and not is_traced(value, underlying) and self.values.min() >= 0:
+                _warn_of_far_strike(value, underlying)
+            return terms.array(value)
         if not is_traced(underlying) and underlying <= 0:
             raise InputError(
                 f"`{key}` is {value}, but the underlying is worth {float(underlying):.6g} today, "
@@ -137,6 +141,14 @@ class Today:
 
     def expiry_alone(self) -> Any:
         return terms.array([self.years])
+
+
+def _warn_of_far_strike(strike: float, underlying: float) -> None:
+    if strike > 0 and not underlying / _FAR_STRIKE <= strike <= underlying * _FAR_STRIKE:
+        warn(
+            f"The strike {strike:g} is far from its underlying, which is {underlying:.6g} today. "
+            'It is taken as a level; write a share of the underlying as "95%".'
+        )
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True)

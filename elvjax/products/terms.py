@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from elvjax.errors import InputError, unknown
+from elvjax.errors import InputError, unknown, warn
 from elvjax.market.expiry import Expiry, is_date, is_tenor, signed_years, to_date, to_years
 from elvjax.numerics.padding import pad_with_last
 from elvjax.numerics.precision import is_traced
@@ -23,6 +23,7 @@ Level = float | str | Array
 Schedule = int | str | Sequence[Expiry]
 
 MOST_DATES = 8000
+_LARGE_MULTIPLE = 5.0
 _TRUTHS = {"true": True, "yes": True, "y": True, "1": True, "1.0": True}
 _TRUTHS |= {"false": False, "no": False, "n": False, "0": False, "0.0": False}
 
@@ -54,6 +55,16 @@ def share(key: str, value: Any) -> Any:
     parsed = number(key, value, least=0)
     if not is_traced(parsed) and parsed > 1:
         raise InputError(f'`{key}` is {value}. Give a share of at most 1, such as 0.9 or "90%".')
+    return parsed
+
+
+def multiple(key: str, value: Any) -> Any:
+    """A share that may pass 1, but seldom by as much as a percentage that has lost its sign."""
+    parsed = number(key, value, least=0)
+    if not is_traced(parsed) and parsed > _LARGE_MULTIPLE and "%" not in str(value):
+        warn(
+            f'`{key}` is {parsed:g}, which is {parsed:,.0%}. For {parsed:g}%, write "{parsed:g}%".'
+        )
     return parsed
 
 

@@ -60,6 +60,9 @@ def plot_members(fit: Fit, most: int = 20, *, ax: Axes | None = None) -> Axes:
     rms, largest = 100 * np.array([(one.rms_miss, one.worst_miss) for one in scores.values()]).T
     ax.barh(rows, rms, color=_MODEL, label="rms")
     ax.plot(largest, rows, ".", color=_QUOTE, label="largest")
+    if beyond and not largest.any():
+        ax.set_xlim(-0.02, 1)
+        ax.text(0.5, 0.5, "Every quote lies inside its spread", ha="center", transform=ax.transAxes)
     ax.set_yticks(rows, list(map(_literal, scores)))
     ax.locator_params(axis="x", nbins=5)
     ax.set_ylim(len(rows) - 0.4, -0.6)

@@ -106,6 +106,8 @@ def test_inspect(elvjax, folder):
     assert keys == ["quotes", ["A"], ["1y"], 2]
     (found,) = elvjax("inspect trades.csv --json").json["files"]
     assert (found["kind"], found["tickers"], found["rows"]) == ("trades", ["A", "B"], 2)
+    (folder / "w").write_text("ticker,shares,spot\nA,1,50\n")
+    assert "no spot" in elvjax("inspect q").out and "no spot" not in elvjax("inspect q w").out
     ran = elvjax("inspect q absent")
     assert ran.status == 2
     assert ran.out.startswith("q: quotes, 2 rows")
@@ -124,6 +126,7 @@ def test_inspect(elvjax, folder):
         ("price trades.csv model.json", "trades.csv is not an elvjax model"),
         ("price absent.json trades.csv", "absent.json does not exist"),
         ("price model.json trades.csv --out nowhere/out.csv", "folder does not exist"),
+        ("price model.json trades.csv --out out.xlsx", "would hold text"),
         ("smile model.json --basket Z --expiry 1y", "Unknown ticker 'Z'"),
         ("smile model.json --basket A --expiry soon", "soon"),
         ("smile model.json --basket A --expiry 1y --moneyness 1 --strikes 1", "one of them"),

@@ -175,6 +175,37 @@ def test_a_book_survives_bad_trades_and_compiles_once_for_a_kind(monkeypatch):
     assert "Unknown ticker" in repr(book)
 
 
+def test_shares_and_forwards_are_worth_their_carry():
+    model = elv.lognormal_model({"A": 100.0, "B": 80.0}, 0.2, 0.5, rate=0.03)
+    held = elv.greeks(model, elv.Stock(basket="A=1,B=-2", notional=3), "delta")
+    assert (held.price.value, held.delta) == (pytest.approx(-180), {"A": 3, "B": -6})
+    forward = elv.Forward(basket="A", strike="110%", expiry=2)
+    assert value(model, forward, method="pde") == pytest.approx(100 - 110 * math.exp(-0.06))
+    with pytest.raises(elv.InputError, match="make the trade a forward"):
+        elv.Stock(basket="A", expiry="1y")
+
+
+def test_terms_that_look_like_another_unit_are_priced_with_a_warning():
+    model = elv.lognormal_model({"A": 100.0}, 0.2, 0.5)
+    with pytest.warns(elv.ElvWarning, match='far from its underlying.*"95%"'):
+        forward = value(model, elv.Forward(basket="A", strike=0.95, expiry=1))
+    assert forward == pytest.approx(99.05)
+    with pytest.warns(elv.ElvWarning, match='`cap` is 25.*"25%"'):
+        elv.Note(basket="A", expiry=1, cap=25)
+
+
+def test_an_expiry_far_beyond_the_quotes_gets_a_warning(small_fit):
+    with pytest.warns(elv.ElvWarning, match="far beyond the last quotes, at 2 years"):
+        elv.smile(small_fit.model, "INDEX", "5y", moneyness=1.0)
+
+
+@pytest.mark.parametrize("typed", ["S1", "so1"])
+def test_a_mistyped_ticker_is_matched_by_its_look(typed):
+    model = elv.lognormal_model(dict.fromkeys(["S01", "S11", "S21"], 50.0), 0.2, 0.5)
+    with pytest.raises(elv.InputError, match="Did you mean 'S01'"):
+        elv.price(model, elv.Stock(basket=typed))
+
+
 def test_a_sub_basket_without_a_pattern_is_told_so_once():
     members = elv.lognormal_model(dict.fromkeys("ABCD", 50.0), 0.2, 0.5)
     rows = {key: jnp.concatenate([rows, rows[:1]]) for key in ("spots", "expiries", "yields")
