@@ -98,7 +98,7 @@ class Today:
         underlying = self.spot if underlying is None else underlying
         if not isinstance(value, str):
             if key == "strike" and not is_traced(value, underlying) and self.values.min() >= 0:
-                _warn_of_far_strike(value, underlying)
+                _warn_of_far_strike(float(value), underlying)
             return terms.array(value)
         if not is_traced(underlying) and underlying <= 0:
             raise InputError(
