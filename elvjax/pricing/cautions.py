@@ -25,7 +25,7 @@ def tell_of_model_limits(model: Model, shares: Shares, years: Float[ArrayLike, "
     last = np.asarray(model.source.years).max()
     if np.asarray(years) > _FAR_BEYOND * last:
         warn(
-            f"An expiry lies far beyond the last quotes, at {last:.3g} years. Their variance and "
+            f"An expiry lies far beyond the last quotes, at year {last:.3g}. Their variance and "
             "correlation are carried on, and the smile flattens: add longer quotes if you can."
         )
 

@@ -144,7 +144,8 @@ class Today:
 
 
 def _warn_of_far_strike(strike: float, underlying: float) -> None:
-    if strike > 0 and not underlying / _FAR_STRIKE <= strike <= underlying * _FAR_STRIKE:
+    # A strike next to 0 is no slip: it makes a call a forward.
+    if strike > 0.01 and not underlying / _FAR_STRIKE <= strike <= underlying * _FAR_STRIKE:
         warn(
             f"The strike {strike:g} is far from its underlying, which is {underlying:.6g} today. "
             'It is taken as a level; write a share of the underlying as "95%".'

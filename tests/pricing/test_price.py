@@ -195,7 +195,7 @@ def test_terms_that_look_like_another_unit_are_priced_with_a_warning():
 
 
 def test_an_expiry_far_beyond_the_quotes_gets_a_warning(small_fit):
-    with pytest.warns(elv.ElvWarning, match="far beyond the last quotes, at 2 years"):
+    with pytest.warns(elv.ElvWarning, match="far beyond the last quotes, at year 2"):
         elv.smile(small_fit.model, "INDEX", "5y", moneyness=1.0)
 
 
