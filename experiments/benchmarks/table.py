@@ -32,6 +32,7 @@ GROUPS: dict[str, Callable[[Setting], Iterable[Row]]] = {
     "names": scaling.name_rows,
     "commands": commands.rows,
 }
+_UNIT_TIMINGS = 12
 _HEADINGS = ("Work", "Time", "First call", "Cores", "Error", "Measured", "Target")
 
 
@@ -71,7 +72,8 @@ def main() -> None:
     print(f"{platform.machine()}, {os.cpu_count()} cores, jax {jax.__version__}, {market}\n")
     show(_HEADINGS)
     show(["---"] * len(_HEADINGS))
-    unit = lognormal.unit()
+    # A slow spell of a shared machine would inflate the unit, and flatter every row.
+    unit = min((lognormal.unit() for _ in range(_UNIT_TIMINGS)), key=lambda row: row.timing.seconds)
     show_row(unit)
     for name in arguments.groups or GROUPS:
         setting = Setting(unit.timing.seconds, arguments.data)
