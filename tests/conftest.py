@@ -13,7 +13,7 @@ import tests.shapes  # noqa: F401  (the hook below finds it by name, but does no
 # The package loads its modules on first use, so none of these is loaded yet.
 SHAPED = "numerics market marginals kernels basket model localvol products engines calibration risk"
 jaxtyping.install_import_hook([f"elvjax.{name}" for name in SHAPED.split()], "tests.shapes.checked")
-from elvjax.numerics.programs import release_if_crowded  # noqa: E402
+from elvjax.numerics.memory_maps import release_if_crowded  # noqa: E402
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_enable_x64", True)

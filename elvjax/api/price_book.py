@@ -11,8 +11,8 @@ from elvjax.errors import InputError
 from elvjax.localvol.surface import LocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model
+from elvjax.numerics.memory_maps import release_if_crowded
 from elvjax.numerics.precision import is_traced, require_float64
-from elvjax.numerics.programs import release_if_crowded
 from elvjax.products.product import Product
 from elvjax.risk.book import Book, Entry, Trades, as_product, basket_key, named_trades
 from elvjax.risk.greeks import USUAL, chosen_greeks, contract_greeks

@@ -9,9 +9,8 @@ earlier expiry.
 from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from elvjax.marginals.marginal import Marginal
 from elvjax.marginals.surface import MarginalSurface
@@ -27,24 +26,24 @@ def member_arbitrage(surface: MarginalSurface) -> Float[np.ndarray, "member expi
     It is the most vol that the later smile lacks for total variance not to fall, from -3 to +2.5
     standard deviations. It is 0 where there is no arbitrage, and at the first expiry.
     """
-    falls = np.asarray(_member_falls(surface.years, surface.marginals.log_slopes))
+    years, log_slopes = np.asarray(surface.years), np.asarray(surface.marginals.log_slopes)
+
+    def widths(log_slopes: np.ndarray, k: np.ndarray) -> np.ndarray:
+        return np.asarray(_deviations(log_slopes, k))
+
+    early, late = log_slopes[:, :-1], log_slopes[:, 1:]
+    k = widths(early, np.zeros((*early.shape[:2], len(_DEVIATIONS)))) * _DEVIATIONS
+    falls = (widths(early, k) - widths(late, k)).max(axis=2, initial=0.0) / np.sqrt(years[:, 1:])
     return np.pad(falls, ((0, 0), (1, 0)))
 
 
 @stored_jit
-def _member_falls(
-    years: Float[Array, "member expiry"], log_slopes: Float[Array, "member expiry slope"]
-) -> Float[Array, "member pair"]:
-    """Return each member's calendar arbitrage, in vol, between each two consecutive expiries."""
-
-    def fall(early: Array, late: Array, later_years: Array) -> Array:
-        k = Marginal(early).vols(jnp.zeros(1), 1.0) * _DEVIATIONS
-        both = jax.vmap(lambda slopes: Marginal(slopes).vols(k, later_years))
-        before, after = both(jnp.stack([early, late]))
-        return jnp.max(before - after, initial=0.0)
-
-    pairs = (log_slopes[:, :-1], log_slopes[:, 1:], years[:, 1:])
-    return jax.lax.map(lambda member: jax.vmap(fall)(*member), pairs)
+def _deviations(
+    log_slopes: Float[ArrayLike, "member expiry slope"], k: Float[ArrayLike, "member expiry point"]
+) -> Float[Array, "member expiry point"]:
+    """Return each smile's implied vol times the root of its years, at the log moneyness `k`."""
+    of_member = jax.vmap(lambda slopes, k: Marginal(slopes).vols(k, 1.0))
+    return jax.lax.map(lambda member: of_member(*member), (log_slopes, k))
 
 
 def wing_grid(parts: Sequence[Slice]) -> Float[np.ndarray, "expiry point"]:

@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, Float, Int
 
 from elvjax.calibration.objective import Problem, Target
 from elvjax.calibration.targets import IndexExpiries, IndexSmiles, needs_corrections, target_of
-from elvjax.numerics.least_squares import DenseCurvature, Optimum, least_squares
+from elvjax.numerics.least_squares import Curvature, Optimum, least_squares
 from elvjax.numerics.padding import padded_size
 from elvjax.numerics.programs import stored_jit
 from elvjax.numerics.threads import thread_pool
@@ -24,7 +24,7 @@ _TRIAL_STEPS, _FIRST_TRIAL_STEPS = 10, 40
 # The share of the loss left to gain at the end of a search that will be repeated, and of the last.
 _ROUGH, _FINE = 1e-3, 1e-8
 # No kernel fits an index exactly, and some of its parameters are only weakly determined.
-CURVATURE = DenseCurvature(tolerance=1e-10, secant=True)
+CURVATURE = Curvature(tolerance=1e-10, secant=True)
 
 
 class Search(NamedTuple):

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.core
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from elvjax.calibration.assembly import SliceGrid, collocated_slopes, unpacked_kernels
@@ -23,12 +22,10 @@ from elvjax.errors import InputError, warn
 from elvjax.kernels.copula import KernelTerm
 from elvjax.marginals.fitting import SmileRefit
 from elvjax.marginals.surface import MarginalSurface
-from elvjax.market.curve import array_library
 from elvjax.model.model import Model, require_model
 from elvjax.model.source import Solution
-from elvjax.numerics.least_squares import Optimum, at_optimum, least_squares
-from elvjax.numerics.padding import padded_size
-from elvjax.numerics.precision import is_traced, on_host
+from elvjax.numerics.least_squares import Optimum, at_optimum, least_squares, searches_by_row
+from elvjax.numerics.precision import is_traced
 from elvjax.numerics.programs import stored_jit
 from elvjax.numerics.sparse_map import sparse_map
 
@@ -47,19 +44,17 @@ class Recalibration(NamedTuple):
     searches: Optimum | None
 
 
-class Calibration(eqx.Module):
-    """Represents a finished calibration as a pure function of the vols, with weights held.
+class KernelRefit(eqx.Module):
+    """Represents a finished calibration's second step, from the smiles on, as a pure function.
 
     It holds no names, dates or counts of quotes, so one compiled program serves every day's model.
-    `start` has the stored optima of the smiles and of the kernels. If `indices` is empty the
-    kernels are held at `term`. `correct` says whether the search's cumulant prices are corrected
-    toward Fourier ones.
+    `start` has the kernels' stored optima. If `indices` is empty the kernels are held at `term`.
+    `correct` says whether the search's cumulant prices are corrected toward Fourier ones.
     """
 
-    smiles: SmileRefit
     grid: SliceGrid
     slice_years: Float[Any, " slice"]
-    start: tuple[Any, Any]
+    start: Float[Any, "expiry parameter"]
     indices: list[IndexPlan]
     term: KernelTerm
     members: int = eqx.field(static=True)
@@ -67,8 +62,8 @@ class Calibration(eqx.Module):
     correct: bool = eqx.field(static=True)
 
     @staticmethod
-    def of(model: Model, kernels: bool = True) -> "Calibration":
-        """Rebuild the `Calibration` of a calibrated model from its stored quotes and optima.
+    def of(model: Model, kernels: bool = True) -> "KernelRefit":
+        """Rebuild the kernels' fit of a calibrated model from its stored quotes and optima.
 
         If `kernels` is false, the kernels are held and only the smiles respond to the vols.
         """
@@ -83,11 +78,10 @@ class Calibration(eqx.Module):
         # Planning a concrete model at once, and not under the caller's jit, settles its schemes.
         with contextlib.nullcontext() if traced else jax.core.eval_context():
             plans = plan_indices(problem, held, slices) if model.indices and kernels else []
-        return Calibration(
-            SmileRefit.of(slices, settings.smile, record.scatters, settings.tied, model.indices),
+        return KernelRefit(
             SliceGrid.of(slices, model.tickers),
             record.years,
-            (solution.smile_parameters, solution.kernel_parameters),
+            solution.kernel_parameters,
             plans,
             held.kernels,
             len(model.members),
@@ -95,19 +89,20 @@ class Calibration(eqx.Module):
             needs_corrections(problem, [plan.expiries.diffuse for plan in plans]),
         )
 
-    def solve(
-        self, vols: Float[ArrayLike, " quote"], search: Search | None = None
-    ) -> tuple[Any, ...]:
-        """Fit the smiles and then the kernels to `vols`, each from its stored optimum.
+    def __call__(
+        self,
+        log_slopes: Float[ArrayLike, "slice slope"],
+        vols: Float[ArrayLike, " quote"],
+        search: Search | None = None,
+    ) -> tuple[MarginalSurface, KernelTerm, Any, Any, Optimum | None]:
+        """Fit the kernels to the slices' smiles and to `vols`, each from its stored optimum.
 
-        Return the members' surface, the kernels, the `Solution`, each slice's log slopes, whether
-        each smile converged, and the kernels' optima (None if they were not searched for). Without
-        a `search`, `vols` must be the calibrated ones: the stored optima are returned, with their
-        derivatives in `vols`.
+        Return the members' surface, the kernels, their parameters, each slice's log slopes as the
+        model holds them, and the kernels' optima (None if they were not searched for). Without a
+        `search`, the smiles and `vols` must be the calibrated ones: the stored optima are returned,
+        with their derivatives in both.
         """
-        problem, term, parameters, searches = self.problem, self.term, self.start[1], None
-        steps = (search.smile_optimizer, search.most_steps) if search else ()
-        smile_parameters, log_slopes, converged = self.smiles(self.start[0], vols, *steps)
+        problem, term, parameters, searches = self.problem, self.term, self.start, None
         if self.indices:
             inputs = [plan.inputs(self.grid, log_slopes, vols) for plan in self.indices]
             if search is None:
@@ -123,26 +118,16 @@ class Calibration(eqx.Module):
                 log_slopes, self.slice_years, term, problem.settings.nodes
             )
         surface = self.grid.surface(log_slopes, slice(self.members))
-        return (
-            surface,
-            term,
-            Solution(vols, smile_parameters, parameters),
-            log_slopes,
-            converged,
-            searches,
-        )
+        return surface, term, parameters, log_slopes, searches
 
-    def vol_gradient(
-        self, vols: Float[ArrayLike, " quote"], gradient: tuple[MarginalSurface, KernelTerm]
-    ) -> Float[ArrayLike, " quote"]:
-        """Return a quantity's gradient in the quoted `vols`, through the calibration.
 
-        `gradient` is its gradient in the members' surface and in the kernels. `vols` must be those
-        to which the model was calibrated.
-        """
-        count = np.shape(vols)[0]
-        padded = array_library(vols).pad(vols, (0, padded_size(count) - count))
-        return on_host(_vol_gradient(self, padded, _fitted(*gradient)))[:count]
+def smile_refit(model: Model) -> SmileRefit:
+    """Rebuild the smiles' fit of a calibrated model from its stored quotes."""
+    assert model.source is not None
+    record, settings = model.source.record, model.source.settings
+    return SmileRefit.of(
+        record.quotes, settings.smile, record.scatters, settings.tied, model.indices
+    )
 
 
 def refit(model: Model, vols: Float[ArrayLike, " quote"], kernels: bool = True) -> Model:
@@ -154,9 +139,11 @@ def refit(model: Model, vols: Float[ArrayLike, " quote"], kernels: bool = True) 
     gets a warning.
     """
     check_differentiable(model)
-    moved = _fitted(*Calibration.of(model, kernels).solve(vols)[:2])
-    values = _with_slopes(_fitted(model.surface, model.kernels), moved)
-    return eqx.tree_at(lambda one: _fitted(one.surface, one.kernels), model, values)
+    assert model.source is not None
+    log_slopes = smile_refit(model)(model.source.solution.smile_parameters, vols)[1]
+    moved = fitted_arrays(*KernelRefit.of(model, kernels)(log_slopes, vols)[:2])
+    values = _with_slopes(fitted_arrays(model.surface, model.kernels), moved)
+    return eqx.tree_at(lambda one: fitted_arrays(one.surface, one.kernels), model, values)
 
 
 def check_differentiable(model: Model) -> None:
@@ -178,11 +165,19 @@ def recalibrate(model: Model, vols: Any, search: Search) -> Recalibration:
     may be traced. The result's model keeps the old `source`; the new parameters are in its
     `solution`.
     """
-    surface, term, *others = Calibration.of(model).solve(vols, search)
-    return Recalibration(dataclasses.replace(model, surface=surface, kernels=term), *others)
+    assert model.source is not None
+    smile_parameters, log_slopes, converged = smile_refit(model)(
+        model.source.solution.smile_parameters, vols, search.smile_optimizer, search.most_steps
+    )
+    surface, term, parameters, log_slopes, searches = KernelRefit.of(model)(
+        log_slopes, vols, search
+    )
+    moved = dataclasses.replace(model, surface=surface, kernels=term)
+    solution = Solution(vols, smile_parameters, parameters)
+    return Recalibration(moved, solution, log_slopes, converged, searches)
 
 
-def _fitted(surface: MarginalSurface, term: KernelTerm) -> list[Any]:
+def fitted_arrays(surface: MarginalSurface, term: KernelTerm) -> list[Any]:
     """Return the arrays that a calibration sets, as a flat list.
 
     They are the smiles' log slopes, the kernels' parameters, the correlations within sectors and
@@ -192,50 +187,30 @@ def _fitted(surface: MarginalSurface, term: KernelTerm) -> list[Any]:
 
 
 @stored_jit
-def _vol_gradient(calibration: Calibration, vols: Array, gradient: list[Any]) -> Array:
-    """Return a quantity's gradient in `vols`, by reverse mode through `calibration.solve`.
-
-    `gradient` is its gradient in the calibrated smiles and kernels, as a flat list of arrays in the
-    order that `_fitted` gives.
-    """
-    return jax.vjp(lambda vols: _fitted(*calibration.solve(vols)[:2]), vols)[1](gradient)[0]
-
-
-@stored_jit
 def _with_slopes(values: list[Any], moving: list[Any]) -> list[Array]:
     """Return arrays that equal `values` exactly, but have the derivatives of `moving` added."""
     return jax.tree.map(lambda old, new: old + (new - jax.lax.stop_gradient(new)), values, moving)
 
 
-def _all_targets(problem: Problem, correct: bool, starts: Array, inputs: IndexData) -> Any:
-    """Return a `Target` for each index, whose arrays have a leading axis of expiries.
-
-    If `correct`, their `corrections` (Fourier vols less cumulant vols) are computed at `starts`,
-    which has the kernel's parameters for each expiry. Otherwise they are zero.
-    """
-    shared, by_expiry = zip(*inputs, strict=True)
-
-    def of_expiry(expiries: tuple) -> tuple[Target, ...]:
-        return tuple(map(functools.partial(target_of, problem), shared, expiries))
-
-    targets = jax.vmap(of_expiry)(by_expiry)
-    if not correct:
-        return targets
-    held = jax.lax.stop_gradient((starts, targets))
-    gaps = jax.lax.map(lambda row: [one.corrections for one in problem.corrected(*row)], held)
+def _all_targets(problem: Problem, inputs: IndexData) -> tuple[Target, ...]:
+    """Return a `Target` for each index, whose arrays have a leading axis of expiries."""
     return tuple(
-        dataclasses.replace(target, corrections=gap)
-        for target, gap in zip(targets, gaps, strict=True)
+        jax.vmap(functools.partial(target_of, problem, smiles))(expiries)
+        for smiles, expiries in inputs
     )
 
 
 def _at_optimum(problem: Problem, correct: bool, optima: Array, inputs: IndexData) -> Array:
     """Return the kernels' known `optima` unchanged, with their implicit derivatives in `inputs`.
 
-    If `correct`, the cumulant prices are corrected toward Fourier ones at those optima.
+    If `correct`, the cumulant prices are corrected toward Fourier ones at those optima. That is
+    dear, and is done only for the expiries that a derivative touches.
     """
-    rows = jax.lax.stop_gradient(optima), _all_targets(problem, correct, optima, inputs)
-    return sparse_map(lambda row: at_optimum(problem.residuals, *row), rows)
+
+    def one(row: tuple[Array, tuple[Target, ...]]) -> Array:
+        return at_optimum(problem.residuals, row[0], problem.corrected(*row) if correct else row[1])
+
+    return sparse_map(one, (jax.lax.stop_gradient(optima), _all_targets(problem, inputs)))
 
 
 def _searched(
@@ -246,16 +221,18 @@ def _searched(
     Their parameters are differentiable in `inputs`. If `correct`, the cumulant prices are corrected
     toward Fourier ones, once, at `starts`.
     """
-    targets = _all_targets(problem, correct, starts, inputs)
 
-    def one(row: tuple) -> Optimum:
-        start, own = row
+    def one(start: Array, targets: tuple[Target, ...]) -> tuple[Optimum, list[Array]]:
+        targets = problem.corrected(start, targets) if correct else targets
         most, optimizer = search.most_steps, search.optimizer
-        return least_squares(
-            problem.residuals, start, own, most, optimizer, CURVATURE, search.history
+        found = least_squares(
+            problem.residuals, start, targets, most, optimizer, CURVATURE, search.history
         )
+        return found, [target.corrections for target in targets]
 
-    found = jax.lax.map(one, jax.lax.stop_gradient((starts, targets)))
+    targets = _all_targets(problem, inputs)
+    found, gaps = searches_by_row(one, starts, targets)
+    targets = eqx.tree_at(lambda all: [one.corrections for one in all], targets, gaps)
     optima = sparse_map(
         lambda row: at_optimum(problem.residuals, *row), (found.parameters, targets)
     )

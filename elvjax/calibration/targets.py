@@ -18,7 +18,7 @@ from elvjax.market.curve import array_library
 from elvjax.market.market import Slice
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model
-from elvjax.numerics.black import vol_misfit
+from elvjax.numerics.black import implied_deviation, vol_misfit
 from elvjax.numerics.precision import known_value, on_host
 from elvjax.numerics.programs import stored_jit
 
@@ -142,16 +142,22 @@ def target_of(problem: Problem, smiles: IndexSmiles, expiry: IndexExpiries) -> T
     it lacks. The result is differentiable in the smiles and the quotes.
     """
     years, (levels, weights, _, quoted, follows) = expiry.years, expiry.strikes
-    own, quotes = Marginal(smiles.own.at(years).log_slopes[0]), jnp.asarray(expiry.vols)
-    band = None
+    quotes, band = jnp.asarray(expiry.vols), None
+    # The index's smile is read once, at its neighbours too, since each reading is compiled anew.
+    times = jnp.append(expiry.neighbours, years)
+    nearby = Marginal(jax.vmap(smiles.own.at)(times).log_slopes[:, 0])
+    own = Marginal(nearby.log_slopes[-1])
     if problem.smoothed:
         k = jnp.where(quoted, levels, own.quantile(levels))
-        vols = own.vols(k, years)
+        and_forward = jnp.append(k, 0.0)
+        values = jax.vmap(lambda smile: smile.time_values(and_forward))(nearby)
+        widths = implied_deviation(and_forward, values[-1])
+        vols, deviations = widths[:-1] / jnp.sqrt(years), k / widths[-1]
         vols += follows * _LEEWAY * jnp.tanh((quotes - vols) / _LEEWAY)
-        deviations = k / (own.vols(jnp.zeros(1), years) * jnp.sqrt(years))
         weights = _tapered(faded(expiry.strikes, quotes, years), deviations)
         if problem.banded:
-            band = _calendar_band(smiles.own, expiry, k, vols, deviations)
+            errors = vol_misfit(values[:, :-1], k[None], vols[None], years)
+            band = _calendar_band(expiry, errors, deviations)
     else:
         k = jnp.where(quoted, levels, levels * jax.lax.stop_gradient(own.width()))
         vols = jnp.where(quoted, quotes, own.vols(k * ~quoted, years))
@@ -184,22 +190,16 @@ def _tapered(weights: Float[Array, " strike"], deviations: Float[Array, " strike
 
 
 def _calendar_band(
-    surface: MarginalSurface, expiry: IndexExpiries, k: Array, vols: Array, deviations: Array
+    expiry: IndexExpiries, errors: Float[Array, "3 strike"], deviations: Float[Array, " strike"]
 ) -> CalendarBand:
     """Return bounds on one expiry's vol errors that keep an index free of calendar arbitrage.
 
-    The errors are measured from the target `vols` at log moneyness `k`. Each bound lies halfway, in
-    log price, from the index's `surface` at this expiry to that at its neighbour, and is absent on
-    a side with no neighbour. The bounds have weight where `deviations`, the strikes in at-the-money
-    standard deviations, lie from about -3.4 to +2.9.
+    `errors` are those that the prices of the index's surface would be, at the expiry before, at the
+    one after and at this one. Each bound lies halfway, in log price, from this expiry to its
+    neighbour, and is absent on a side with none. The bounds have weight where `deviations`, the
+    strikes in at-the-money standard deviations, lie from about -3.4 to +2.9.
     """
-
-    def error_at(time: Array) -> Array:
-        smile = Marginal(surface.at(time).log_slopes[0])
-        return vol_misfit(smile.time_values(k), k, vols, expiry.years)
-
-    times = jnp.append(expiry.neighbours, expiry.years)
-    before, after, own = jax.vmap(error_at)(times)
+    (before, after, own), times = errors, expiry.neighbours
     lowest = jnp.where(times[0] < expiry.years, (before + own) / 2, -_NO_BOUND)
     highest = jnp.where(times[1] > expiry.years, (after + own) / 2, _NO_BOUND)
     inside = jax.nn.sigmoid(10 * (deviations + 3.4)) * jax.nn.sigmoid(10 * (2.9 - deviations))

@@ -24,14 +24,15 @@ class Copula(eqx.Module):
     function of Y_i, tabulated in `scores` at `grid.SCORES`. With a correlation pattern, `loadings`
     are those of each Y_i on independent common factors. Without one, any two Y have the state's
     correlation c. In a version 1 model with sectors, two of one sector have c + (1 - c) times that
-    sector's entry in `cohesions`. States that are not `needed` have no probability and are skipped.
+    sector's entry in `cohesions`. States that are not `needed` have no probability and are skipped;
+    if it is None, all are needed.
     """
 
     probabilities: Float[Array, " state"]
     correlations: Float[Array, " state"]
     scores: Float[Array, "state score"]
     cohesions: Float[Array, "state sector"]
-    needed: Bool[Array, " state"]
+    needed: Bool[Array, " state"] | None
     loadings: Float[Array, "state name common"] | None = None
 
     @staticmethod
@@ -48,7 +49,7 @@ class Copula(eqx.Module):
             states.correlations,
             states.score(x),
             jnp.zeros((len(x), 1)) if cohesions is None else jnp.asarray(cohesions),
-            jnp.ones(len(x), bool),
+            None,
             None if pattern is None else pattern.loadings(states, strengths),
         )
 
@@ -82,6 +83,9 @@ class Copula(eqx.Module):
 
     def for_each_state(self, function: Callable[..., Any], idle: Any, *extras: Any) -> Any:
         """`function(state, *extras)` stacked over the states, or `idle` where it is not needed."""
+        if self.needed is None:
+            # Without a loop and a branch, a derivative is half as large a program.
+            return jax.vmap(function)(self, *extras)
 
         def one(inputs: tuple) -> Any:
             return jax.lax.cond(inputs[0].needed, function, lambda *_: idle, *inputs)

@@ -7,11 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Complex, Float, Int, PRNGKeyArray
 
 from elvjax.errors import InputError
-from elvjax.numerics.normal import normal_cdf, normal_pdf
+from elvjax.numerics.normal import normal_cdf, normal_pdf, normal_quantile
 from elvjax.numerics.precision import is_traced
 
 
@@ -35,7 +34,7 @@ class States(eqx.Module):
         """The normal score of x, taken from the nearer tail so that both keep their digits."""
         side = jnp.where(jnp.asarray(x) > self.probabilities @ self.shifts, -1.0, 1.0)
         tail = normal_cdf(side[..., None] * self.standardised(x)) @ self.probabilities
-        return side * ndtri(jnp.maximum(tail, 1e-100))
+        return side * normal_quantile(jnp.maximum(tail, 1e-100))
 
 
 class Kernel(eqx.Module):

@@ -14,7 +14,7 @@ from elvjax.marginals import sabr, spline
 from elvjax.marginals.marginal import Marginal
 from elvjax.market.market import Slice
 from elvjax.market.weighting import QuoteRows, quote_rows, scatter_about
-from elvjax.numerics.least_squares import Optimum, at_optimum, least_squares
+from elvjax.numerics.least_squares import Optimum, at_optimum, least_squares, searches_by_row
 from elvjax.numerics.padding import pad_with_last, padded_size
 from elvjax.numerics.programs import stored_jit
 from elvjax.numerics.sparse_map import sparse_map
@@ -46,10 +46,26 @@ def history_size(most_steps: int) -> int:
     return padded_size(most_steps, 128)
 
 
-def quote_positions(slices: Sequence[Slice], width: int) -> Int[np.ndarray, "slice column"]:
-    """Where each slice's quotes stand when all are end to end. Padding repeats a slice's last."""
-    counts = np.array([len(part.vols) for part in slices])[:, None]
-    return np.cumsum(counts, axis=0) - counts + np.minimum(np.arange(width)[None, :], counts - 1)
+def quote_places(
+    slices: Sequence[Slice], rows: Int[np.ndarray, " slice"], width: int
+) -> Int[np.ndarray, " padded"]:
+    """Each quote's place in a flattened table of this width, in which slices have these `rows`.
+
+    The result is padded with places beyond any table.
+    """
+    places = np.concatenate(
+        [row * width + np.arange(len(part.vols)) for row, part in zip(rows, slices, strict=True)]
+    )
+    return np.append(places, 2**30 + np.arange(padded_size(len(places)) - len(places)))
+
+
+def placed_vols(
+    quotes: QuoteRows, places: Int[ArrayLike, " padded"], vols: Float[ArrayLike, " quote"]
+) -> Float[Array, "*slice column"]:
+    """The table of the quotes' vols, with these `vols` in the places of those that have weight."""
+    table, places = jnp.asarray(quotes.vols), jnp.asarray(places)[: jnp.size(vols)]
+    moved = table.ravel().at[places].set(vols, mode="drop", unique_indices=True)
+    return jnp.where(quotes.weights > 0, moved.reshape(table.shape), table)
 
 
 def fit_slices(
@@ -176,12 +192,12 @@ def plan_slice_refit(
 ) -> tuple[Any, ...]:
     """The leading arguments of `refit_slices`: padded quotes, and where each one belongs."""
     width = padded_size(max(len(part.vols) for part in slices), 16)
-    return quote_rows(slices, scatters, width), quote_positions(slices, width)
+    return quote_rows(slices, scatters, width), quote_places(slices, np.arange(len(slices)), width)
 
 
 def _refitted(
     quotes: QuoteRows,
-    positions: Int[ArrayLike, "slice column"],
+    places: Int[ArrayLike, " padded"],
     parameters: Float[ArrayLike, "slice parameter"],
     vols: Float[ArrayLike, " quote"],
     smile: str,
@@ -189,13 +205,12 @@ def _refitted(
     most_steps: int,
 ) -> tuple[Array, Array, Array]:
     model = SMILES[smile]
-    moved = jnp.where(quotes.weights > 0, jnp.asarray(vols)[positions], quotes.vols)
-    quotes = quotes._replace(vols=moved)
+    quotes = quotes._replace(vols=placed_vols(quotes, places, vols))
     found = jax.lax.stop_gradient(jnp.asarray(parameters))
     converged = jnp.ones(len(found), bool)
     if most_steps:
         search = functools.partial(_optimum, smile, most_steps=most_steps, optimizer=optimizer)
-        optima = jax.lax.map(lambda row: search(*row), jax.lax.stop_gradient((quotes, found)))
+        optima = searches_by_row(search, quotes, found)
         found, converged = optima.parameters, jnp.asarray(optima.converged)
 
     def with_derivative(row: tuple[Array, QuoteRows]) -> tuple[Array, Array]:

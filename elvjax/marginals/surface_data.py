@@ -39,8 +39,8 @@ def surface_data(
     is_index: bool,
 ) -> SurfaceData:
     """The objective's data for one ticker's slices, which rise in expiry."""
-    expiries, width = shape
-    rows = quote_rows(parts, scatters, width)
+    # A member may have a tenth of the index's strikes, so its rows are widened last.
+    rows = quote_rows(parts, scatters, padded_shape([parts])[1])
     counts = np.count_nonzero(rows.weights, axis=1)
     # Neighbouring strikes share their errors, so more of them must not outweigh the smoothing. An
     # index has no earnings date, so its smile changes slowly however few its strikes.
@@ -48,11 +48,12 @@ def surface_data(
     noisiness = np.clip((_jitter(rows) - _CLEAN) / (_NOISY - _CLEAN), 0.0, 1.0)
     smoothing = noisiness * density * (1 - rows.weights.sum(axis=1) / counts)
 
-    k, vols, weights, years, smoothing, stiffness = (
-        pad_with_last(np.asarray(column, float), expiries)
-        for column in (*rows, smoothing, _stiffness(rows))
+    k, weights, vols = np.zeros(shape), np.zeros(shape), np.ones(shape)
+    for padded, own in zip((k, vols, weights), rows, strict=False):
+        padded[: len(parts), : own.shape[1]] = own
+    years, smoothing, stiffness = (
+        pad_with_last(column, shape[0]) for column in (rows.years, smoothing, _stiffness(rows))
     )
-    weights[len(parts) :] = 0.0
     quotes = QuoteRows(k, vols, weights, years)
     return SurfaceData(quotes, smoothing, stiffness, np.full(expiries, _OUTLIER))
 
@@ -60,7 +61,7 @@ def surface_data(
 def forgiving(data: SurfaceData) -> SurfaceData:
     """The objective for the first few steps, when sound quotes are still missed by a lot."""
     _, vols, weights, _ = data.quotes
-    usual = np.sum(weights * vols, axis=-1) / np.maximum(np.count_nonzero(weights, axis=-1), 1)
+    usual = np.vecdot(weights, vols) / np.maximum(np.count_nonzero(weights, axis=-1), 1)
     outlier = np.maximum(1.5 * np.asarray(data.outlier), 0.15 * usual)
     return data._replace(outlier=outlier, stiffness=0.3 * np.asarray(data.stiffness))
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from elvjax.marginals import spline
 from elvjax.marginals import surface_objective as objective
 from elvjax.marginals.marginal import SLOPE_SCORES, Marginal
-from elvjax.marginals.slice_fit import FittedSmile, history_size, quote_positions
+from elvjax.marginals.slice_fit import FittedSmile, history_size, placed_vols, quote_places
 from elvjax.marginals.surface_data import (
     beyond_spreads,
     forgiving,
@@ -23,7 +23,7 @@ from elvjax.marginals.surface_data import (
 )
 from elvjax.marginals.surface_objective import GAP_SCORE, GAP_SIZE, SurfaceData
 from elvjax.market.market import Slice
-from elvjax.numerics.least_squares import Optimum, at_optimum, least_squares
+from elvjax.numerics.least_squares import Optimum, at_optimum, least_squares, searches_by_row
 from elvjax.numerics.padding import pad_with_last
 from elvjax.numerics.programs import stored_jit
 from elvjax.numerics.sparse_map import sparse_map
@@ -228,15 +228,14 @@ def plan_surface_refit(
     rows = np.stack([pad_with_last(np.array(rows), expiries) for rows in surfaces])
     # A slice's first slot is its own, and any later one is padding.
     slots = np.unique(rows.ravel(), return_index=True)[1]
-    positions = quote_positions(slices, width)[rows]
     rough = forgiving(data)
-    return data, (rough.stiffness, rough.outlier), positions, rows, slots
+    return data, (rough.stiffness, rough.outlier), quote_places(slices, slots, width), rows, slots
 
 
 def _refitted(
     data: SurfaceData,
     forgiveness: tuple[Any, Any],
-    positions: Int[ArrayLike, "ticker expiry column"],
+    places: Int[ArrayLike, " padded"],
     rows: Int[ArrayLike, "ticker expiry"],
     slots: Int[ArrayLike, " slice"],
     parameters: Float[ArrayLike, "slice parameter"],
@@ -245,7 +244,7 @@ def _refitted(
     most_steps: int,
 ) -> tuple[Array, Array, Array]:
     quotes = data.quotes
-    moved = jnp.where(quotes.weights > 0, jnp.asarray(vols)[positions], quotes.vols)
+    moved = placed_vols(quotes, places, vols)
     data = data._replace(quotes=quotes._replace(vols=moved))
     found = jax.lax.stop_gradient(jnp.asarray(parameters))[rows]
     converged = jnp.ones(len(found), bool)
@@ -254,9 +253,8 @@ def _refitted(
         moves = jnp.max(quotes.weights * jnp.abs(moved - quotes.vols), axis=2)
         far = jnp.any(moves > data.outlier / 2, axis=1)
         rough_steps = far * (min(most_steps, _ROUGH_STEPS) if optimizer is None else most_steps)
-        held = jax.lax.stop_gradient((data, forgiveness, found, rough_steps))
         search = functools.partial(_two_passes, most_steps=most_steps, optimizer=optimizer)
-        found, converged = jax.lax.map(lambda row: search(*row), held)
+        found, converged = searches_by_row(search, data, forgiveness, found, rough_steps)
     found = sparse_map(_with_derivative, (found, data)).reshape(-1, objective.PARAMETERS)[slots]
     tickers = jnp.asarray(slots) // jnp.shape(rows)[1]
     return found, objective.marginal(found).log_slopes, converged[tickers]

@@ -11,6 +11,7 @@ Only neighbours share a residual, so the Hessian is block tridiagonal. The weigh
 that were chosen on the Dow and DIA quotes. They are in vol, like the misses of a perfect quote.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -83,7 +84,7 @@ def marginal(parameters: Float[Array, "*batch parameter"]) -> Marginal:
 
 
 def residuals(parameters: Parameters, data: SurfaceData) -> Float[Array, " residual"]:
-    own, features = over_expiries(jax.checkpoint(_own_terms), data, parameters)  # pyright: ignore
+    own, features = over_expiries(_own_terms, data, parameters)
     links = _link_residuals(jnp.diff(features, axis=0), data)
     return jnp.concatenate([own.ravel(), links.ravel()])
 
@@ -104,11 +105,19 @@ def over_expiries(function: Callable[..., Any], data: SurfaceData, *more: Array)
 
 def over_quotes(function: Callable[..., Array], quotes: QuoteRows) -> Float[Array, "expiry quote"]:
     """Apply `function(k, vols, weights)` to a few columns at a time. Padding gives zeros."""
+    return _joined(_by_block(function, quotes))
+
+
+def _by_block(function: Callable[..., Any], quotes: QuoteRows) -> Any:
+    """The results of `function(k, vols, weights)` on each block of columns, stacked."""
     expiries, width = quotes.vols.shape
     size = min(width, QUOTES_AT_ONCE)
     blocks = [column.reshape(expiries, -1, size).swapaxes(0, 1) for column in quotes[:3]]
-    results = _where_used(function, jnp.any(blocks[2] > 0, axis=(1, 2)), *blocks)
-    return results.swapaxes(0, 1).reshape(expiries, width)
+    return _where_used(function, jnp.any(blocks[2] > 0, axis=(1, 2)), *blocks)
+
+
+def _joined(blocks: Float[Array, "block expiry column"]) -> Float[Array, "expiry quote"]:
+    return blocks.swapaxes(0, 1).reshape(blocks.shape[1], -1)
 
 
 def _where_used(function: Callable[..., Any], used: Bool[Array, " block"], *blocks: Any) -> Any:
@@ -127,25 +136,63 @@ def _own_terms(
     data: SurfaceData, parameters: Parameters
 ) -> tuple[Float[Array, "expiry residual"], Float[Array, "expiry feature"]]:
     """Each expiry's own residuals, and the features in which it is compared with its neighbours."""
-    coefficients, years = marginal(parameters).coefficients(), data.quotes.years[:, None]
-
-    gapped = parameters[:, GAP_SIZE, None] != 0
-
-    def misses(k: Array, vols: Array, weights: Array) -> Array:
-        values = jax.vmap(spline_time_values)(coefficients, k)
-        # This is the change in ln vol to first order, and exp(asinh(x)) - 1 adds the second.
-        x = vol_misfit(values, k, vols, years) / vols
-        misfit = weights * vols * (x + jnp.sqrt(1 + x**2) - 1)
-        # The grid of scores rounds a gap off, so that some sound quotes must be missed. They are
-        # no outliers, and the straddle, which is the price of the event, counts most.
-        near = jnp.exp(-((k / (_STRADDLE_WIDTH * jax.lax.stop_gradient(vols))) ** 2) / years)
-        misfit *= 1 + _STRADDLE_WEIGHT * gapped * near
-        return _redescending(misfit, (1 + 3 * gapped) * jnp.asarray(data.outlier)[:, None])
-
-    smoothing = jnp.where(gapped[:, 0], 0.0, data.smoothing)
-    roughness = jax.vmap(_roughness)(parameters, smoothing) * quoted(data)[:, None]
-    own = jnp.hstack([over_quotes(misses, data.quotes), roughness])
+    coefficients = marginal(parameters).coefficients()
+    misses = functools.partial(_misses, data, _gapped(parameters), coefficients)
+    own = jnp.hstack([over_quotes(misses, data.quotes), _roughnesses(data, parameters)])
     return own, jax.vmap(_features)(parameters, coefficients)
+
+
+def _own_gradients(
+    data: SurfaceData, parameters: Parameters, forces: Float[Array, "expiry feature"]
+) -> tuple[Parameters, Float[Array, "expiry quote"], Float[Array, "expiry feature"]]:
+    """The gradients of |own residuals|^2 / 2 + forces . features, and the features.
+
+    The first is in the parameters and the second in the quoted vols. Each block of quotes is
+    differentiated inside the loop, since reverse mode through it would store the padding too.
+    """
+
+    def apart_from_quotes(parameters: Array) -> tuple[tuple[Array, Array], Array]:
+        coefficients = marginal(parameters).coefficients()
+        features = jax.vmap(_features)(parameters, coefficients)
+        loss = jnp.sum(_roughnesses(data, parameters) ** 2) / 2 + jnp.vdot(forces, features)
+        return (coefficients, loss), features
+
+    def of_quotes(coefficients: Array, *block: Array) -> Array:
+        return jnp.sum(_misses(data, _gapped(parameters), coefficients, *block) ** 2) / 2
+
+    (coefficients, _), pull_back, features = jax.vjp(apart_from_quotes, parameters, has_aux=True)
+    gradients = functools.partial(jax.grad(of_quotes, (0, 2)), coefficients)
+    to_coefficients, to_vols = _by_block(gradients, data.quotes)
+    return pull_back((to_coefficients.sum(axis=0), jnp.ones(())))[0], _joined(to_vols), features
+
+
+def _gapped(parameters: Parameters) -> Bool[Array, "expiry 1"]:
+    return parameters[:, GAP_SIZE, None] != 0
+
+
+def _misses(
+    data: SurfaceData,
+    gapped: Bool[Array, "expiry 1"],
+    coefficients: Float[Array, "expiry coefficient"],
+    k: Float[Array, "expiry column"],
+    vols: Float[Array, "expiry column"],
+    weights: Float[Array, "expiry column"],
+) -> Float[Array, "expiry column"]:
+    """The residuals of some quotes: their weighted misses in vol, with outliers' cut down."""
+    values, years = jax.vmap(spline_time_values)(coefficients, k), data.quotes.years[:, None]
+    # This is the change in ln vol to first order, and exp(asinh(x)) - 1 adds the second.
+    x = vol_misfit(values, k, vols, years) / vols
+    misfit = weights * vols * (x + jnp.sqrt(1 + x**2) - 1)
+    # The grid of scores rounds a gap off, so that some sound quotes must be missed. They are no
+    # outliers, and the straddle, which is the price of the event, counts most.
+    near = jnp.exp(-((k / (_STRADDLE_WIDTH * jax.lax.stop_gradient(vols))) ** 2) / years)
+    misfit *= 1 + _STRADDLE_WEIGHT * gapped * near
+    return _redescending(misfit, (1 + 3 * gapped) * jnp.asarray(data.outlier)[:, None])
+
+
+def _roughnesses(data: SurfaceData, parameters: Parameters) -> Float[Array, "expiry term"]:
+    smoothing = jnp.where(_gapped(parameters)[:, 0], 0.0, data.smoothing)
+    return jax.vmap(_roughness)(parameters, smoothing) * quoted(data)[:, None]
 
 
 def _redescending(miss: Array, scale: Array) -> Array:
@@ -270,23 +317,29 @@ class SurfaceCurvature(Curvature):
         loss = (squares.sum() + jnp.sum(links**2)) / 2
         return loss, gradient, _assembled(blocks, slopes, jnp.sum(rates**2, axis=0), data)
 
-    def hessian(
-        self, residuals: Residuals, point: Parameters, data: SurfaceData
-    ) -> BlockTridiagonal:
+    def optimum_change(
+        self, residuals: Residuals, point: Parameters, data: SurfaceData, moves: dict[int, Array]
+    ) -> Parameters:
+        """The optimum's change -H^-1 dg when the quoted vols move, which is all that may.
+
+        The links enter each expiry's own loss through the forces on its features. Differentiating
+        that loss's gradients in the parameters and in the vols along each parameter then gives
+        both the expiry's block of H and dg/d vols.
+        """
+        ((place, move),) = moves.items()
+        assert jax.tree.leaves(data)[place] is data.quotes.vols
         features = jax.vmap(_features)(point, marginal(point).coefficients())
         changes = jnp.diff(features, axis=0)
         link_forces = jax.grad(lambda changes: jnp.sum(_link_residuals(changes, data) ** 2) / 2)
         forces, bends = jax.jvp(link_forces, (changes,), (jnp.ones_like(changes),))
 
-        def curved(data: SurfaceData, point: Array, forces: Array) -> tuple[Array, Array]:
-            def lagrangian(point: Array) -> tuple[Array, Array]:
-                own, features = _own_terms(data, point)
-                return jnp.sum(own**2) / 2 + jnp.vdot(forces, features), features
+        def curved(data: SurfaceData, point: Array, forces: Array) -> tuple[Array, Array, Array]:
+            return _with_slopes(lambda point: _own_gradients(data, point, forces), point)[1]
 
-            return _with_slopes(jax.grad(lagrangian, has_aux=True), point)[1]
-
-        blocks, slopes = over_expiries(curved, data, point, jnp.subtract(*_both_sides(forces)))
-        return _assembled(blocks, slopes, bends, data)
+        forces = jnp.subtract(*_both_sides(forces))
+        blocks, mixed, slopes = over_expiries(curved, data, point, forces)
+        change = jnp.einsum("epq,eq->ep", mixed, move)
+        return -_assembled(blocks, slopes, bends, data).solve(0.0, change)
 
     def solve(
         self, matrix: BlockTridiagonal, ridge: Float[ArrayLike, ""], right: Parameters

@@ -7,13 +7,14 @@ H is the Hessian of L in p. No derivative passes through the steps of the search
 
 import functools
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
+from jax.custom_batching import sequential_vmap
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
@@ -50,9 +51,9 @@ def _loss(residuals: Residuals, point: Parameters, data: Any) -> Float[Array, ""
 class Curvature:
     """How the loss's second derivatives are formed and solved with: here, as one dense matrix.
 
-    A problem with structure, such as a block-tridiagonal one, overrides the first four methods and
-    may hold its matrix as any pytree. `tolerance` is the share of the loss that a further step
-    may promise to gain when the search has converged. With `secant`, which needs a dense matrix,
+    A problem with structure, such as a block-tridiagonal one, overrides the methods and may
+    hold its matrix as any pytree. `tolerance` is the share of the loss that a further step may
+    promise to gain when the search has converged. With `secant`, which needs a dense matrix,
     Levenberg-Marquardt adds the estimate of `numerics.secant` to J'J once its progress slows.
     """
 
@@ -71,10 +72,6 @@ class Curvature:
         values, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(point.size))
         return values @ values / 2, (slopes @ values).reshape(point.shape), slopes @ slopes.T
 
-    def hessian(self, residuals: Residuals, point: Parameters, data: Any) -> Any:
-        """The loss's exact Hessian in the parameters."""
-        return jax.hessian(_loss, 1)(residuals, point, data).reshape(point.size, point.size)
-
     def solve(self, matrix: Any, ridge: Float[ArrayLike, ""], right: Parameters) -> Parameters:
         """The x for which (matrix + ridge I) x = right."""
         shifted = matrix + ridge * jnp.eye(right.size)
@@ -87,45 +84,27 @@ class Curvature:
     def optimum_change(
         self, residuals: Residuals, point: Parameters, data: Any, moves: dict[int, Array]
     ) -> Parameters:
-        """The optimum's change -H^-1 dg, when the leaves of `data` at some places have `moves`."""
-        loss, moving = _loss_of_leaves(residuals, data, moves)
-        _, change = jax.jvp(functools.partial(jax.grad(loss), point), (moving,), (moves,))
-        return -self.solve(self.hessian(residuals, point, data), 0.0, change)
-
-
-@dataclass(frozen=True)
-class DenseCurvature(Curvature):
-    """The curvature of a problem with few parameters."""
-
-    def optimum_change(
-        self, residuals: Residuals, point: Parameters, data: Any, moves: dict[int, Array]
-    ) -> Parameters:
-        """The same change from one pass, which halves the program.
+        """The optimum's change -H^-1 dg, when the leaves of `data` at some places have `moves`.
 
         Mixed partials commute, so differentiating the loss's gradients in the parameters and in
         the data along each parameter gives both H and dg/d data.
         """
-        loss, moving = _loss_of_leaves(residuals, data, moves)
-        gradients = lambda flat: jax.grad(loss, (0, 1))(flat.reshape(point.shape), moving)  # noqa: E731
+        leaves, structure = jax.tree.flatten(data)
+
+        def loss(point: Array, moving: dict[int, Array]) -> Array:
+            whole = structure.unflatten([moving.get(at, leaf) for at, leaf in enumerate(leaves)])
+            return _loss(residuals, point, whole)
+
+        def gradients(flat: Array) -> tuple[Array, dict[int, Array]]:
+            moving = {at: leaves[at] for at in moves}
+            return jax.grad(loss, (0, 1))(flat.reshape(point.shape), moving)
+
         hessian, mixed = jax.jacfwd(gradients)(point.ravel())
         change = sum(jnp.tensordot(move, mixed[at], move.ndim) for at, move in moves.items())
         return -jnp.linalg.solve(hessian.reshape(point.size, -1), change).reshape(point.shape)
 
 
-def _loss_of_leaves(
-    residuals: Residuals, data: Any, places: Iterable[int]
-) -> tuple[Callable[..., Array], dict[int, Array]]:
-    """The loss as a function of the parameters and some leaves of the data, and those leaves."""
-    leaves, structure = jax.tree.flatten(data)
-
-    def loss(point: Array, chosen: dict[int, Array]) -> Array:
-        whole = structure.unflatten([chosen.get(at, leaf) for at, leaf in enumerate(leaves)])
-        return _loss(residuals, point, whole)
-
-    return loss, {at: leaves[at] for at in places}
-
-
-_DENSE = DenseCurvature()
+_DENSE = Curvature()
 
 
 def least_squares(
@@ -178,6 +157,16 @@ def at_optimum(
     """`parameters`, an optimum that is already known, with the optimum's derivatives in `data`."""
     known = jax.lax.stop_gradient(jnp.asarray(parameters))
     return _implicit(residuals, curvature, known, data)
+
+
+def searches_by_row(search: Callable[..., Any], *rows: Any) -> Any:
+    """`search(*row)` for each row of the arrays in turn, with no derivative.
+
+    Under `vmap` the batch's members take turns too. In step, all would wait for the slowest search,
+    and would take both sides of every branch that skips padding.
+    """
+    in_turn = sequential_vmap(lambda rows: jax.lax.map(lambda row: search(*row), rows))
+    return in_turn(jax.lax.stop_gradient(rows))
 
 
 def optimizer_name(optimizer: Any) -> str:

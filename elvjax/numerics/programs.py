@@ -11,13 +11,12 @@ import gc
 import hashlib
 import inspect
 import io
-import math
+import logging
 import os
 import pickle
 import platform
 import sys
 import tempfile
-import time
 import traceback
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -30,15 +29,15 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from elvjax.numerics.precision import is_traced
+from elvjax.numerics.threads import in_background
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 SUFFIX = ".program"
 _folders: list[Path] = []
-_loaded: dict[Any, Callable[..., Any]] = {}
-# The share of a process's memory maps at which its programs are released.
-_CROWDED = 0.7
-_SECONDS_BETWEEN_COUNTS, _last_counted = 2.0, -math.inf
+_loaded: dict[Any, Callable[[], Callable[..., Any]]] = {}
+_finders: dict[Callable[..., Any], Callable[..., Any]] = {}
+_log = logging.getLogger(__name__)
 
 
 @contextlib.contextmanager
@@ -61,10 +60,10 @@ def stored_jit(function: Function, static_argnames: str | Sequence[str] = ()) ->
     static = (static_argnames,) if isinstance(static_argnames, str) else tuple(static_argnames)
     jitted = jax.jit(function, static_argnames=static)
 
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
+    def find(args: tuple, kwargs: dict[str, Any], ahead: bool) -> Callable[[], Any] | None:
+        """The call of the stored program on these arguments, or None if there can be none."""
         if not _folders or is_traced(args, kwargs) or jax.device_count() > 1:
-            return jitted(*args, **kwargs)
+            return None
         fixed = {}
         if static:
             args, kwargs = (), inspect.signature(function).bind(*args, **kwargs).arguments
@@ -73,31 +72,33 @@ def stored_jit(function: Function, static_argnames: str | Sequence[str] = ()) ->
         types = tuple((t.shape, str(t.dtype), t.weak_type) for t in map(jax.typeof, leaves))
         key = (place, (tuple(fixed.items()), structure, types))
         if (program := _loaded.get(key)) is None:
-            program = _loaded[key] = _program(key, lambda: _lowered(function, fixed, args, kwargs))
-        return program(*args, **kwargs)
+            lower = functools.partial(_lowered, function, fixed, args, kwargs)
+            make = functools.partial(_program, _folders[-1], key, lower)
+            program = _loaded[key] = in_background(make) if ahead else functools.cache(make)
+        return lambda: program()(*args, **kwargs)
 
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        stored = find(args, kwargs, ahead=False)
+        return stored() if stored else jitted(*args, **kwargs)
+
+    _finders[call] = find
     return cast(Function, call)
 
 
-def release_if_crowded() -> None:
-    """Drop all compiled programs from memory, if they are near to using up the process's maps.
+def prepare(function: Callable[..., Any], *args: Any) -> None:
+    """Start to load or compile a `stored_jit` function for arguments like these, in the background.
 
-    Each kernel of a program takes memory maps of its own. Linux allows a process 65,530 by
-    default, and XLA crashes when it cannot get another. Programs are loaded again as needed.
+    Outside `stored_in` this does nothing.
     """
-    global _last_counted
-    if time.monotonic() < _last_counted + _SECONDS_BETWEEN_COUNTS:
-        return
-    _last_counted = time.monotonic()
-    try:
-        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
-        used = Path("/proc/self/maps").read_bytes().count(b"\n")
-    except OSError:  # not Linux
-        return
-    if used > _CROWDED * limit:
-        _loaded.clear()
-        jax.clear_caches()
-        gc.collect()
+    _finders[function](args, {}, True)
+
+
+def forget_programs() -> None:
+    """Drop every compiled program from memory. Each is loaded or compiled again when needed."""
+    _loaded.clear()
+    jax.clear_caches()
+    gc.collect()
 
 
 def _lowered(
@@ -112,19 +113,35 @@ def _lowered(
     return jax.jit(program).lower(*args, **kwargs)
 
 
-def _program(key: Any, lower: Callable[[], jax.stages.Lowered]) -> Callable[..., Any]:
-    """The stored program, or a new one. The store only saves time, so none of its faults is one."""
+def _program(folder: Path, key: Any, lower: Callable[[], jax.stages.Lowered]) -> Callable[..., Any]:
+    """The stored program, or a new one. The store only saves time, so its faults are logged."""
     try:
-        file = _folders[-1] / f"{hashlib.sha256(_bytes_of((_versions(), key))).hexdigest()}{SUFFIX}"
+        file = folder / f"{hashlib.sha256(_bytes_of((_versions(), key))).hexdigest()}{SUFFIX}"
     except (pickle.PicklingError, AttributeError, TypeError):  # a static lambda has no stable name
-        return lower().compile()
-    with contextlib.suppress(Exception):
-        return _read(file)
+        return lower().compile(_compiler_options())
+    if file.exists():
+        try:
+            return _read(file)
+        except Exception:
+            _log.info("%s did not load, and is compiled again.", file, exc_info=True)
     lowered = lower()
-    compiled = lowered.compile()
-    with contextlib.suppress(Exception):
+    compiled = lowered.compile(_compiler_options())
+    try:
         _write(file, ("lapack_" in lowered.as_text(), serialize_executable.serialize(compiled)))
+    except Exception:
+        _log.info("%s could not be stored.", file, exc_info=True)
     return compiled
+
+
+@functools.cache
+def _compiler_options() -> dict[str, Any]:
+    """Options that spare a third of XLA's compile time on a CPU, unless the user has set flags."""
+    if os.environ.get("XLA_FLAGS") or jax.default_backend() != "cpu":
+        return {}
+    options: dict[str, Any] = {"xla_backend_optimization_level": 1}
+    if jax.__version_info__ < (0, 11):  # later versions lack the older emitters
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
 
 
 class _Pickler(pickle.Pickler):

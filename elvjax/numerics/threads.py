@@ -16,21 +16,31 @@ _MOST_THREADS = 8
 
 @contextlib.contextmanager
 def thread_pool() -> Iterator[Callable[..., Future]]:
-    """A function that starts `function(*args)` in a thread, with the caller's JAX settings.
+    """A function that starts `function(*args)` in a thread, with the caller's JAX settings."""
+    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
+    try:
+        yield lambda function, *args: pool.submit(_with_settings(function), *args)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
-    A context such as `jax.enable_x64` holds only in the thread that entered it.
-    """
+
+def in_background(work: Callable[[], Result]) -> Callable[[], Result]:
+    """Start `work` in a thread of its own, and return the function that waits for its result."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(_with_settings(work))
+    pool.shutdown(wait=False)
+    return future.result
+
+
+def _with_settings(function: Callable[..., Result]) -> Callable[..., Result]:
+    """A context such as `jax.enable_x64` holds only in the thread that entered it."""
     float64, device = jax.config.read("jax_enable_x64"), jax.default_device.value
 
-    def run(function: Callable[..., Any], *args: Any) -> Any:
+    def run(*args: Any) -> Result:
         with jax.enable_x64(float64), jax.default_device(device):
             return function(*args)
 
-    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
-    try:
-        yield lambda function, *args: pool.submit(run, function, *args)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    return run
 
 
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:

@@ -50,15 +50,15 @@ class Sensitivities:
         self._places = np.flatnonzero([ticker is not None for ticker in holdings])
         self._directions = np.eye(len(holdings))[self._places]
         self._each = jax.lax.map if is_traced(model, basket, contract) else _one_by_one
-        to_model = bool(wanted & (THROUGH_CALIBRATION | AT_FIXED_KERNEL | {"kernel"}))
-        self._stage = derivatives.first_stage(basket, contract, to_model)
-        self.tables = self._stage.tables
-
         self._vegas: dict[str, Callable[[Any, Any], Any]] = {}
         if wanted & THROUGH_CALIBRATION:
             self._vegas["vega"] = self.vols.vega_of()
         if wanted & AT_FIXED_KERNEL:
             self._vegas["fixed_kernel_vega"] = self.vols.vega_of(kernels=False)
+
+        to_model = bool(wanted & (THROUGH_CALIBRATION | AT_FIXED_KERNEL | {"kernel"}))
+        self._stage = derivatives.first_stage(basket, contract, to_model)
+        self.tables = self._stage.tables
         self._motions = None
         if derivatives.uses_surface(contract) and wanted & {"gamma", "cross_gamma"} == {"gamma"}:
             motion = functools.partial(
@@ -97,7 +97,8 @@ class Sensitivities:
         return self._of(eqx.tree_at(mask, self.contract, active, is_leaf=lambda x: x is None))
 
     def _of(self, contract: Contract) -> Arrays:
-        found = self._first_order(contract)
+        # The vegas come last, since a command is still loading their programs.
+        first, found = derivatives.first_order(self.basket, self._stage, contract), {}
         if "cross_gamma" in self.wanted:
             row = functools.partial(derivatives.gamma_row, self.basket, self.tables, contract)
             rows = self._each(row, self._directions)[:, self._places]
@@ -107,10 +108,9 @@ class Sensitivities:
             found["gamma"] = self._each(lambda one: gamma(*one), (self._directions, self._motions))
         if self.wanted & SECOND_IN_VOL:
             found |= self._second_in_vol(contract)
-        return found
+        return self._first_order(first) | found
 
-    def _first_order(self, contract: Contract) -> Arrays:
-        first = derivatives.first_order(self.basket, self._stage, contract)
+    def _first_order(self, first: derivatives.FirstOrder) -> Arrays:
         slopes: Any = first.gradient.spots, first.decay, first.gradient.rate
         deltas, decay, by_rate = slopes if is_traced(slopes) else map(np.asarray, slopes)
         # Adding 0 turns a negative zero, which would print as -0, into a plain one.

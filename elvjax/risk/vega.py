@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
-from elvjax.calibration.refit import Calibration, check_differentiable, refit
+from elvjax.calibration.pull_back import PullBack
+from elvjax.calibration.refit import check_differentiable, refit
 from elvjax.kernels.gaussian import MatrixGaussian
 from elvjax.market.market import Slice
 from elvjax.model.basket_model import BasketModel
@@ -62,8 +63,8 @@ class VolInputs:
                 VOL_POINT * on_host(pull_back(jnp.asarray(vols), gradient[0]))
             )
         check_differentiable(self.model)
-        calibration = Calibration.of(self.model, kernels)
-        return lambda vols, gradient: VOL_POINT * calibration.vol_gradient(vols, gradient)
+        to_vols = PullBack(self.model, kernels)
+        return lambda vols, gradient: VOL_POINT * to_vols(vols, gradient)
 
     def by_ticker(self, vega: Vols) -> Float[ArrayLike, " ticker"]:
         """Sum the vegas of each ticker's vols."""

@@ -50,20 +50,20 @@ def test_a_later_run_traces_only_what_is_new_or_damaged(run, tmp_path):
 def test_programs_are_released_before_the_memory_maps_run_out():
     script = """
 import jax, numpy as np
-from elvjax.numerics import programs
+from elvjax.numerics import memory_maps
 
 def maps():
     return len(open("/proc/self/maps").readlines())
 
-programs._SECONDS_BETWEEN_COUNTS = 0
+memory_maps._SECONDS_BETWEEN_COUNTS = 0
 sine = jax.jit(jax.numpy.sin)
 for size in range(2, 42):
     sine(np.zeros(size))
 full = maps()
-programs.release_if_crowded()
+memory_maps.release_if_crowded()
 assert maps() > full - 40
-programs._CROWDED = 0
-programs.release_if_crowded()
+memory_maps._CROWDED = 0
+memory_maps.release_if_crowded()
 assert maps() <= full - 40 and not sine(np.zeros(2)).any()
 """
     subprocess.run([sys.executable, "-c", script], check=True)

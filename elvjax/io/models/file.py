@@ -1,11 +1,13 @@
 """Saving and loading a model."""
 
+import contextlib
 import json
 import os
 from pathlib import Path
 from typing import Any
 
 import jax
+import msgspec
 import numpy as np
 
 from elvjax.errors import InputError
@@ -74,6 +76,9 @@ def _read_json(path: FilePath) -> Any:
         raise InputError(f"{path} does not exist. Check the path.") from None
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Give a model file.") from None
+    # msgspec is four times as fast, but json also reads NaN and a byte order mark.
+    with contextlib.suppress(ValueError, RecursionError, msgspec.MsgspecError):
+        return msgspec.json.decode(data)
     try:
         return json.loads(data)
     except (ValueError, RecursionError) as error:
