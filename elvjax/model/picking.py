@@ -22,25 +22,28 @@ class Selection(NamedTuple):
     """One basket's part of a model, before the horizon decides which quadrature prices it.
 
     `parts` are the leading fields of a `BasketModel`. Up to `diffuse_until` years so many names
-    share the risk that the cumulant expansion is accurate. `ex_dates` are the holdings'.
+    share the risk that the cumulant expansion is accurate. `ex_dates` are the holdings'. `views`
+    keeps the `BasketModel`s made so far, since making one costs a fifth of a smile.
     """
 
     layout: Layout
     parts: tuple[Any, ...]
     diffuse_until: Any
     ex_dates: Float[np.ndarray, " date"]
+    views: dict[tuple[bool, int], BasketModel]
 
     def basket(self, years: Float[ArrayLike, ""]) -> BasketModel:
         """The `BasketModel` for use out to `years`, which decides its quadrature and ex-dates."""
         diffuse = years < self.diffuse_until
-        if self.layout.few:
-            scheme = "fourier"
-        elif is_traced(diffuse):
-            scheme = "either"
-        else:
-            scheme = "cumulants" if diffuse else "fourier"
-        diffuse = diffuse if is_traced(diffuse) else bool(diffuse)
         due = self.ex_dates if is_traced(years) else self.ex_dates[self.ex_dates <= years + 1e-9]
+        if is_traced(diffuse):
+            return self._view(diffuse, "either", due)
+        if (key := (bool(diffuse), len(due))) not in self.views:
+            self.views[key] = self._view(key[0], "cumulants" if diffuse else "fourier", due)
+        return self.views[key]
+
+    def _view(self, diffuse: Any, scheme: str, due: np.ndarray) -> BasketModel:
+        scheme = "fourier" if self.layout.few else scheme
         parts = (*self.parts, padded_ex_dates(due))
         fields: Any = (*parts, self.layout.sectors, diffuse, scheme, self.layout.two_sided)
         return BasketModel(*fields)
@@ -55,7 +58,7 @@ def select(
     )
     until = until if is_traced(until) else float(until)
     return Selection(
-        layout, (*held, arrays[0].curve, surface, narrowed or kernels), until, ex_dates
+        layout, (*held, arrays[0].curve, surface, narrowed or kernels), until, ex_dates, {}
     )
 
 
