@@ -55,7 +55,7 @@ def surface_data(
         pad_with_last(column, shape[0]) for column in (rows.years, smoothing, _stiffness(rows))
     )
     quotes = QuoteRows(k, vols, weights, years)
-    return SurfaceData(quotes, smoothing, stiffness, np.full(expiries, _OUTLIER))
+    return SurfaceData(quotes, smoothing, stiffness, np.full(shape[0], _OUTLIER))
 
 
 def forgiving(data: SurfaceData) -> SurfaceData:
