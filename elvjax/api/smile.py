@@ -100,8 +100,7 @@ def smile(
 
     count = len(levels)
     rows = evaluate(levels[np.minimum(np.arange(padded_size(count, 12)), count - 1)], relative)
-    if not is_traced(rows):
-        rows = np.array(rows)
+    rows = terms.module_for(rows).array(rows)
     spot, forward, levels, vols = rows[0, 0], rows[1, 0], rows[2, :count], rows[3, :count]
     if not is_traced(rows) and not np.all(vols > 0):
         _check_black(float(spot), float(forward), relative)

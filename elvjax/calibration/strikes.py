@@ -80,20 +80,17 @@ def surface_strikes(
 
 def _dense_strikes(part: Slice) -> TargetStrikes:
     """Return 32 strikes at fixed normal scores, weighted like the slice's quotes near each."""
-    among, least = _weights_at(_SCORES, part)
-    quoted = _quote_scores(part)[quote_weights(part) > 0]
-    beyond = least * _fade(_SCORES - np.clip(_SCORES, quoted.min(), quoted.max()))
-    none = np.zeros(len(_SCORES), bool)
-    return TargetStrikes(_SCORES, np.maximum(among, beyond), none.astype(int), none, none)
+    among, least, beyond = _weights_at(_SCORES, part)
+    weights, none = np.maximum(among, least * _fade(beyond)), np.zeros(len(_SCORES), bool)
+    return TargetStrikes(_SCORES, weights, none.astype(int), none, none)
 
 
 def _sparse_strikes(part: Slice, first: int, follows: bool) -> TargetStrikes:
     """Return the strikes of a slice with at most 16 quotes, and 16 lightly weighted extra ones.
 
     The extra strikes lie at fixed normal scores, and `faded` later lightens those beyond the
-    quotes. `first` is the position of the slice's first vol
-    among all slices' vols end to end. `follows` says whether its quotes may pull the target vols
-    away from the index's fitted surface.
+    quotes. `first` is the position of the slice's first vol among all slices' vols end to end.
+    `follows` says whether its quotes may pull the target vols away from the index's fitted surface.
     """
     scores, size = _SCORES[::2] + np.diff(_SCORES)[0] / 2, len(_SCORES) // 2
     weights = quote_weights(part) * (np.abs(_quote_scores(part)) < _FARTHEST_SCORE)
@@ -109,16 +106,23 @@ def _sparse_strikes(part: Slice, first: int, follows: bool) -> TargetStrikes:
 
 
 def _quote_scores(part: Slice) -> Float[np.ndarray, " quote"]:
-    """Return each strike's normal score, which is Black's -d2 at the strike's own quoted vol."""
-    deviations = part.vols * np.sqrt(part.years)
-    return part.log_moneyness / deviations + deviations / 2
+    """Return the normal score of each of a slice's strikes, at its own quoted vol."""
+    return _black_scores(part.log_moneyness, part.vols * np.sqrt(part.years))
 
 
-def _weights_at(scores: Float[np.ndarray, " score"], part: Slice) -> tuple[np.ndarray, float]:
-    """Return fitting weights for strikes at these normal `scores`, and a floor for them.
+def _black_scores(log_moneyness: Any, deviations: Any) -> Any:
+    """Return Black's -d2, which is a strike's normal score if vol sqrt(years) is `deviations`."""
+    return log_moneyness / deviations + deviations / 2
+
+
+def _weights_at(
+    scores: Float[np.ndarray, " score"], part: Slice
+) -> tuple[Float[np.ndarray, " score"], float, Float[np.ndarray, " score"]]:
+    """Return weights for strikes at these normal `scores`, a floor, and how far out each lies.
 
     The weights are a Gaussian moving average of the slice's quote weights, which vanishes past the
-    outermost quotes. The floor is 2% of the weight at the money.
+    outermost quotes. The floor is 2% of the weight at the money. The last result is each score's
+    distance beyond the outermost quote, or 0 among the quotes.
     """
     weights = quote_weights(part)
     weights, quoted = weights[weights > 0], _quote_scores(part)[weights > 0]
@@ -127,7 +131,7 @@ def _weights_at(scores: Float[np.ndarray, " score"], part: Slice) -> tuple[np.nd
     local = nearness @ weights / nearness.sum(axis=1)
     beyond = scores - np.clip(scores, quoted.min(), quoted.max())
     least = _LEAST_SHARE * float(np.interp(0.0, scores, local))
-    return local * np.exp(-((beyond / _BANDWIDTH) ** 2) / 2), least
+    return local * np.exp(-((beyond / _BANDWIDTH) ** 2) / 2), least, beyond
 
 
 def _fade(beyond: Any) -> Any:
@@ -144,8 +148,7 @@ def faded(
     traced, so that a derivative in the vols agrees with a calibration from scratch.
     """
     levels, quoted = strikes.levels, strikes.quoted
-    deviations = jnp.where(quoted, vols, 1.0) * jnp.sqrt(years)
-    scores = levels / deviations + deviations / 2
+    scores = _black_scores(levels, jnp.where(quoted, vols, 1.0) * jnp.sqrt(years))
     low = jnp.min(jnp.where(quoted, scores, _FARTHEST_SCORE))
     high = jnp.max(jnp.where(quoted, scores, -_FARTHEST_SCORE))
     extra = ~quoted & quoted.any()

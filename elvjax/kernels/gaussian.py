@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from elvjax.errors import InputError
 from elvjax.kernels.correlation import valid_correlation
 from elvjax.kernels.kernel import Kernel, States
-from elvjax.numerics.precision import is_traced
+from elvjax.numerics.precision import concrete_check, is_traced
 
 
 class Gaussian(Kernel):
@@ -41,9 +41,9 @@ class MatrixGaussian(Kernel):
     ) -> tuple[Float[Array, "path name"], Float[Array, " path"]]:
         return normals[:, :-2] @ self.root().T, jnp.ones(len(normals))
 
+    @concrete_check
     def check(self) -> None:
-        if not is_traced(self.correlation):
-            valid_correlation(np.asarray(self.correlation, float))
+        valid_correlation(np.asarray(self.correlation, float))
 
 
 def correlation_root(matrix: Float[Array, "name name"]) -> Float[Array, "name name"]:

@@ -12,7 +12,7 @@ from elvjax.errors import InputError
 from elvjax.kernels.gaussian import correlation_root
 from elvjax.kernels.kernel import States
 from elvjax.kernels.merton import Merton, poisson_rule, poisson_terms
-from elvjax.numerics.precision import is_traced, require_float64
+from elvjax.numerics.precision import concrete_check, require_float64
 
 # One number, or one for each name in an array or a list.
 ByName = Any
@@ -54,9 +54,9 @@ class GeneralMerton(eqx.Module):
             raise InputError(
                 "A common counter has one intensity. Give one number, or common_counter=False."
             )
-        if not is_traced(self):
-            self._check_values()
+        self._check_values()
 
+    @concrete_check
     def _check_values(self) -> None:
         matrix = np.asarray(self.correlation)
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(self)):

@@ -15,7 +15,7 @@ from elvjax.marginals.surface import MarginalSurface
 from elvjax.market.forward_curve import ForwardCurve, padded_ex_dates
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.layout import Layout
-from elvjax.numerics.precision import is_traced
+from elvjax.numerics.precision import is_traced, on_host
 
 
 class Selection(NamedTuple):
@@ -56,9 +56,8 @@ def select(
     *held, surface, narrowed, until = _pick(
         arrays, kernels, layout.rows, layout.shares, layout.real, layout.sectors
     )
-    until = until if is_traced(until) else float(until)
     return Selection(
-        layout, (*held, arrays[0].curve, surface, narrowed or kernels), until, ex_dates, {}
+        layout, (*held, arrays[0].curve, surface, narrowed or kernels), on_host(until), ex_dates, {}
     )
 
 

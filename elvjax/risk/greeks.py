@@ -12,7 +12,7 @@ from elvjax.engines.price import Price, as_price, basket_name
 from elvjax.errors import InputError
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model
-from elvjax.numerics.precision import is_traced
+from elvjax.numerics.precision import concrete_check
 from elvjax.numerics.table import Column, Tabular
 from elvjax.products import terms
 from elvjax.products.product import Product
@@ -112,10 +112,9 @@ def contract_greeks(
     price = as_price(found["price"], contract)
     if uses_surface(contract):
         trade.tables.warn_of_repairs(basket_name(product.basket), contract.payoff.years)
-    elif trade.tables is not None and not is_traced(trade.tables):
-        contract.engine().warn(trade.tables, basket_name(product.basket))
-    if not is_traced(found):
-        _check_finite({name: found[name] for name in wanted & found.keys()}, contract.method)
+    elif trade.tables is not None:
+        concrete_check(contract.engine().warn)(trade.tables, basket_name(product.basket))
+    _check_finite({name: found[name] for name in wanted & found.keys()}, contract.method)
     fields = _labelled(trade, found)
     if "uncertainty" in wanted:
         fields["uncertainty"] = price_uncertainty(trade.vols.slices, found["vega_by_quote"])
@@ -142,6 +141,7 @@ def _labelled(trade: Sensitivities, arrays: Arrays) -> dict[str, Any]:
     return fields
 
 
+@concrete_check
 def _check_finite(found: Arrays, method: str) -> None:
     for name, values in found.items():
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(values)):

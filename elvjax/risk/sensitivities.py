@@ -13,7 +13,7 @@ from elvjax.engines.contract import Contract
 from elvjax.market.expiry import DAYS_A_YEAR
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares
-from elvjax.numerics.precision import is_traced
+from elvjax.numerics.precision import is_traced, on_host
 from elvjax.risk import derivatives
 from elvjax.risk.quotes import VOL_POINT
 from elvjax.risk.vega import VolInputs, model_gradient, with_distribution
@@ -112,7 +112,7 @@ class Sensitivities:
 
     def _first_order(self, first: derivatives.FirstOrder) -> Arrays:
         slopes: Any = first.gradient.spots, first.decay, first.gradient.rate
-        deltas, decay, by_rate = slopes if is_traced(slopes) else map(np.asarray, slopes)
+        deltas, decay, by_rate = on_host(slopes)
         # Adding 0 turns a negative zero, which would print as -0, into a plain one.
         found: Arrays = {
             "price": first.result,

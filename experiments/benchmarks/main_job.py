@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +49,22 @@ def rows(setting: Setting) -> Iterator[Row]:
     yield in_times("Risk to every quote, European on the index", risk, cold, 1, "a calibration")
     risk = timed(lambda: elv.greeks(model, asian, "quotes"))
     yield in_times("Risk to every quote, two-year Asian on 5 names", risk, cold, 1, "a calibration")
+
+
+def batch_rows(setting: Setting) -> Iterator[Row]:
+    """Ten markets with every vol scaled, each calibrated and a call priced on it."""
+    market = setting.market
+    call = elv.European(basket=setting.five, type="call", strike="100%", expiry=1.0)
+    batch = market.vols[None, :] * np.linspace(0.96, 1.05, 10)[:, None]
+
+    def value(vols: Any) -> Any:
+        return elv.price(elv.calibrate(market.with_vols(vols)).model, call).value
+
+    calls = timed(lambda: [value(vols) for vols in batch])
+    yield Row("Ten markets calibrated and priced: ten calls", calls)
+    together = timed(lambda: jax.vmap(value)(batch))
+    error = f"{np.abs(together.result / np.array(calls.result) - 1).max():.0e} apart"
+    yield faster("The same under `vmap`", together, calls, 1, error)
 
 
 def smile_rows(setting: Setting) -> Iterator[Row]:

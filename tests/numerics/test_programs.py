@@ -67,3 +67,21 @@ memory_maps.release_if_crowded()
 assert maps() <= full - 40 and not sine(np.zeros(2)).any()
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_prepared_program_is_compiled_once_and_in_another_thread(tmp_path):
+    script = """
+import pathlib, sys, threading, numpy as np
+from elvjax.numerics.programs import prepare, stored_in, stored_jit
+
+@stored_jit
+def doubled(x):
+    print(threading.current_thread() is threading.main_thread())
+    return 2 * x
+
+with stored_in(pathlib.Path(sys.argv[1])):
+    prepare(doubled, np.zeros(2))
+    print(doubled(np.ones(2)).tolist())
+"""
+    shown = subprocess.check_output([sys.executable, "-c", script, str(tmp_path)], text=True)
+    assert shown.splitlines() == ["False", "[2.0, 2.0]"]

@@ -39,13 +39,15 @@ class PathsAtDates(SamplePaths):
 
     @staticmethod
     def of(paths: JointPaths, payoff: Payoff) -> "PathsAtDates":
-        kept, survivals = jnp.append(0, paths.marks), None
+        kept, survivals, members = jnp.append(0, paths.marks), None, None
+        if payoff.barrier is not None and payoff.barrier.underlying is not None:
+            members = jnp.asarray(paths.members)[kept]
         if payoff.barrier is not None and payoff.barrier.watched is None:
             logs = jnp.cumsum(jnp.log(paths.no_touch(payoff.barrier) + 1e-300), axis=0)
             survivals = jnp.exp(jnp.diff(jnp.pad(logs, ((1, 0), (0, 0)))[kept], axis=0))
         return PathsAtDates(
             paths.times[kept], jnp.arange(1, len(kept)), paths.discounts[kept], paths.levels[kept],
-            survivals, _features(paths),
+            survivals, _features(paths), members=members,
         )  # fmt: skip
 
     @staticmethod

@@ -67,9 +67,9 @@ class AdiOperator(NamedTuple):
     def step_back(self, values: Plane, gains: Plane | float = 0.0) -> Plane:
         """Return `values` one time step earlier, undiscounted, by Hundsdorfer-Verwer ADI.
 
-        `gains` is a source term, summed over the step. The cross term is explicit, following
-        in 't Hout and Welfert (2009). The step equals `TransitionRates.step_back` if the factor
-        stands still.
+        `gains` is a source term, summed over the step. The cross term is explicit, as in the paper
+        by K. J. in 't Hout and B. D. Welfert (2009). The step equals `TransitionRates.step_back` if
+        the factor stands still.
         """
         change = self._apply(values) + gains
         guess = self._solve(change)

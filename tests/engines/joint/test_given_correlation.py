@@ -11,6 +11,8 @@ import pytest
 from scipy.special import ndtr
 
 import elvjax as elv
+from elvjax.products.exercise import EarlyExerciseOption
+from elvjax.products.payoff import ExerciseRight
 
 SPOTS, VOLS, PATHS = {"A": 100.0, "B": 40.0}, np.array([0.2, 0.3]), 16_384
 # No path reaches the strike, so this pays 1 if the worst-of never touches 80%.
@@ -31,6 +33,28 @@ def test_a_continuous_barrier_is_watched_on_each_member():
     assert abs(apart.value - no_touch(1.0, VOLS).prod()) < 3.5 * apart.std_error < 0.01
     as_one = elv.price(elv.lognormal_model(SPOTS, 0.3, 1.0), NO_TOUCH, paths=PATHS)
     assert abs(as_one.value - no_touch(1.0, 0.3)) < 3.5 * as_one.std_error < 0.01
+
+
+class BermudanKnockOut(elv.Barrier):
+    def _payoff(self, today):
+        option = super()._payoff(today)
+        right = ExerciseRight(by_holder=True, allowed=np.ones(len(option.dates)))
+        return EarlyExerciseOption(
+            option.dates, option.strike, option.side, right=right, barrier=option.barrier
+        )
+
+
+@pytest.mark.slow
+def test_an_exercise_policy_is_trained_with_the_barrier_on_the_stock_that_it_watches():
+    """B never falls to the barrier, but A starts below it."""
+    model = elv.lognormal_model({"A": 100.0, "B": 1000.0}, VOLS, 0.5, rate=0.1)
+    put = {"type": "put", "strike": 110.0, "expiry": 1.0}
+    option = BermudanKnockOut(
+        basket="A=1,B=1", barrier_on="B", barrier=150.0, knock="down-and-out", monitoring=4, **put
+    )
+    found = elv.price(model, option, method="joint-mc", paths=PATHS)
+    plain = elv.price(model, elv.Bermudan(basket="A", exercises=4, **put))
+    assert found.value == pytest.approx(plain.value, rel=0.01)
 
 
 def test_the_standard_error_is_the_scatter_between_seeds():
