@@ -15,6 +15,8 @@ from elvjax.kernels.copula import Copula
 from elvjax.numerics.grid import change_per_step
 from elvjax.numerics.normal import normal_cdf, normal_pdf
 
+_FEW_LEGS = 64
+
 
 def gain_limit(legs: Legs) -> Float[Array, ""]:
     """A move of one leg that is about three standard deviations of the whole basket."""
@@ -28,7 +30,8 @@ def node_cumulants(legs: Legs, copula: Copula, limit: Float[Array, ""] | None) -
         gains = legs.gains(state.scores)
         return basket_cumulants(gains, state.correlations, state.cohesions, legs.sectors, limit)
 
-    return copula.for_each_state(in_state, Cumulants(*[jnp.zeros(len(FACTOR_WEIGHTS))] * 4))
+    idle = Cumulants(*[jnp.zeros(len(FACTOR_WEIGHTS))] * 4)
+    return copula.for_each_state(in_state, idle, small=len(legs.amounts) <= _FEW_LEGS)
 
 
 def mean_error(nodes: Cumulants, copula: Copula) -> Float[Array, ""]:
@@ -51,7 +54,7 @@ def cumulant_values(
         rows = jax.tree.map(lambda part: part[None, :], nodes)
         return _given_factor(rows, gaps[:, None], sides[:, None]) @ FACTOR_WEIGHTS
 
-    return copula.for_each_state(in_state, jnp.zeros_like(gaps), nodes)
+    return copula.for_each_state(in_state, jnp.zeros_like(gaps), nodes, small=True)
 
 
 def _given_factor(

@@ -81,13 +81,20 @@ class Copula(eqx.Module):
         within = jnp.sum((risks @ self.loadings) ** 2, 1) + own_variances(self.loadings) @ risks**2
         return (1 - shares.sum()) * risks.sum() ** 2 + shares @ within
 
-    def for_each_state(self, function: Callable[..., Any], idle: Any, *extras: Any) -> Any:
-        """`function(state, *extras)` stacked over the states, or `idle` where it is not needed."""
-        if self.needed is None:
-            # Without a loop and a branch, a derivative is half as large a program.
+    def for_each_state(
+        self, function: Callable[..., Any], idle: Any, *extras: Any, small: bool = False
+    ) -> Any:
+        """`function(state, *extras)` stacked over the states, or `idle` where it is not needed.
+
+        `small` work is batched if every state is needed, since a loop would double the size of its
+        derivative's program. Large products of matrices are quicker one at a time.
+        """
+        if self.needed is None and small:
             return jax.vmap(function)(self, *extras)
 
         def one(inputs: tuple) -> Any:
+            if self.needed is None:
+                return function(*inputs)
             return jax.lax.cond(inputs[0].needed, function, lambda *_: idle, *inputs)
 
         return jax.lax.map(one, (self, *extras))

@@ -87,8 +87,7 @@ class Marginal(eqx.Module):
 @jax.custom_jvp
 def spline_time_values(coefficients: Coefficients, k: Float[Array, " n"]) -> Float[Array, " n"]:
     """`Marginal.time_values` from the B-spline coefficients of q, by Gauss-Legendre quadrature."""
-    tails = _Tails.of(coefficients, k)
-    return tails.stock(jnp.ones_like(coefficients)) - tails.cash
+    return _Tails.of(coefficients, k).values()
 
 
 @spline_time_values.defjvp
@@ -98,8 +97,7 @@ def _time_values_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]
     The payoff is 0 at the strike, so the movement of that end of the integral adds nothing.
     """
     tails = _Tails.of(*primals)
-    value = tails.stock(jnp.ones_like(primals[0])) - tails.cash
-    return value, tails.stock(tangents[0]) - tails.cash * tangents[1]
+    return tails.values(), tails.stock(tangents[0]) - tails.cash * tangents[1]
 
 
 class _Tails(NamedTuple):
@@ -133,6 +131,10 @@ class _Tails(NamedTuple):
         chance = beyond @ _CELL_WEIGHTS.sum(axis=0) + weights.sum(axis=0)
         rest = jnp.sum((stock * weights)[None] * basis, axis=1)
         return _Tails(cell, beyond, whole, rest, jnp.exp(k) * chance)
+
+    def values(self) -> Float[Array, " n"]:
+        """The options' values. Beyond the grid, rounding could leave one below 0, with no vol."""
+        return jnp.maximum(self.stock(jnp.ones(len(grid.COEFFICIENT_SCORES))) - self.cash, 0.0)
 
     def stock(self, spline: Coefficients) -> Float[Array, " n"]:
         """The integral over each tail of S/F times the spline with these coefficients."""

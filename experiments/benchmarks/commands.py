@@ -69,27 +69,34 @@ def sp500_rows(setting: Setting) -> Iterator[Row]:
             "--index", "SPY", "--date", "2026-07-10", "--rate", "0.04", "--exercise", "american",
             "--proxy-missing", "--history", source / "closes.csv.gz", "--out", model,
         )  # fmt: skip
-        first = _run(folder, *calibrate).seconds
-        timing = _run(folder, *calibrate)._replace(first=first)
-        yield in_units("`calibrate` of the raw S&P 500, second run", timing, unit, 300)
+        yield _second_run("`calibrate` of the raw S&P 500", folder, calibrate, unit, 300)
         ten = ["AAPL", "MSFT", "NVDA", "AMZN", "JPM", "XOM", "JNJ", "PG", "CAT", "NEE"]
         price = ("price", model, _trades(folder / "ten.toml", ten, _EUROPEAN), "--greeks")
-        first = _run(folder, *price).seconds
-        timing = _run(folder, *price)._replace(first=first)
-        yield in_units("`price --greeks` of ten of its names, second run", timing, unit, 30)
+        yield _second_run("`price --greeks` of ten of its names", folder, price, unit, 30)
+
+
+def _second_run(work: str, folder: Path, arguments: tuple, unit: float, most: float) -> Row:
+    first, second = _run(folder, *arguments), _run(folder, *arguments)
+    work += f", second run, in {second.result} ({first.result} at first)"
+    return in_units(work, second._replace(first=first.seconds), unit, most)
 
 
 def _run(folder: Path, *arguments: object) -> Timing:
+    """Time a command. The timing's result is its peak memory, in words."""
     start = time.perf_counter()
-    done = subprocess.run(
+    with subprocess.Popen(
         [sys.executable, "-m", "elvjax", *map(str, arguments)],
         env=os.environ | {"ELVJAX_CACHE_DIR": str(folder / "cache")},
-        capture_output=True,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
         text=True,
-    )
-    if done.returncode:
-        raise SystemExit(done.stderr)
-    return Timing(time.perf_counter() - start)
+    ) as process:
+        assert process.stderr is not None
+        messages = process.stderr.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(messages)
+    return Timing(time.perf_counter() - start, result=f"{usage.ru_maxrss / 2**20:.1f} GB")
 
 
 def _trades(file: Path, names: list[str], kinds: dict[str, str]) -> Path:

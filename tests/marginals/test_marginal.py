@@ -21,6 +21,14 @@ def test_a_lognormal_has_a_flat_smile():
     assert vols_of(elv.Marginal.lognormal(0.3 * np.sqrt(2)), K, 2.0) == pytest.approx(0.3, abs=1e-9)
 
 
+def test_a_strike_beyond_all_the_mass_has_a_vol_of_zero():
+    """Rounding there must not give a price below 0, which has no vol."""
+    far = np.append(np.linspace(-60, -30, 20), np.linspace(30, 60, 21))
+    for seed in range(40):
+        assert np.all(values_of(wavy(seed), far) >= 0)
+        assert np.all(np.isfinite(vols_of(wavy(seed), far, 1.0)))
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_any_slopes_give_the_forward_and_no_butterfly_arbitrage(seed):
     strikes = np.exp(K)
