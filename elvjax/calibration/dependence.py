@@ -57,6 +57,9 @@ class Dependence(NamedTuple):
         Its correlation is the given number, or else comes from the history or else the matrix. With
         two or more members, having none of these is an `InputError`, and so is a member that the
         history or matrix lacks. Warnings of repairs to the data are appended to `notes`.
+
+        A history's correlations are shrunk toward their mean, and made a valid matrix. Unequal or
+        negative correlations give a `MatrixGaussian`, which can only be sampled.
         """
         names = len(market.members)
         if isinstance(self.correlation, float) or names == 1:

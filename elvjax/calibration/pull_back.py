@@ -75,7 +75,11 @@ def _through_kernels(
     vols: Float[ArrayLike, " quote"],
     gradient: list[Any],
 ) -> tuple[Float[Array, "slice slope"], Float[Array, " quote"]]:
-    """Return the gradients in the smiles and directly in the vols, from one in `fitted_arrays`."""
+    """Pull `gradient` back through the kernels' fit, and return those in `log_slopes` and `vols`.
+
+    `gradient` is laid out as `fitted_arrays`. The result for `vols` holds the smiles fixed, and
+    `_through_smiles` gives the rest.
+    """
     return jax.vjp(lambda *both: fitted_arrays(*kernels(*both)[:2]), log_slopes, vols)[1](gradient)
 
 
@@ -86,5 +90,5 @@ def _through_smiles(
     vols: Float[ArrayLike, " quote"],
     gradient: Float[ArrayLike, "slice slope"],
 ) -> Float[Array, " quote"]:
-    """Return the gradient in the vols, from one in the smiles' log slopes."""
+    """Pull a `gradient` in the smiles' log slopes back through their fit, to one in `vols`."""
     return jax.vjp(lambda vols: smiles(parameters, vols)[1], vols)[1](gradient)[0]

@@ -23,7 +23,7 @@ from elvjax.kernels.copula import KernelTerm
 from elvjax.marginals.fitting import SmileRefit
 from elvjax.marginals.surface import MarginalSurface
 from elvjax.model.model import Model, require_model
-from elvjax.model.source import Solution
+from elvjax.model.source import CalibrationRecord, Solution
 from elvjax.numerics.least_squares import Optimum, at_optimum, least_squares, searches_by_row
 from elvjax.numerics.precision import is_traced
 from elvjax.numerics.programs import stored_jit
@@ -124,10 +124,14 @@ class KernelRefit(eqx.Module):
 def smile_refit(model: Model) -> SmileRefit:
     """Rebuild the smiles' fit of a calibrated model from its stored quotes."""
     assert model.source is not None
-    record, settings = model.source.record, model.source.settings
-    return SmileRefit.of(
-        record.quotes, settings.smile, record.scatters, settings.tied, model.indices
-    )
+    return _smile_refit(model.source.record, model.indices)
+
+
+# Every trade of a book needs the same one, and for the S&P 500 it takes seconds to build.
+@functools.lru_cache(maxsize=1)
+def _smile_refit(record: CalibrationRecord, indices: tuple[str, ...]) -> SmileRefit:
+    settings = record.settings
+    return SmileRefit.of(record.quotes, settings.smile, record.scatters, settings.tied, indices)
 
 
 def refit(model: Model, vols: Float[ArrayLike, " quote"], kernels: bool = True) -> Model:

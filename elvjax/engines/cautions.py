@@ -40,11 +40,11 @@ def _warn_of_far_expiry(years: Float[ArrayLike, ""], quoted_years: ArrayLike) ->
 def _warn_of_average_correlation(model: Model, shares: Shares) -> None:
     """Warn if a small sub-basket would be priced at its index's average correlation.
 
-    That needs a model with an index but no sectors or correlation pattern, and `shares` that hold
-    no index and from two members up to half of them.
+    That needs a model calibrated to an index with no sectors or correlation pattern, and `shares`
+    that hold no index and from two members up to half of them.
     """
     patterned = model.sectors or model.kernels.pattern is not None
-    if not model.indices or patterned or isinstance(shares, str):
+    if model.source is None or not model.indices or patterned or isinstance(shares, str):
         return
     held = held_tickers(shares)
     if 2 <= len(held) <= len(model.members) / 2 and set(model.indices).isdisjoint(held):

@@ -10,9 +10,12 @@ import pytest
 from scipy import stats
 
 import elvjax as elv
+from elvjax.marginals import surface_objective
 from elvjax.marginals.arbitrage import quotes_in_arbitrage
 from elvjax.marginals.fitting import SmileRefit
 from elvjax.marginals.surface import MarginalSurface
+from elvjax.marginals.surface_data import surface_data
+from elvjax.numerics.least_squares import Curvature, at_optimum
 from elvjax.numerics.tridiagonal_blocks import BlockTridiagonal
 
 YEARS = (0.1, 0.25, 0.5, 1.0, 2.0)
@@ -245,3 +248,27 @@ def test_an_optax_optimiser_fits_a_surface():
 def test_a_start_of_the_wrong_shape_is_refused():
     with pytest.raises(elv.InputError, match="5 by 17 parameters"):
         elv.fit_smiles(chain(), start=np.zeros((5, 3)))
+
+
+@pytest.mark.parametrize("shape", [(3, 16), pytest.param((12, 128), marks=pytest.mark.slow)])
+def test_the_derivative_assembled_by_expiry_is_the_dense_one(shape):
+    """The larger shape takes the loops that skip padding."""
+    rng, count = np.random.default_rng(0), shape[1] * 5 // 8
+    parts = []
+    for at, years in enumerate(np.linspace(0.2, 2, shape[0])):
+        k = 0.3 * np.sqrt(years) * np.linspace(-2, 1.5, count if at < 2 else 10)
+        parts.append(quoted(years, k, 0.3 - 0.1 * k + 0.002 * rng.normal(size=len(k)), 0.004))
+    data = jax.device_put(surface_data(parts, np.zeros(len(parts)), shape, False))
+    point = 0.01 * rng.normal(size=(shape[0], surface_objective.PARAMETERS))
+    point[:, :-2] += np.log(0.3 * np.sqrt(data.quotes.years))[:, None]
+    move = rng.normal(size=shape)
+
+    def change(curvature):
+        def optimum(vols):
+            moved = data._replace(quotes=data.quotes._replace(vols=vols))
+            return at_optimum(surface_objective.residuals, point, moved, curvature)
+
+        return np.asarray(jax.jit(lambda x: jax.jvp(optimum, (x,), (move,))[1])(data.quotes.vols))
+
+    dense = change(Curvature())
+    assert change(surface_objective.SurfaceCurvature()) == pytest.approx(dense, rel=1e-6, abs=1e-6)

@@ -26,12 +26,15 @@ BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
-    for language, code in BLOCK.findall(page.read_text()):
+    text = page.read_text()
+    for block in BLOCK.finditer(text):
+        language, code = block.groups()
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
         elif language == "toml":
-            Path("trades.toml").write_text(code)
-            assert elv.read_trades("trades.toml")
+            *_, file = ["trades.toml", *re.findall(r"`(\w+\.toml)`", text[: block.start()])]
+            Path(file).write_text(code)
+            assert elv.read_trades(file)
         else:
             for line in code.replace("\\\n", " ").splitlines():
                 command, *arguments = shlex.split(line, comments=True)
