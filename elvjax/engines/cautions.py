@@ -40,20 +40,20 @@ def _warn_of_far_expiry(years: Float[ArrayLike, ""], quoted_years: ArrayLike) ->
 def _warn_of_average_correlation(model: Model, shares: Shares) -> None:
     """Warn if a small sub-basket would be priced at its index's average correlation.
 
-    That needs a model calibrated to an index with no sectors or correlation pattern, and `shares`
-    that hold no index and from two members up to half of them.
+    That needs a model with an index but no sectors or correlation pattern, and `shares` that hold
+    no index and from two members up to half of them.
     """
     patterned = model.sectors or model.kernels.pattern is not None
-    if model.source is None or not model.indices or patterned or isinstance(shares, str):
+    if not model.indices or patterned or isinstance(shares, str):
         return
     held = held_tickers(shares)
     if 2 <= len(held) <= len(model.members) / 2 and set(model.indices).isdisjoint(held):
         warn(
-            f"This model has no correlation pattern, so a sub-basket carries the average "
-            f"correlation of {listing(model.indices)}, and one from a single sector comes out too "
-            "calm: on the S&P 500 in July 2026, by up to 12 vol points for technology and by 1 to "
-            "6 for five other sectors. Calibrate with --history, --correlation, a sector column in "
-            "the weights, or the sector's own --index."
+            f"This model has no correlation pattern, so all pairs in {listing(model.indices)} "
+            "share one average correlation. At the index's own, a basket from a single sector "
+            "comes out too calm: on the S&P 500 in July 2026, by up to 12 vol points for "
+            "technology and by 1 to 6 for five other sectors. Calibrate with --history, "
+            "--correlation, a sector column in the weights, or the sector's own --index."
         )
 
 

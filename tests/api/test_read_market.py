@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 import elvjax as elv
 from elvjax.io import limits
-from tests.io.quotes.test_layouts import FUND, saved
+from tests.io.layouts import FUND, saved
 
 pytestmark = pytest.mark.filterwarnings("ignore::elvjax.ElvWarning")
 
