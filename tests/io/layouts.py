@@ -1,4 +1,6 @@
-"""Small synthetic files in the layouts that vendors use."""
+"""Small synthetic files in the layouts that vendors use, and how to read them."""
+
+from elvjax.io.quotes.sources import quote_tables, typed_quotes
 
 CHAINS = {
     "long": """Symbol,Expiration Date,Put/Call,Strike Price,Best Bid,Best Offer,Type
@@ -150,3 +152,7 @@ FUND = """A synthetic fund
 def saved(folder, text, name="file.csv"):
     (folder / name).write_text("\n".join(line.strip() for line in text.splitlines()), "utf-8")
     return folder / name
+
+
+def read_chain(path, dialect, hints, notes):
+    return typed_quotes(quote_tables(path, dialect, notes), hints, notes)

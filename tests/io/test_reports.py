@@ -8,7 +8,7 @@ import pytest
 import elvjax as elv
 from elvjax.cli.inspect import inspect_files
 from elvjax.io.reference.history import read_history
-from tests.io.quotes.test_layouts import saved
+from tests.io.layouts import saved
 
 pytestmark = pytest.mark.filterwarnings("ignore::elvjax.ElvWarning")
 

@@ -10,7 +10,7 @@ from elvjax.errors import InputError
 from elvjax.io.quotes.hints import Hints
 from elvjax.io.tables.sheets import Dialect
 from elvjax.market.evidence import checked_prices
-from tests.io.quotes.test_layouts import read_chain, saved
+from tests.io.layouts import read_chain, saved
 
 DAY = datetime.date(2027, 3, 1)
 

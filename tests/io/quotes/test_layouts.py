@@ -5,14 +5,9 @@ import pytest
 
 from elvjax.errors import InputError
 from elvjax.io.quotes.hints import Hints
-from elvjax.io.quotes.sources import quote_tables, typed_quotes
 from elvjax.io.reference.weights import read_weights
 from elvjax.io.tables.sheets import Dialect
-from tests.io.layouts import CHAINS, GRIDS, saved
-
-
-def read_chain(path, dialect, hints, notes):
-    return typed_quotes(quote_tables(path, dialect, notes), hints, notes)
+from tests.io.layouts import CHAINS, GRIDS, read_chain, saved
 
 
 @pytest.mark.parametrize("layout", CHAINS)

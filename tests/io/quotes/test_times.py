@@ -10,7 +10,7 @@ from elvjax.io.tables.sheets import Dialect
 from elvjax.io.tables.times import told_moment
 from elvjax.market.holdings import Membership
 from elvjax.market.snapshot import take_snapshot
-from tests.io.quotes.test_layouts import read_chain, saved
+from tests.io.layouts import read_chain, saved
 
 
 def snapshot_of(folder, text, date=None, **hints):

@@ -5,7 +5,7 @@ import pytest
 
 from elvjax.errors import ElvWarning, InputError
 from elvjax.io.reference.history import read_history
-from tests.io.quotes.test_layouts import saved
+from tests.io.layouts import saved
 
 YAHOO = """Date,Open,High,Low,Close,Adj Close,Volume
     2027-02-16,1,1,1,9,10,5

@@ -11,7 +11,7 @@ from elvjax.errors import InputError
 from elvjax.io.reference.carry import read_curve
 from elvjax.io.reference.compounding import zero_rates_from_par
 from elvjax.io.tables.sheets import Dialect
-from tests.io.quotes.test_layouts import saved
+from tests.io.layouts import saved
 
 DAY = datetime.date(2027, 3, 1)
 TREASURY = """Date,"1.5 Month","6 Mo","1 Yr","2 Yr"

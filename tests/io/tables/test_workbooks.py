@@ -16,7 +16,7 @@ from elvjax.io.reference.weights import read_weights
 from elvjax.io.tables.sheets import Dialect, read_sheets
 from elvjax.io.tables.table import best_table
 from elvjax.io.trades.shocks import shock_table, shocks_in
-from tests.io.quotes.test_layouts import read_chain, saved
+from tests.io.layouts import read_chain, saved
 
 DAY = datetime.date(2027, 3, 1)
 READERS = {
