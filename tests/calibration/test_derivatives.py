@@ -130,7 +130,7 @@ def test_forward_mode_and_the_risk_to_quotes_agree_with_the_gradient(dow_market,
     )
     vega = elv.greeks(dow_fit.model, TRADES["european"], "vega").vega["DJX"]
     of_index = np.concatenate([[p.ticker == "DJX"] * len(p.vols) for p in dow_market.slices])
-    assert vega == pytest.approx(gradient @ of_index / 100, rel=2e-3)
+    assert vega == pytest.approx(float(gradient @ of_index) / 100, rel=2e-3)
 
 
 def test_a_traced_fit_has_a_model_and_no_scores(small_market):
