@@ -110,7 +110,7 @@ class LocalVolPaths(SamplePaths):
         """
         scales = self._scales()
         if self.drops is None:
-            last = ramp(second[-1:], scales[-1], tie=0.0)
+            last = ramp(second[-1:], scales[-1:], tie=0.0)
             return positive_part(first) * jnp.concatenate([positive_part(second[:-1]), last])
         opens = jnp.append(False, self.drops[:-1])[:, None]
         closes = self.drops.at[-1].set(True)[:, None]
