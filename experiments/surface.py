@@ -1,6 +1,6 @@
-"""How well one surface fits raw quotes, and how little exotics depend on the strikes quoted.
+"""How well one surface fits raw quotes, and how it does at strikes and dates that it has not seen.
 
-    python -m experiments.surface --data ../shared/data
+    python -m experiments.surface --data ../shared/data [--only borrowing]
 
 It prints the figures of docs/surface.md. Errors are in vol points unless a line says otherwise.
 """
@@ -9,12 +9,13 @@ import argparse
 import dataclasses
 import itertools
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 import elvjax as elv
 
@@ -31,6 +32,8 @@ SPLITS: dict[str, tuple[Selection, Selection]] = {
         lambda n: np.random.default_rng(n).permutation(n) >= n / 2,
     ),
 }
+# The S&P 500's chains are cut after the first of these expiries, and predicted at the second.
+CUT, PREDICTED = "2026-11-20", "2027-12-17"
 
 
 def dia_market(data: Path) -> elv.Market:
@@ -151,6 +154,65 @@ def held_out_errors(market: elv.Market, tickers: Iterable[str]) -> np.ndarray:
     return 100 * np.array([np.sqrt(np.mean(np.square(row))) for row in errors.values()])
 
 
+def long_chains(data: Path, most: int | None = None) -> elv.Market:
+    """The S&P 500's members that are quoted at `PREDICTED`, or the first `most` by name."""
+    folder = data / "sp500_2026-07-10"
+    quotes, weights = (pd.read_csv(folder / name) for name in ("chains.csv.gz", "weights_SPY.csv"))
+    names = sorted(set(quotes.ticker[quotes.expiration == PREDICTED]) - {"SPY"})[:most]
+    terms = {"date": "2026-07-10", "rate": 0.04, "exercise": "american"}
+    quotes, weights = (table[table.ticker.isin(names)] for table in (quotes, weights))
+    market = elv.read_market(quotes, weights, **terms)
+    early = {part.ticker for part in market.slices if part.label <= CUT}
+    late = {part.ticker for part in market.slices if part.label == PREDICTED}
+    return only_members(market, sorted(early & late))
+
+
+def only_members(market: elv.Market, names: Iterable[str]) -> elv.Market:
+    """The market of these stocks alone, with no index."""
+    spots = {name: market.spots[name] for name in names}
+    slices = tuple(part for part in market.slices if part.ticker in spots)
+    return dataclasses.replace(market, spots=spots, slices=slices, indices={})
+
+
+def halves(market: elv.Market, count: int) -> list[list[str]]:
+    """Some random halves of the members."""
+    names, rng = market.members, np.random.default_rng(0)
+    return [rng.permutation(names)[: len(names) // 2].tolist() for _ in range(count)]
+
+
+def borrowing_errors(market: elv.Market, cuts: Iterable[Sequence[str]]) -> list[np.ndarray]:
+    """For each list of stocks, their vols' errors at `PREDICTED` if their quotes end at `CUT`.
+
+    A row is a stock, and the columns are strikes of 60, 80 and 100% of its forward. The truth is
+    its smile as fitted to all its quotes.
+    """
+    years = next(part.years for part in market.slices if part.label == PREDICTED)
+
+    def vols(short: Sequence[str]) -> np.ndarray:
+        kept = tuple(p for p in market.slices if p.ticker not in short or p.label <= CUT)
+        model = elv.calibrate(dataclasses.replace(market, slices=kept), correlation=0.3).model
+        return 100 * np.asarray(_vols_at(model.surface, years))
+
+    truth = vols([])
+    return [(vols(short) - truth)[np.isin(market.members, short)] for short in cuts]
+
+
+@jax.jit
+def _vols_at(surface: Any, years: float) -> jax.Array:
+    return jax.vmap(lambda smile: smile.vols(np.log([0.6, 0.8, 1.0]), years))(surface.at(years))
+
+
+def print_borrowing(market: elv.Market) -> None:
+    *by_half, alone = borrowing_errors(market, [*halves(market, 10), market.members])
+    print(f"\n{len(market.members)} of the S&P 500, cut at {CUT}: 60, 80 and 100% at {PREDICTED}")
+    for name, errors in (("half cut", np.vstack(by_half)), ("all cut", alone)):
+        bias, rms = errors.mean(axis=0), np.sqrt(np.mean(errors**2, axis=0))
+        print(f"  {name:9} bias {bias.round(1)}, rms {rms.round(1)}")
+    bias = max(np.abs(errors.mean(axis=0)).max() for errors in by_half)
+    rms = max(np.sqrt(np.mean(errors**2, axis=0)).max() for errors in by_half)
+    print(f"  the worst half and strike: bias {bias:.1f}, rms {rms:.1f}")
+
+
 def print_dia(market: elv.Market) -> None:
     fit = elv.calibrate(market)
     print(f"DIA: the verdict is {fit.verdict}", *fit.reasons, sep="\n  ")
@@ -179,11 +241,17 @@ def print_dow(market: elv.Market) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description="How well one surface fits raw quotes.")
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
-    data = parser.parse_args().data
+    studies = {
+        "dia": lambda data: print_dia(dia_market(data)),
+        "dow": lambda data: print_dow(dow_market(data)),
+        "borrowing": lambda data: print_borrowing(long_chains(data)),
+    }
+    parser.add_argument("--only", choices=studies)
+    arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", elv.ElvWarning)
-    print_dia(dia_market(data))
-    print_dow(dow_market(data))
+    for name in [arguments.only] if arguments.only else studies:
+        studies[name](arguments.data)
 
 
 if __name__ == "__main__":

@@ -1,61 +1,20 @@
 """Putting fitted smiles and kernels together as a model."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
 from elvjax.basket.collocation import PAPER_COS_TERMS, collocated
 from elvjax.calibration.objective import Problem
+from elvjax.calibration.slice_grid import LogSlopes, SliceGrid
 from elvjax.kernels.copula import KernelTerm
 from elvjax.kernels.pattern import FactorPattern
 from elvjax.marginals.marginal import Marginal
-from elvjax.marginals.surface import MarginalSurface
-from elvjax.market.market import Market, Slice
+from elvjax.market.market import Market
 from elvjax.model.building import forward_fields
 from elvjax.model.model import Model
-from elvjax.numerics.padding import pad_with_last, padded_size
 from elvjax.numerics.programs import stored_jit
-
-LogSlopes = Float[Any, "slice slope"]
-
-
-class SliceGrid(NamedTuple):
-    """The slices of a market arranged as a rectangle, with a row for each ticker.
-
-    `slices` holds positions in the market's list of slices, and `years` their expiries. A ticker
-    with fewer expiries than there are columns repeats its last one.
-    """
-
-    slices: Int[Any, "ticker expiry"]
-    years: Float[Any, "ticker expiry"]
-
-    @staticmethod
-    def of(slices: Sequence[Slice], tickers: Sequence[str]) -> "SliceGrid":
-        """Arrange the positions and expiries of `slices` in a grid, a row for each of `tickers`.
-
-        Each ticker needs at least one slice, and its slices must come by rising expiry. Every
-        slice's ticker must be among `tickers`.
-        """
-        by_ticker: dict[str, list[int]] = {ticker: [] for ticker in tickers}
-        for at, part in enumerate(slices):
-            by_ticker[part.ticker].append(at)
-        size = padded_size(max(map(len, by_ticker.values())))
-        chosen = np.stack([pad_with_last(np.array(row), size) for row in by_ticker.values()])
-        return SliceGrid(chosen, np.array([part.years for part in slices])[chosen])
-
-    def surface(self, log_slopes: LogSlopes, rows: Any) -> MarginalSurface:
-        """Return the volatility surfaces of the tickers that `rows` selects from the grid.
-
-        `log_slopes` has a row for each of the market's slices: its fitted smile, as a `Marginal`
-        stores it.
-        """
-        return MarginalSurface(
-            *jax.device_put((self.years[rows], Marginal(log_slopes[self.slices[rows]])))
-        )
 
 
 def assemble_model(

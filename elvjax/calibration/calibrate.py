@@ -12,7 +12,6 @@ import optax
 from jaxtyping import Float
 
 from elvjax.calibration.assembly import (
-    SliceGrid,
     assemble_model,
     collocated_slopes,
     unpacked_kernels,
@@ -24,6 +23,7 @@ from elvjax.calibration.fit import Fit, TracedFit
 from elvjax.calibration.kernel_fit import Search, fit_kernels
 from elvjax.calibration.objective import Problem
 from elvjax.calibration.refit import recalibrate
+from elvjax.calibration.slice_grid import SliceGrid
 from elvjax.calibration.targets import index_expiries, plan_indices
 from elvjax.errors import InputError, unknown
 from elvjax.kernels.kernel import Kernel
@@ -167,7 +167,7 @@ def _fit_as_read(market: Market, choices: Choices, progress: Progress) -> _Outco
         most_steps=search.most_steps,
         progress=lambda done, total: progress("Fitting smiles", done, total),
     )
-    grid = SliceGrid.of(slices, (*market.members, *market.indices))
+    grid = SliceGrid.of(slices, market.members, tuple(market.indices), borrow=not settings.nodes)
     log_slopes, fitted = np.asarray(smiles.marginals.log_slopes), smiles.vols
     model = assemble_model(market, grid, log_slopes, term)
 

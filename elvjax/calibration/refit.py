@@ -14,9 +14,10 @@ import jax
 import jax.core
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from elvjax.calibration.assembly import SliceGrid, collocated_slopes, unpacked_kernels
+from elvjax.calibration.assembly import collocated_slopes, unpacked_kernels
 from elvjax.calibration.kernel_fit import CURVATURE, IndexData, Search
 from elvjax.calibration.objective import Problem, Target
+from elvjax.calibration.slice_grid import SliceGrid
 from elvjax.calibration.targets import IndexPlan, needs_corrections, plan_indices, target_of
 from elvjax.errors import InputError, warn
 from elvjax.kernels.copula import KernelTerm
@@ -96,7 +97,7 @@ class KernelRefit(eqx.Module):
         with contextlib.nullcontext() if traced else jax.core.eval_context():
             plans = plan_indices(problem, held, slices) if model.indices and kernels else []
         return KernelRefit(
-            SliceGrid.of(slices, model.tickers),
+            SliceGrid.of_model(model),
             record.years,
             solution.kernel_parameters,
             plans,

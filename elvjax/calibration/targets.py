@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from elvjax.calibration.assembly import SliceGrid
 from elvjax.calibration.objective import CalendarBand, Problem, Target
+from elvjax.calibration.slice_grid import SliceGrid
 from elvjax.calibration.strikes import TargetStrikes, faded, raw_strikes, surface_strikes
 from elvjax.kernels.pattern import FactorPattern
 from elvjax.marginals.marginal import Marginal
@@ -79,7 +79,8 @@ class IndexPlan(NamedTuple):
         `tables` are all slices' fitted log slopes, `slots` arranges those slices by ticker, and
         `vols` are all quoted vols end to end. `tables` and `vols` may be traced.
         """
-        members, own = (slots.surface(tables, rows) for rows in (self.leg_rows, self.own_row))
+        members = slots.surface(tables, self.leg_rows)
+        own = slots.index_surface(tables, self.own_row)
         smiles = IndexSmiles(members, own, self.pattern, self.sectors, self.block_correlations)
         return smiles, self.expiries._replace(vols=vols[self.expiries.strikes.places])
 

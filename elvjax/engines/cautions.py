@@ -1,5 +1,7 @@
 """Warnings that a model or an engine suits a basket less well than usual."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -8,33 +10,62 @@ from elvjax.errors import listing, warn
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.layout import held_tickers
 from elvjax.model.model import Model, Shares
+from elvjax.model.source import CalibrationRecord
 from elvjax.numerics.programs import stored_jit
-from elvjax.numerics.tracing import concrete_check, known_value
+from elvjax.numerics.tracing import concrete_check, is_traced, known_value
 
 _WIDEST_SPREAD = 1.1
-_FAR_BEYOND = 1.5
+# Quotes end well before an expiry that is this many times as far. A smaller share of an index than
+# the second is not worth a warning.
+_WELL_BEFORE, _NOTABLE = 1.25, 0.01
 
 
 def tell_of_model_limits(model: Model, shares: Shares, years: Float[ArrayLike, ""]) -> None:
     """Warn if the model's quotes say little about this basket's correlation or expiry.
 
-    That is so for a small sub-basket priced at its index's average correlation, and for an expiry,
-    `years` from now, beyond 1.5 times the last quoted one.
+    That is so for a small sub-basket priced at its index's average correlation, and for stocks
+    whose quotes end well before the expiry, which is `years` from now.
     """
     _warn_of_average_correlation(model, shares)
-    if model.source is not None:
-        _warn_of_far_expiry(years, model.source.years)
+    _warn_of_unquoted_smiles(model, shares, years)
 
 
-@concrete_check
-def _warn_of_far_expiry(years: Float[ArrayLike, ""], quoted_years: ArrayLike) -> None:
-    """Warn if the expiry `years` is beyond 1.5 times the last of the quoted expiries."""
-    last = np.asarray(quoted_years).max()
-    if np.asarray(years) > _FAR_BEYOND * last:
+def _warn_of_unquoted_smiles(model: Model, shares: Shares, years: Float[ArrayLike, ""]) -> None:
+    """Name the held stocks whose quotes end well before `years`, and their share of a held index.
+
+    Nothing is said of a model that was not calibrated, or if `years` is traced.
+    """
+    if model.source is None or is_traced(years):
+        return
+    lasts = _last_quoted(model.source.record, model.members)
+    short = _WELL_BEFORE * lasts < float(np.asarray(years))
+    if not short.any():
+        return
+    held = {shares} if isinstance(shares, str) else set(held_tickers(shares))
+    stocks = [
+        name for name, ends in zip(model.members, short, strict=True) if ends and name in held
+    ]
+    named = [listing(stocks)] if stocks else []
+    weights = known_value(model.index_weights)
+    for at, index in enumerate(model.indices):
+        if index in held and weights is not None and (share := weights[at] @ short) >= _NOTABLE:
+            largest = np.argsort(-weights[at] * short)[: np.count_nonzero(weights[at] * short)]
+            named.append(f"{share:.0%} of {index} ({listing(np.array(model.members)[largest], 4)})")
+    if named:
         warn(
-            f"An expiry lies far beyond the last quotes, at year {last:.3g}. Their variance and "
-            "correlation are carried on, and the smile flattens: add longer quotes if you can."
+            f"The quotes of {' and of '.join(named)} end well before an expiry. Their later smiles "
+            "are extrapolated: add longer quotes if you can."
         )
+
+
+# Every price asks, and a walk through a large market's slices would cost as much as the price.
+@functools.lru_cache(maxsize=4)
+def _last_quoted(
+    record: CalibrationRecord, members: tuple[str, ...]
+) -> Float[np.ndarray, " member"]:
+    """Return each member's last quoted expiry, in years."""
+    lasts = {part[0]: years for part, years in zip(record.slices, record.years, strict=True)}
+    return np.array([lasts[member] for member in members])
 
 
 def _warn_of_average_correlation(model: Model, shares: Shares) -> None:

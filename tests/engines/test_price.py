@@ -199,11 +199,6 @@ def test_terms_that_look_like_another_unit_are_priced_with_a_warning():
         elv.Note(basket="A", expiry=1, cap=25)
 
 
-def test_an_expiry_far_beyond_the_quotes_gets_a_warning(small_fit):
-    with pytest.warns(elv.ElvWarning, match="far beyond the last quotes, at year 2"):
-        elv.smile(small_fit.model, "INDEX", "5y", moneyness=1.0)
-
-
 @pytest.mark.parametrize("typed", ["S1", "so1"])
 def test_a_mistyped_ticker_is_matched_by_its_look(typed):
     model = elv.lognormal_model(dict.fromkeys(["S01", "S11", "S21"], 50.0), 0.2, 0.5)

@@ -154,7 +154,7 @@ def report_expiry_gaps(smiles: Smiles, universe: Universe, notes: list[str]) -> 
             (
                 early,
                 f"end before {index}'s last expiry, {last}",
-                "The last smile is carried on, and flattens",
+                "Their later smiles are extrapolated",
             ),
             (
                 late,
