@@ -162,7 +162,6 @@ def _fit_as_read(market: Market, choices: Choices, progress: Progress) -> _Outco
         settings.smile,
         _earlier_smiles(earlier, slices, settings),
         optimizer=search.smile_optimizer,
-        tied=settings.tied,
         indices=tuple(market.indices),
         most_steps=search.most_steps,
         progress=lambda done, total: progress("Fitting smiles", done, total),

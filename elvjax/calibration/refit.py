@@ -147,7 +147,7 @@ def smile_refit(model: Model) -> SmileRefit:
 @functools.lru_cache(maxsize=1)
 def _smile_refit(record: CalibrationRecord, indices: tuple[str, ...]) -> SmileRefit:
     settings = record.settings
-    return SmileRefit.of(record.quotes, settings.smile, record.scatters, settings.tied, indices)
+    return SmileRefit.of(record.quotes, settings.smile, record.scatters, indices)
 
 
 def refit(model: Model, vols: Float[ArrayLike, " quote"], kernels: bool = True) -> Model:

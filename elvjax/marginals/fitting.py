@@ -12,12 +12,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from elvjax.errors import InputError, unknown
 from elvjax.marginals import surface_objective
 from elvjax.marginals.marginal import Marginal
-from elvjax.marginals.slice_fit import SMILES as SMILES
-from elvjax.marginals.slice_fit import fit_slices, plan_slice_refit, refit_slices
+from elvjax.marginals.slice_fit import BY_SLICE, fit_slices, plan_slice_refit, refit_slices
 from elvjax.marginals.slice_fit import marginal_vols as marginal_vols
 from elvjax.marginals.surface_fit import fit_surfaces, plan_surface_refit, refit_surfaces
 from elvjax.market.market import Slice
 from elvjax.numerics.precision import require_float64
+
+SMILES = ("spline", *BY_SLICE)
 
 _MOST_STEPS, _MOST_OPTAX_STEPS = 100, 2000
 
@@ -47,14 +48,13 @@ def fit_smiles(
     start: Float[ArrayLike, "slice earlier"] | None = None,
     optimizer: Any = None,
     most_steps: int | None = None,
-    tied: bool = True,
     indices: Collection[str] = (),
     progress: Callable[[int, int], None] | None = None,
 ) -> SmileFits:
     """Fit a smile to each slice by least squares in vol, weighted by the spreads.
 
     `smile` is "spline" or "sabr". The splines of one ticker are fitted together, as a surface with
-    no calendar arbitrage, unless `tied` is false. SABR smiles are always fitted one by one.
+    no calendar arbitrage. SABR smiles are fitted one by one.
     `indices` are the tickers that are no single stock, whose noisy quotes are smoothed more.
     `start` holds earlier parameters, and a row of NaN starts afresh. `optimizer` is any optax
     optimiser, or None for Levenberg-Marquardt, and `most_steps` bounds each of its searches.
@@ -67,12 +67,12 @@ def fit_smiles(
         raise InputError("There are no slices to fit. Give at least one.")
     if most_steps is None:
         most_steps = _MOST_STEPS if optimizer is None else _MOST_OPTAX_STEPS
-    start = _starts(start, len(slices), smile, tied)
-    if _is_tied(smile, tied):
+    start = _starts(start, len(slices), smile)
+    if smile in BY_SLICE:
+        fits = fit_slices(slices, smile, start, optimizer, most_steps)
+    else:
         progress = progress or (lambda *_: None)
         fits = fit_surfaces(slices, indices, start, optimizer, most_steps, progress)
-    else:
-        fits = fit_slices(slices, smile, start, optimizer, most_steps)
     parameters, log_slopes, vols, scatters, converged, losses = zip(*fits, strict=True)
     marginals = Marginal(jax.device_put(np.stack(log_slopes)))
     return SmileFits(
@@ -88,21 +88,18 @@ class SmileRefit(eqx.Module):
 
     quotes: tuple[Any, ...]
     smile: str = eqx.field(static=True)
-    tied: bool = eqx.field(static=True)
 
     @staticmethod
     def of(
         slices: Sequence[Slice],
         smile: str,
         scatters: Float[ArrayLike, " slice"],
-        tied: bool = True,
         indices: Collection[str] = (),
     ) -> "SmileRefit":
         """The arguments are those of the earlier fit, and `scatters` are from its result."""
-        scatters = np.asarray(scatters)
-        if _is_tied(smile, tied):
-            return SmileRefit(plan_surface_refit(slices, indices, scatters), smile, True)
-        return SmileRefit(plan_slice_refit(slices, scatters), smile, False)
+        if smile in BY_SLICE:
+            return SmileRefit(plan_slice_refit(slices), smile)
+        return SmileRefit(plan_surface_refit(slices, indices, np.asarray(scatters)), smile)
 
     def __call__(
         self,
@@ -118,32 +115,29 @@ class SmileRefit(eqx.Module):
         Either way the derivatives come from the optimality condition.
         """
         arrays: Any = (*self.quotes, parameters, vols)
-        if self.tied:
+        if self.smile not in BY_SLICE:
             return refit_surfaces(*arrays, optimizer=optimizer, most_steps=most_steps)
         return refit_slices(*arrays, smile=self.smile, optimizer=optimizer, most_steps=most_steps)
 
 
 @functools.cache
-def parameter_count(smile: str, tied: bool = False) -> int:
-    if _is_tied(smile, tied):
+def parameter_count(smile: str) -> int:
+    """Return how many parameters one slice of this kind of smile has."""
+    if smile not in BY_SLICE:
         return surface_objective.PARAMETERS
     one = jax.ShapeDtypeStruct((1,), float)
-    return jax.eval_shape(SMILES[smile].start, one, one, one, 1.0).shape[0]
+    return jax.eval_shape(BY_SLICE[smile].start, one, one, one, 1.0).shape[0]
 
 
-def _is_tied(smile: str, tied: bool) -> bool:
-    return tied and smile == "spline"
-
-
-def _starts(start: Any, slices: int, smile: str, tied: bool) -> np.ndarray:
-    """A row for each slice. A tied spline can start an untied one, and the other way round."""
-    count = parameter_count(smile, tied)
+def _starts(start: Any, slices: int, smile: str) -> Float[np.ndarray, "slice parameter"]:
+    """Return a row of starting parameters for each slice, which is NaN if there are none."""
+    count = parameter_count(smile)
     if start is None:
         return np.full((slices, count), np.nan)
     start = np.asarray(start, float)
-    if start.shape not in [(slices, parameter_count(smile, either)) for either in (True, False)]:
+    if start.shape != (slices, count):
         raise InputError(
             f"`start` has the shape {start.shape}. Give the {slices} by {count} parameters of an "
             f"earlier {smile} fit."
         )
-    return np.pad(start, ((0, 0), (0, count)))[:, :count]
+    return start

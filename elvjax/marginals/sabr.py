@@ -13,7 +13,6 @@ from elvjax.marginals.marginal import Marginal
 from elvjax.numerics.precision import jit64
 
 BETA = 0.9
-FOLLOWS_NOISE = False
 _MOST_RHO = 0.999
 
 Parameters = Float[Array, " 3"]

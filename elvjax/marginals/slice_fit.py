@@ -1,4 +1,4 @@
-"""Smiles fitted one expiry at a time: SABR always, and the spline when it is not tied."""
+"""Smiles fitted one expiry at a time, as SABR's are."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -10,18 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from elvjax.marginals import sabr, spline
+from elvjax.marginals import sabr
 from elvjax.marginals.marginal import Marginal
 from elvjax.market.market import Slice
-from elvjax.market.weighting import QuoteRows, quote_rows, scatter_about
+from elvjax.market.weighting import QuoteRows, quote_rows
 from elvjax.numerics.least_squares import Optimum, at_optimum, least_squares, searches_by_row
 from elvjax.numerics.padding import pad_with_last, padded_size
 from elvjax.numerics.programs import stored_jit
 from elvjax.numerics.sparse_map import sparse_map
 
-# A smile model is a module with `start`, `misfit`, `penalty` and `marginal`, each of one slice,
-# and `FOLLOWS_NOISE`, which says whether it is flexible enough to.
-SMILES: dict[str, ModuleType] = {"spline": spline, "sabr": sabr}
+# Each is a module with `start`, `misfit`, `penalty` and `marginal`, all of one slice.
+BY_SLICE: dict[str, ModuleType] = {"sabr": sabr}
 
 # Slices in one chunk step together, and wait for the slowest among them.
 _CHUNK = 16
@@ -75,24 +74,14 @@ def fit_slices(
     optimizer: Any,
     most_steps: int,
 ) -> list[FittedSmile]:
-    """Fit each slice alone. Where a flexible smile finds scatter, it is fitted again with it."""
+    """Fit each slice alone, with the weights that its spreads give."""
+    history = history_size(most_steps)
     search = functools.partial(
-        _search, most_steps=most_steps, optimizer=optimizer, history=history_size(most_steps)
+        _search, smile=smile, most_steps=most_steps, optimizer=optimizer, history=history
     )
-    fit = functools.partial(_in_batches, functools.partial(search, smile=smile), like=slices)
-    scatters = np.zeros(len(slices))
-    fits = fit(slices, scatters, start)
-    if SMILES[smile].FOLLOWS_NOISE:
-        scatters[:] = [scatter_about(part, one[0]) for part, one in zip(slices, fits, strict=True)]
-    noisy = np.flatnonzero(scatters).tolist()
-    again = fit([slices[at] for at in noisy], scatters[noisy], np.nan * start[noisy])
-    for at, one in zip(noisy, again, strict=True):
-        fits[at] = one
     return [
-        FittedSmile(parameters, slopes, vols, float(scatter), bool(converged), losses[:steps])
-        for scatter, (vols, slopes, parameters, converged, steps, losses) in zip(
-            scatters, fits, strict=True
-        )
+        FittedSmile(parameters, slopes, vols, 0.0, bool(converged), losses[:steps])
+        for vols, slopes, parameters, converged, steps, losses in _in_batches(search, slices, start)
     ]
 
 
@@ -100,8 +89,7 @@ def marginal_vols(
     slices: Sequence[Slice], log_slopes: Float[np.ndarray, "slice slope"]
 ) -> list[Float[np.ndarray, " quote"]]:
     """The vols of a marginal for each slice, at its quoted strikes."""
-    rows = _in_batches(_vols, slices, np.zeros(len(slices)), log_slopes, like=slices)
-    return [row for (row,) in rows]
+    return [row for (row,) in _in_batches(_vols, slices, log_slopes)]
 
 
 def _residuals(model: ModuleType, parameters: Array, quotes: QuoteRows) -> Array:
@@ -113,14 +101,14 @@ def _residuals(model: ModuleType, parameters: Array, quotes: QuoteRows) -> Array
 def _optimum(
     smile: str, quotes: QuoteRows, start: Array, most_steps: Any, optimizer: Any, history: int = 0
 ) -> Optimum:
-    residuals = functools.partial(_residuals, SMILES[smile])
+    residuals = functools.partial(_residuals, BY_SLICE[smile])
     return least_squares(residuals, start, quotes, most_steps, optimizer, history=history)
 
 
 def _searched(
     rows: Any, count: Any, smile: str, most_steps: Any, optimizer: Any, history: int
 ) -> tuple[Array, ...]:
-    model = SMILES[smile]
+    model = BY_SLICE[smile]
 
     def fit(quotes: QuoteRows, earlier: Array) -> tuple[Any, ...]:
         start = jnp.where(jnp.isnan(earlier), model.start(*quotes), earlier)
@@ -145,26 +133,18 @@ _vols = stored_jit(_vols_of_rows)
 
 
 def _in_batches(
-    program: Callable[..., Any],
-    slices: Sequence[Slice],
-    scatters: Float[np.ndarray, " slice"],
-    extra: np.ndarray,
-    like: Sequence[Slice],
+    program: Callable[..., Any], slices: Sequence[Slice], extra: np.ndarray
 ) -> list[tuple[np.ndarray, ...]]:
-    """Run `program((quotes, extra), count)` on padded batches; its first result is one per quote.
-
-    The calls take the shape that suits the longest of the slices in `like`.
-    """
-    longest = max(len(part.vols) for part in like)
+    """Run `program((quotes, extra), count)` on padded batches; its first result is by quote."""
     counts = np.array([len(part.vols) for part in slices])
     order = np.argsort(-counts, kind="stable")
     results: list[Any] = [None] * len(slices)
     while len(order):
         # One freak smile must not set the width for all.
-        width = padded_size(max(int(counts[order[0]]), min(longest, _WIDE)), 16)
+        width = padded_size(max(int(counts[order[0]]), min(int(counts.max()), _WIDE)), 16)
         size = _MOST_SLICES if width <= _WIDE else _CHUNK
         batch, order = order[:size], order[size:]
-        rows = quote_rows([slices[at] for at in batch], scatters[batch], width), extra[batch]
+        rows = quote_rows([slices[at] for at in batch], np.zeros(len(batch)), width), extra[batch]
         padded = jax.tree.map(functools.partial(pad_with_last, size=size), rows)
         by_quote, *others = jax.device_get(program(padded, len(batch)))
         for row, at in enumerate(batch):
@@ -187,12 +167,11 @@ def _in_chunks(function: Callable[..., Any], rows: Any, count: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), outputs)
 
 
-def plan_slice_refit(
-    slices: Sequence[Slice], scatters: Float[np.ndarray, " slice"]
-) -> tuple[Any, ...]:
+def plan_slice_refit(slices: Sequence[Slice]) -> tuple[Any, ...]:
     """The leading arguments of `refit_slices`: padded quotes, and where each one belongs."""
     width = padded_size(max(len(part.vols) for part in slices), 16)
-    return quote_rows(slices, scatters, width), quote_places(slices, np.arange(len(slices)), width)
+    quotes = quote_rows(slices, np.zeros(len(slices)), width)
+    return quotes, quote_places(slices, np.arange(len(slices)), width)
 
 
 def _refitted(
@@ -204,7 +183,7 @@ def _refitted(
     optimizer: Any,
     most_steps: int,
 ) -> tuple[Array, Array, Array]:
-    model = SMILES[smile]
+    model = BY_SLICE[smile]
     quotes = quotes._replace(vols=placed_vols(quotes, places, vols))
     found = jax.lax.stop_gradient(jnp.asarray(parameters))
     converged = jnp.ones(len(found), bool)

@@ -1,30 +1,25 @@
 """The default smile model: ln q' is a cubic spline in the normal score z.
 
 q(z) is the quantile of ln(S/F) at the probability N(z). It rises whatever the parameters, so no
-smile has butterfly arbitrage. The parameters are the spline's coefficients, and are fitted with a
-penalty on their differences.
+smile has butterfly arbitrage. The parameters are the spline's coefficients, so the log slopes
+are `parameters @ BASIS`. `surface_objective` says how they are fitted.
 """
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from elvjax.marginals.marginal import SLOPE_SCORES, Marginal
-from elvjax.numerics.black import vol_misfit
+from elvjax.marginals.marginal import SLOPE_SCORES
 from elvjax.numerics.grid import cubic_weights
 
 Parameters = Float[Array, " parameter"]
 Quotes = Float[Array, " quote"]
 Years = Float[ArrayLike, ""]
 
-FOLLOWS_NOISE = True
-
 _CELLS = 12
 PARAMETERS = _CELLS + 3
 # Knots are even in tanh(z / _SCALE): close at the money, and q' levels off in the tails.
 _SCALE = 3.0
-# In vol per unit of ln q'. Their ratio makes a trend fade within about one score of the quotes.
-_BENDING, _TENSION = 6e-4, 3e-4
 
 
 def _basis() -> Float[np.ndarray, "parameter slope"]:
@@ -57,26 +52,7 @@ def start(k: Quotes, vols: Quotes, weights: Quotes, years: Years) -> Parameters:
     return jnp.log(jnp.maximum(2 * local[:-1] - local[-1], local[:-1] * 0.8) * jnp.sqrt(years))
 
 
-def misfit(parameters: Parameters, k: Quotes, vols: Quotes, years: Years) -> Quotes:
-    """The smile's vols less the quoted ones at the log moneyness `k`, to first order."""
-    return vol_misfit(marginal(parameters, years).time_values(k), k, vols, years)
-
-
-def penalty(parameters: Parameters, start: Parameters) -> Float[Array, " term"]:
-    """Residuals that smooth the spline: its second and first differences, and its `steepness`.
-
-    All are zero for a flat smile, which is therefore fitted exactly.
-    """
-    bends, slopes = jnp.diff(parameters, 2), jnp.diff(parameters)
-    return jnp.concatenate([_BENDING * bends, _TENSION * slopes, steepness(parameters, start)])
-
-
-def steepness(parameters: Parameters, reference: Parameters) -> Float[Array, " parameter"]:
-    """A penalty on tails in which q' is far above its value at the middle of `reference`."""
-    middle = jnp.exp(reference[PARAMETERS // 2])
+def steepness(parameters: Parameters) -> Float[Array, " parameter"]:
+    """A penalty on tails in which q' is far above its value in the middle."""
+    middle = jnp.exp(parameters[PARAMETERS // 2])
     return jnp.maximum(jnp.exp(parameters) - middle, 0.0) ** 2 * _STEEPNESS
-
-
-def marginal(parameters: Parameters, years: Years) -> Marginal:
-    """The distribution that the parameters give. They set its width, so `years` is not used."""
-    return Marginal(parameters @ BASIS)

@@ -143,9 +143,12 @@ def _own_terms(
 
 
 def _own_gradients(
-    data: SurfaceData, parameters: Parameters, forces: Float[Array, "expiry feature"]
+    data: SurfaceData,
+    parameters: Parameters,
+    forces: Float[Array, "expiry feature"],
+    exact: Bool[ArrayLike, ""],
 ) -> tuple[Parameters, Float[Array, "expiry quote"], Float[Array, "expiry feature"]]:
-    """The gradients of |own residuals|^2 / 2 + forces . features, and the features.
+    """The gradients of the own residuals' `_loss` + forces . features, and the features.
 
     The first is in the parameters and the second in the quoted vols. Each block of quotes is
     differentiated inside the loop, since reverse mode through it would store the padding too.
@@ -154,16 +157,21 @@ def _own_gradients(
     def apart_from_quotes(parameters: Array) -> tuple[tuple[Array, Array], Array]:
         coefficients = marginal(parameters).coefficients()
         features = jax.vmap(_features)(parameters, coefficients)
-        loss = jnp.sum(_roughnesses(data, parameters) ** 2) / 2 + jnp.vdot(forces, features)
+        loss = _loss(_roughnesses(data, parameters), exact) + jnp.vdot(forces, features)
         return (coefficients, loss), features
 
     def of_quotes(coefficients: Array, *block: Array) -> Array:
-        return jnp.sum(_misses(data, _gapped(parameters), coefficients, *block) ** 2) / 2
+        return _loss(_misses(data, _gapped(parameters), coefficients, *block), exact)
 
     (coefficients, _), pull_back, features = jax.vjp(apart_from_quotes, parameters, has_aux=True)
     gradients = functools.partial(jax.grad(of_quotes, (0, 2)), coefficients)
     to_coefficients, to_vols = _by_block(gradients, data.quotes)
     return pull_back((to_coefficients.sum(axis=0), jnp.ones(())))[0], _joined(to_vols), features
+
+
+def _loss(residuals: Array, exact: Bool[ArrayLike, ""]) -> Float[Array, ""]:
+    """Return |r|^2 / 2 if `exact`, and else |r - r0|^2 / 2 at r0 = r, whose Hessian is J'J."""
+    return jnp.sum((residuals - jnp.where(exact, 0.0, jax.lax.stop_gradient(residuals))) ** 2) / 2
 
 
 def _gapped(parameters: Parameters) -> Bool[Array, "expiry 1"]:
@@ -214,7 +222,7 @@ def _roughness(parameters: Float[Array, " parameter"], smoothing: Array) -> Floa
     differences = [_weight(pair, smoothing) * jnp.diff(logs, n) for n, pair in _DIFFERENCES.items()]
     size, score = _GAP_COST * jnp.arcsinh(parameters[GAP_SIZE]), parameters[GAP_SCORE]
     gap = jnp.stack([size, _GAP_CENTRING * score])
-    return jnp.concatenate([*differences, spline.steepness(logs, logs), gap])
+    return jnp.concatenate([*differences, spline.steepness(logs), gap])
 
 
 def _features(
@@ -294,9 +302,14 @@ def _assembled(own: Array, slopes: Array, bends: Array, data: SurfaceData) -> Bl
 
 @dataclass(frozen=True)
 class SurfaceCurvature(Curvature):
-    """The second derivatives of `residuals`, at a cost in proportion to the expiries."""
+    """The second derivatives of `residuals`, at a cost in proportion to the expiries.
+
+    A point counts as an optimum if no expiry's gradient is above `stationary` times its quotes'
+    curvature, which is about the change in ln q' that a further step would make.
+    """
 
     tolerance: float = 1e-7
+    stationary: float = 1e-4
 
     def gauss_newton(
         self, residuals: Residuals, point: Parameters, data: SurfaceData
@@ -325,19 +338,29 @@ class SurfaceCurvature(Curvature):
         The links enter each expiry's own loss through the forces on its features. Differentiating
         that loss's gradients in the parameters and in the vols along each parameter then gives
         both the expiry's block of H and dg/d vols.
+
+        Away from an optimum, such as at smiles saved under another objective, H can be nearly
+        singular. There both are taken from Gauss-Newton's J'J, which cannot be.
         """
         ((place, move),) = moves.items()
         assert jax.tree.leaves(data)[place] is data.quotes.vols
         features = jax.vmap(_features)(point, marginal(point).coefficients())
         changes = jnp.diff(features, axis=0)
-        link_forces = jax.grad(lambda changes: jnp.sum(_link_residuals(changes, data) ** 2) / 2)
-        forces, bends = jax.jvp(link_forces, (changes,), (jnp.ones_like(changes),))
+        link_forces = jax.grad(lambda changes, exact: _loss(_link_residuals(changes, data), exact))
+
+        def gradient(data: SurfaceData, point: Array, forces: Array) -> Array:
+            return _own_gradients(data, point, forces, True)[0]
+
+        forces = jnp.subtract(*_both_sides(link_forces(changes, True)))
+        pulls = jnp.abs(over_expiries(gradient, *jax.lax.stop_gradient((data, point, forces))))
+        curvatures = jnp.sum((data.quotes.weights * data.quotes.vols) ** 2, axis=1)
+        exact = jnp.all((pulls.max(axis=1) <= self.stationary * curvatures) | ~quoted(data))
 
         def curved(data: SurfaceData, point: Array, forces: Array) -> tuple[Array, Array, Array]:
-            return _with_slopes(lambda point: _own_gradients(data, point, forces), point)[1]
+            return _with_slopes(lambda point: _own_gradients(data, point, forces, exact), point)[1]
 
-        forces = jnp.subtract(*_both_sides(forces))
-        blocks, mixed, slopes = over_expiries(curved, data, point, forces)
+        _, bends = jax.jvp(lambda at: link_forces(at, exact), (changes,), (jnp.ones_like(changes),))
+        blocks, mixed, slopes = over_expiries(curved, data, point, exact * forces)
         change = jnp.einsum("epq,eq->ep", mixed, move)
         return -_assembled(blocks, slopes, bends, data).solve(0.0, change)
 

@@ -12,7 +12,6 @@ from elvjax.market.market import Slice
 FARTHEST_DEVIATIONS = 6.0
 # No quote is trusted beyond a twentieth of a vol point, however narrow its spread.
 _LEAST_NOISE = 5e-4
-_ROUGHNESS_OF_CLEAN_QUOTES = 1.5e-3
 
 
 class QuoteRows(NamedTuple):
@@ -55,17 +54,6 @@ def _noise(
     widest = np.fmax.reduce(spreads, axis=-1, keepdims=True, initial=0.0)
     half_spreads = np.where(np.isnan(spreads), widest, spreads) / 2
     return np.sqrt(_LEAST_NOISE**2 + (half_spreads / 4) ** 2 + scatter**2)
-
-
-def scatter_about(part: Slice, fitted: Float[np.ndarray, " quote"]) -> float:
-    """A slice's noise beyond its spreads: twice the weighted rms by which a flexible fit misses.
-
-    The misses are measured from the spreads, and what clean quotes would show is taken off.
-    """
-    allowed = np.nan_to_num((part.ask_vols - part.bid_vols) / 2)
-    misses = np.maximum(np.abs(fitted - part.vols) - allowed, 0.0)
-    weights = quote_weights(part) ** 2
-    return 2 * max(np.sqrt(weights @ misses**2 / weights.sum()) - _ROUGHNESS_OF_CLEAN_QUOTES, 0.0)
 
 
 def quote_rows(

@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from elvjax.marginals import spline
-from elvjax.marginals.fitting import parameter_count
 from elvjax.marginals.marginal import Marginal
 from elvjax.marginals.surface import MarginalSurface
 from elvjax.numerics.black import implied_deviation, vol_misfit
@@ -97,7 +96,7 @@ def _refitted(
         targets = vols + jnp.maximum(shift, (_LEAST_VOL - 1) * vols.min())
 
         def logs(change: Array) -> Array:
-            moved = jnp.log(scales) + spline.marginal(change, years).log_slopes
+            moved = jnp.log(scales) + change @ spline.BASIS
             # A skew too steep for its new level must not be bought with ever heavier tails.
             return jnp.where(shift < 0, jnp.minimum(moved, 1.0), moved)
 
@@ -107,7 +106,7 @@ def _refitted(
             roughness = jnp.concatenate([jnp.diff(change, 2), jnp.diff(change)])
             return jnp.concatenate([misfit, _SMOOTHING * roughness])
 
-        found = logs(minimise(residuals, jnp.zeros(parameter_count("spline")), _STEPS).parameters)
+        found = logs(minimise(residuals, jnp.zeros(spline.PARAMETERS), _STEPS).parameters)
         values = jnp.maximum(Marginal(today + found).time_values(k), 0.0)
         reached = implied_deviation(k, values) / jnp.sqrt(years)
         return jnp.exp(found), jnp.abs(reached - vols - shift)[_JUDGED].max()

@@ -189,27 +189,21 @@ def test_earnings_keep_their_step_in_variance_and_their_two_humps(chance_up, up)
     assert density[gap] < 0.5 * min(density[:gap].max(), density[gap:].max())
 
 
-@pytest.mark.parametrize(
-    ("smile", "tied"),
-    [
-        ("spline", True),
-        *(pytest.param(name, False, marks=pytest.mark.slow) for name in ("spline", "sabr")),
-    ],
-)
-def test_the_derivative_in_the_vols_is_that_of_a_fresh_fit(smile, tied):
+@pytest.mark.parametrize("smile", ["spline", pytest.param("sabr", marks=pytest.mark.slow)])
+def test_the_derivative_in_the_vols_is_that_of_a_fresh_fit(smile):
     slices = chain(0.01, 0.008, years=(0.25, 0.9, 0.95, 1.0, 1.05))
     slices[2] = moved(slices[2], -0.012)  # so that the calendar constraint is in force
-    fits = elv.fit_smiles(slices, smile, tied=tied)
+    fits = elv.fit_smiles(slices, smile)
     tilts = [(at - 1.5) * (1 + 2 * part.log_moneyness) for at, part in enumerate(slices)]
     vols, tilt = np.concatenate([part.vols for part in slices]), np.concatenate(tilts)
 
     def width(vols):
-        slopes = SmileRefit.of(slices, smile, fits.scatters, tied)(fits.parameters, vols)[1]
+        slopes = SmileRefit.of(slices, smile, fits.scatters)(fits.parameters, vols)[1]
         return elv.Marginal(slopes).width()
 
     def fresh(size):
         bumped = [moved(part, size * by) for part, by in zip(slices, tilts, strict=True)]
-        return elv.fit_smiles(bumped, smile, tied=tied).marginals.width()
+        return elv.fit_smiles(bumped, smile).marginals.width()
 
     expected = np.asarray(fresh(2e-4) - fresh(-2e-4)) / 4e-4
     assert jax.jit(jax.jacrev(width))(vols) @ tilt == pytest.approx(expected, rel=0.01, abs=0.003)
@@ -290,4 +284,21 @@ def test_the_derivative_assembled_by_expiry_is_the_dense_one(shape):
         return np.asarray(jax.jit(lambda x: jax.jvp(optimum, (x,), (move,))[1])(data.quotes.vols))
 
     dense = change(Curvature())
-    assert change(surface_objective.SurfaceCurvature()) == pytest.approx(dense, rel=1e-6, abs=1e-6)
+    always_exact = surface_objective.SurfaceCurvature(stationary=np.inf)
+    assert change(always_exact) == pytest.approx(dense, rel=1e-6, abs=1e-6)
+
+
+def test_smiles_that_are_no_optimum_of_their_surface_still_follow_their_vols():
+    """So are those of a model saved under another objective. The exact Hessian fails there."""
+    slices = chain(0.01)
+    fits = elv.fit_smiles(slices)
+    saved = fits.parameters.copy()
+    saved[:, :-2] += 0.1 * np.random.default_rng(0).normal(size=saved[:, :-2].shape)
+    refit, vols = SmileRefit.of(slices, "spline", fits.scatters), [p.vols for p in slices]
+
+    def at_the_money(shift):
+        smiles = elv.Marginal(refit(saved, np.concatenate(vols) + shift)[1])
+        years = np.array([part.years for part in slices])
+        return jax.vmap(vols_of, (0, None, 0))(smiles, jnp.zeros(1), years)
+
+    assert np.asarray(jax.jacfwd(at_the_money)(0.0)) == pytest.approx(1.0, abs=0.05)

@@ -87,7 +87,7 @@ def read_source(node: Node, model: Model) -> Source:
         filled=filled,
         solution=Solution(
             quotes["vols"].numbers(every, POSITIVE),
-            slices["parameters"].numbers((*each, parameter_count(settings.smile, settings.tied))),
+            slices["parameters"].numbers((*each, parameter_count(settings.smile))),
             node["kernel_parameters"].numbers((len(model.kernels.years), fitted)),
         ),
     )
