@@ -28,7 +28,7 @@ Curve = Float[np.ndarray, " point"]
 
 
 @contextlib.contextmanager
-def _quietly() -> Iterator[None]:
+def quietly() -> Iterator[None]:
     """Silence warnings about strikes and kernels that a picture chose, and the user did not."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ElvWarning)
@@ -39,7 +39,7 @@ def smile_across(model: Model, part: SliceFit) -> Smile:
     """The model's smile across the scored quotes of a slice."""
     strikes = part.quotes.strikes[part.scored] if part.scored.any() else part.quotes.strikes
     grid = np.geomspace(strikes.min(), strikes.max(), _POINTS)
-    with _quietly():
+    with quietly():
         return smile(model, {part.quotes.ticker: 1.0}, part.quotes.years, strikes=grid)
 
 
@@ -48,7 +48,7 @@ def smile_around(model: Model, basket: Shares, expiry: Expiry, low: float, high:
     central = smile(model, basket, expiry, moneyness=np.ones(_POINTS))
     deviation = central.vols[0] * np.sqrt(central.years)
     grid = central.forward * np.exp(deviation * np.linspace(low, high, _POINTS))
-    with _quietly():
+    with quietly():
         return smile(model, basket, expiry, strikes=grid, correlations=True)
 
 
@@ -87,7 +87,7 @@ def flat_fit(model: Model, part: SliceFit) -> SliceFit:
         # So thin a tail can leave a far strike with no value, and so with no vol.
         return float(np.sum((weights * (np.nan_to_num(vols_at(correlation)) - quotes.vols)) ** 2))
 
-    with _quietly():
+    with quietly():
         best: Any = minimize_scalar(loss, bounds=(0.0, 0.999), options={"xatol": 1e-3})
         return SliceFit(quotes, vols_at(best.x), bool(best.success))
 

@@ -16,6 +16,7 @@ from elvjax.io.writing import FilePath, check_outputs, write_file
 from elvjax.market.market import DroppedQuote
 from elvjax.numerics.table import Column
 from elvjax.report import plots
+from elvjax.report.curves import quietly
 from elvjax.report.markup import Html, document, folded, picture, pictures, table, tag
 
 _MOST_PANELS, _MOST_LINES, _MOST_MEMBERS, _MOST_DROPPED = 18, 5, 8, 2000
@@ -152,9 +153,11 @@ def _index(fit: Fit, parts: Sequence[SliceFit]) -> Iterator[Html]:
     later = [part for part in parts if part.quotes.years > parts[-1].quotes.years / 30]
     years = [part.quotes.years for part in _spread(later, _MOST_LINES)]
     basket = {index: 1.0}
+    # The local vol warns of short quotes once, where these two would at every expiry.
+    correlations, density = map(quietly(), (plots.plot_correlations, plots.plot_density))
     drawings = {
-        "implied correlation": lambda ax: plots.plot_correlations(model, basket, years, ax=ax),
-        "density": lambda ax: plots.plot_density(model, basket, years, ax=ax),
+        "implied correlation": lambda ax: correlations(model, basket, years, ax=ax),
+        "density": lambda ax: density(model, basket, years, ax=ax),
         "local vol": lambda ax: plots.plot_local_vol(
             local_vol(model, basket, years[-1]), years, ax=ax
         ),
