@@ -239,3 +239,13 @@ def test_aapl_gets_its_peers_term_structure(data):
     assert lasts["AAPL"] < 0.3 and change(model, "AAPL") == pytest.approx(usual, abs=0.03)
     assert member_arbitrage(model.surface).max() < 1e-4
     assert cautions(model, {"AAPL": 1, "MSFT": 1}, 2.0)[0].startswith("The quotes of AAPL end")
+
+
+@pytest.mark.slow
+def test_an_index_fitted_on_borrowed_smiles_has_risk_to_its_own_quotes_alone(small_market):
+    """That holds only if the kernels' fit and its derivative see the smiles that prices do."""
+    short = small_market.members[::2]
+    slices = tuple(p for p in small_market.slices if p.ticker not in short or p.years <= 0.25)
+    model = elv.calibrate(dataclasses.replace(small_market, slices=slices)).model
+    vega = dict(elv.greeks(model, put("INDEX", 1.5)).vega)
+    assert sum(map(abs, vega.values())) == pytest.approx(vega["INDEX"], rel=0.05)
