@@ -1,7 +1,8 @@
-"""What a workbook's values do not show: which cells are errors, and which are percentages.
+"""What a workbook's values do not show: which cells are errors, percentages or merged.
 
 A spreadsheet stores 110% as 1.1, and only the cell's format tells it from a strike of 1.1. The
-library that reads the values also gives #REF!, and a formula never calculated, as an empty cell.
+library that reads the values also gives #REF!, and a formula never calculated, as an empty cell,
+and does not report the merged cells of an ods.
 """
 
 import io
@@ -17,7 +18,8 @@ from elvjax.io.tables.numbers import UNCALCULATED
 from elvjax.io.tables.sources import Content
 
 PERCENT = "%"
-# By sheet, then by row and column from 0: PERCENT, or the text of an error.
+MERGED_WITH_ABOVE = "^"
+# By sheet, then by row and column from 0: one of those two, or the text of an error.
 Marks = dict[str, dict[tuple[int, int], str]]
 
 _BUILT_IN_PERCENT_FORMATS = {"9", "10"}
@@ -38,6 +40,14 @@ def cell_marks(content: Content) -> Marks:
         "cell and 110% as 1.1. Save it as xlsx or CSV if it has any."
     )
     return {}
+
+
+def is_ods(content: Content) -> bool:
+    """Whether a workbook is an OpenDocument spreadsheet."""
+    if not content.data.startswith(b"PK"):
+        return False
+    with zipfile.ZipFile(io.BytesIO(content.data)) as book:
+        return "content.xml" in book.namelist()
 
 
 def address(row: int, column: int) -> str:
@@ -119,11 +129,17 @@ def _ods_marks(content: bytes, name: str) -> Marks:
         for row in table.iterfind(".//{*}table-row"):
             height, left = int(dict(_attributes(row)).get("number-rows-repeated", 1)), 0
             for cell in row:
-                width = int(dict(_attributes(cell)).get("number-columns-repeated", 1))
-                if mark := _ods_mark(cell):
-                    check_limit("workbook cells", count := count + height * width, name)
-                    for at in range(height * width):
-                        found[top + at // width, left + at % width] = mark
+                sizes = dict(_attributes(cell))
+                width = int(sizes.get("number-columns-repeated", 1))
+                blocks = [(mark, top, height)] if (mark := _ods_mark(cell)) else []
+                if int(sizes.get("number-columns-spanned", 1)) == 1:
+                    covered = int(sizes.get("number-rows-spanned", 1)) - 1
+                    blocks += [(MERGED_WITH_ABOVE, top + 1, covered)] if covered > 0 else []
+                for mark, first, rows in blocks:
+                    check_limit("workbook cells", count := count + rows * width, name)
+                    # A covered cell may keep a hidden value, whose mark must not undo the merge.
+                    for at in range(rows * width):
+                        found.setdefault((first + at // width, left + at % width), mark)
                 left += width
             top += height
     return marks

@@ -89,26 +89,54 @@ def test_a_percent_cell_under_a_percent_heading_is_divided_once(tmp_path):
     assert weights.rows[0].dividend_yield == pytest.approx(0.01234)
 
 
-def test_an_opendocument_sheet_shows_its_errors_and_percentages(tmp_path):
+ODS_CELL = '<table:table-cell office:value-type="{}" {}><text:p>{}</text:p></table:table-cell>'
+
+
+def ods_rows(folder, *rows):
+    """The cells read from an OpenDocument sheet whose rows are this XML."""
     spaces = " ".join(
         f'xmlns:{name}="urn:oasis:names:tc:opendocument:xmlns:{name}:1.0"'
         for name in ("office", "table", "text")
     )
-    cell = '<table:table-cell office:value-type="{}" {}><text:p>{}</text:p></table:table-cell>'
-    cells = cell.format("percentage", 'office:value="0.04" table:number-columns-repeated="2"', "4%")
-    cells += cell.format("string", 'office:string-value="" calc:value-type="error"', "#REF!")
-    with zipfile.ZipFile(tmp_path / "book.ods", "w") as book:
+    body = "".join(f"<table:table-row>{row}</table:table-row>" for row in rows)
+    with zipfile.ZipFile(folder / "book.ods", "w") as book:
         book.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
         book.writestr("META-INF/manifest.xml", "<manifest/>")
         book.writestr(
             "content.xml",
             f'<office:document-content {spaces} xmlns:calc="urn:calc"><office:body>'
-            f'<office:spreadsheet><table:table table:name="S"><table:table-row>{cells}'
-            "</table:table-row></table:table></office:spreadsheet></office:body>"
-            "</office:document-content>",
+            f'<office:spreadsheet><table:table table:name="S">{body}'
+            "</table:table></office:spreadsheet></office:body></office:document-content>",
         )
-    (sheet,) = read_sheets(tmp_path / "book.ods", Dialect())
-    assert sheet.rows == [("4%", "4%", "#REF! in cell C1")]
+    (sheet,) = read_sheets(folder / "book.ods", Dialect())
+    return sheet.rows
+
+
+def test_an_opendocument_sheet_shows_its_errors_and_percentages(tmp_path):
+    twice = 'office:value="0.04" table:number-columns-repeated="2"'
+    cells = ODS_CELL.format("percentage", twice, "4%")
+    cells += ODS_CELL.format("string", 'office:string-value="" calc:value-type="error"', "#REF!")
+    assert ods_rows(tmp_path, cells) == [("4%", "4%", "#REF! in cell C1")]
+
+
+def test_an_opendocument_cell_merged_down_a_column_counts_in_each_row(tmp_path):
+    def text(words, rows=1, columns=1):
+        spans = f'table:number-rows-spanned="{rows}" table:number-columns-spanned="{columns}"'
+        return ODS_CELL.format("string", spans, words)
+
+    covered = "<table:covered-table-cell/>"
+    hidden = '<table:covered-table-cell office:value-type="percentage" office:value="0.09"/>'
+    rate = ODS_CELL.format("percentage", 'office:value="0.04" table:number-rows-spanned="2"', "4%")
+    rows = ods_rows(
+        tmp_path,
+        text("title", rows=2, columns=2) + covered + text("a"),
+        covered + covered + text("b"),
+        text("AAA", rows=3) + rate + text("c"),
+        covered + hidden + text("d"),
+        covered + text("5%") + text("e"),
+    )
+    assert rows[:2] == [("title", "", "a"), ("", "", "b")]
+    assert rows[2:] == [("AAA", "4%", "c"), ("AAA", "4%", "d"), ("AAA", "5%", "e")]
 
 
 @pytest.mark.parametrize("stored", [None, "UTC"])
