@@ -1,10 +1,10 @@
 """The early-exercise premium of many American options at once.
 
-A stock is a lognormal part plus the cash dividends still due before expiry (the escrowed model). In
-it a dividend is the same cash at every price, and the vol is the Black vol of a European option on
-the forward. The lognormal part moves on a trinomial lattice in standard deviations, which is the
-same for every option. The premium is the American less the European value on that lattice, so most
-of the lattice's error cancels.
+A stock is its forward times a lognormal martingale, as it is in the engines. The forward drops by
+the cash on an ex-date, so any other price drops in proportion, and the vol is the Black vol of a
+European option on the forward. The martingale moves on a trinomial lattice in standard deviations,
+which is the same for every option. The premium is the American less the European value on that
+lattice, so most of the lattice's error cancels.
 """
 
 import math
@@ -54,8 +54,8 @@ def exercise_premium(
     start = options.spot - pending[0]
     drift = jnp.log(options.forward * discounts[-1] / start) - deviation**2 / 2
     # On each date the discounted payoff is linear in e^(deviation node).
-    slopes = (side * start)[None] * jnp.exp(drift[None] * times)
-    offsets = side[None] * (pending - options.strike[None] * discounts)
+    slopes = side[None] * (start[None] + pending) * jnp.exp(drift[None] * times)
+    offsets = -(side * options.strike)[None] * discounts
 
     spacing = 1 / math.sqrt(2 * _MOVE * steps)
     middle = round(_REACH / spacing)
