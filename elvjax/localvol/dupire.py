@@ -27,6 +27,7 @@ from elvjax.localvol import smoothing
 from elvjax.localvol.bachelier import normal_deviation
 from elvjax.localvol.columns import COLUMNS, column_derivatives
 from elvjax.localvol.knots import choose_knots, rough_variances
+from elvjax.localvol.lamperti import LampertiMap
 from elvjax.localvol.surface import ROWS, Forwards, LocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.numerics.black import implied_deviation
@@ -37,6 +38,8 @@ Table = Float[Array, "knot row column"]
 
 # An option value below this share of the basket's standard deviation is the quadrature's noise.
 _NOISE_LEVEL = 3e-6
+# That level falls with the change in the strike per unit of the state, down to this share of it.
+_LEAST_SLOPE = 0.02
 # Dupire's numerator and denominator are each kept above this share of a flat smile's.
 _FLOOR = 0.005
 # Paths that have gone this many standard deviations all but never return, so grids may end there.
@@ -74,6 +77,7 @@ def build_surface(basket: BasketModel, horizon: Float[ArrayLike, ""]) -> LocalVo
     starts = jnp.append(0.0, ends[:-1])
     needed = starts < jnp.maximum(jax.lax.stop_gradient(horizon), 1e-12)
     forwards = Forwards(basket.shares, basket.forwards)
+    lamperti = LampertiMap.of(fixed) if basket.two_sided else None
 
     # The first row stands just after today, where the local variance has its limit.
     roots = jnp.sqrt(starts)[:, None] * (1 - ROWS[None]) + jnp.sqrt(ends)[:, None] * ROWS[None]
@@ -83,15 +87,16 @@ def build_surface(basket: BasketModel, horizon: Float[ArrayLike, ""]) -> LocalVo
 
     priced = jnp.stack([times[:, len(ROWS) // 2], ends], axis=1)
     priced_scales = jnp.stack([scales[:, len(ROWS) // 2], scales[:, -1]], axis=1)
-    values = _time_values(basket, forwards, priced, priced_scales, needed)
-    smiles, reliability = _implied_variances(values, priced_scales, basket.two_sided)
+    values = _time_values(basket, forwards, lamperti, priced, priced_scales, needed)
+    smiles = _implied_variances(values, priced_scales, lamperti)
+    reliability, worth = _reliability(values, priced_scales, lamperti)
     smiles = jnp.where(needed[:, None, None], smiles, priced_scales[..., None] ** 2)
 
     total, rise = _interpolate_in_time(smiles, times)
     slope, bend = column_derivatives(total)
     # The columns spread out with time, and Dupire's dw/dt is at a fixed state.
     rise -= _Z * slope * (growths[:, None] / (2 * scales**2))[..., None]
-    density = _dupire_denominator(total, slope, bend, scales[..., None], basket.two_sided)
+    density = _dupire_denominator(total, slope, bend, scales, lamperti)
 
     usual = total / times[..., None]
     repaired = ((rise < _FLOOR * usual) | (density < _FLOOR)) & needed[:, None, None]
@@ -104,11 +109,11 @@ def build_surface(basket: BasketModel, horizon: Float[ArrayLike, ""]) -> LocalVo
         knots=ends,
         rough_variances=rough,
         log_variances=_spline_coefficients(jnp.log(variances), reliability),
-        reaches=_grid_bounds(reliability),
+        reaches=_grid_bounds(worth),
         repairs=jnp.sum(repaired, axis=(1, 2), dtype=float),
         repaired_share=jax.lax.stop_gradient(jnp.minimum(repaired_share, 1.0)),
         horizon=jnp.where(needed[-1], jnp.inf, jnp.max(ends * needed)),
-        absolute=basket.two_sided,
+        lamperti=lamperti,
     )
 
 
@@ -124,6 +129,7 @@ def _states(scales: Float[Array, "*n"]) -> Float[Array, "*n column"]:
 def _time_values(
     basket: BasketModel,
     forwards: Forwards,
+    lamperti: LampertiMap | None,
     times: Float[Array, "knot 2"],
     scales: Float[Array, "knot 2"],
     needed: Bool[Array, " knot"],
@@ -139,9 +145,9 @@ def _time_values(
     @jax.checkpoint  # pyright: ignore
     def price(years: Array, scale: Array) -> Array:
         forward, states = basket.forward(years), _states(scale)
-        if basket.two_sided:
+        if lamperti is not None:
             gross = jnp.abs(forwards.at(years)).sum()
-            return basket.time_values(years, forward + gross * states) / gross
+            return basket.time_values(years, forward + gross * lamperti.gaps(states)) / gross
         return basket.time_values(years, forward * jnp.exp(states)) / jnp.abs(forward)
 
     @jax.checkpoint  # pyright: ignore
@@ -152,30 +158,52 @@ def _time_values(
     return values.reshape(*times.shape, -1)
 
 
-def _implied_variances(
-    values: Float[Array, "knot 2 column"], scales: Float[Array, "knot 2"], absolute: bool
-) -> tuple[Float[Array, "knot 2 column"], Float[Array, "knot column"]]:
-    """Return the total implied variances of option `values`, and how reliable each column is.
+def _chords(lamperti: LampertiMap, scales: Float[Array, "*n"]) -> tuple[Array, Array, Array]:
+    """Return `LampertiMap.chords` at the columns. The centre's are its limit, from just beside."""
+    return lamperti.chords(jnp.tensordot(scales, np.where(_INDEX == _CENTRE, 1e-5, COLUMNS), 0))
 
-    The variances are Black's, or Bachelier's if `absolute`. `scales` are the standard deviations
-    that place the columns' strikes. The reliability, by period and column, falls from 1 to 0 in the
-    wings, where values are too small to give a vol, and is 0 in the three outermost columns.
+
+def _implied_variances(
+    values: Float[Array, "knot 2 column"],
+    scales: Float[Array, "knot 2"],
+    lamperti: LampertiMap | None,
+) -> Float[Array, "knot 2 column"]:
+    """Return the total implied variances of the state y, from option `values`.
+
+    They are Black's or, for a basket that can cross zero, Bachelier's times (y/x)^2, where x is the
+    gap that `lamperti` gives. That makes them nearly flat across the columns and linear in time.
+    `scales` are the standard deviations that place the columns' strikes.
     """
     states, least = _states(scales), 1e-4 * _NOISE_LEVEL * scales[..., None]
-    if absolute:
-        deviations = normal_deviation(states, jnp.maximum(values, least))
-    else:
-        most = jnp.exp(jnp.minimum(states, 0.0))
-        bounded = jnp.clip(values, least * most, (1 - 1e-9) * most)
-        deviations = implied_deviation(states, bounded)
+    if lamperti is not None:
+        deviations = normal_deviation(lamperti.gaps(states), jnp.maximum(values, least))
+        return (deviations / _chords(lamperti, scales)[0]) ** 2
+    most = jnp.exp(jnp.minimum(states, 0.0))
+    return implied_deviation(states, jnp.clip(values, least * most, (1 - 1e-9) * most)) ** 2
 
+
+def _reliability(
+    values: Float[Array, "knot 2 column"],
+    scales: Float[Array, "knot 2"],
+    lamperti: LampertiMap | None,
+) -> Float[Array, "2 knot column"]:
+    """Return how far each column gives a local vol, and how far a grid must span it, from 1 to 0.
+
+    Both fall in the wings, where option `values` are too small beside the standard deviations
+    `scales` to give a vol, and are 0 in the three outermost columns. The first ends at the
+    innermost such value and the second at the outermost, so that one bad value cuts no grid short.
+    """
     sizes = jnp.maximum(jax.lax.stop_gradient(values) / scales[..., None], 1e-30)
+    # Where paths pile up, as near a level of 0, a likely option is still a cheap one.
+    states = _states(scales)
+    slopes = jnp.exp(states) if lamperti is None else lamperti.slopes(lamperti.gaps(states))
+    sizes /= jnp.clip(slopes, _LEAST_SLOPE, 1.0)
     log_noise = jnp.log(_NOISE_LEVEL / sizes)
     # A period rests on three smiles: its own two, and the last of the period before.
     log_noise = log_noise.max(axis=1).at[1:].max(log_noise[:-1, 1])
     noisy = jnp.maximum(smoothing.step(log_noise), np.abs(_INDEX - _CENTRE)[None] > _CENTRE - 3)
-    # Once a column is lost in noise, so are all beyond it.
-    return deviations**2, 1 - jnp.max(noisy[..., None] * _OUTWARD[None], axis=1)
+    reliability = 1 - jnp.max(noisy[..., None] * _OUTWARD[None], axis=1)
+    return jnp.stack([reliability, jnp.max((1 - noisy)[:, None] * _OUTWARD[None], axis=2)])
 
 
 def _interpolate_in_time(
@@ -203,19 +231,30 @@ def _interpolate_in_time(
 
 
 def _dupire_denominator(
-    total: Table, slope: Table, bend: Table, scales: Array, absolute: bool
+    total: Table,
+    slope: Table,
+    bend: Table,
+    scales: Float[Array, "knot row"],
+    lamperti: LampertiMap | None,
 ) -> Table:
     """Return the denominator of Dupire's formula: the density over that of a flat smile.
 
     For the total variance w at the state y it is
 
-        (1 - y w' / 2w)^2 - w'^2 (1 / 4w + 1 / 16) + w'' / 2,
+        (1 - y w' / 2w)^2 - w'^2 / 4w + w'' / 2 + e.
 
-    without the term in 1/16 if `absolute`, for normal vols. `total` is w, and `slope` and `bend`
-    are its first two derivatives in y / `scales`, where `scales` are standard deviations of y.
+    For Black's variances e = -w'^2 / 16. For Bachelier's, once scaled to the state of `lamperti`,
+    e = a w' + b w, with a and b from its `chords`. `total` is w, and `slope` and `bend` are its
+    first two derivatives in y / `scales`, where `scales` are standard deviations of y.
     """
-    convexity = bend / 2 - slope**2 * (1 / (4 * total) + (0.0 if absolute else 1 / 16))
-    return (1 - slope * _Z / (2 * total)) ** 2 + convexity / scales**2
+    leading = (1 - slope * _Z / (2 * total)) ** 2
+    slope, bend = slope / scales[..., None], bend / scales[..., None] ** 2
+    if lamperti is None:
+        extra = -(slope**2) / 16
+    else:
+        _, per_slope, per_total = _chords(lamperti, scales)
+        extra = per_slope * slope + per_total * total
+    return leading - slope**2 / (4 * total) + bend / 2 + extra
 
 
 def _probabilities(total: Table, density: Table, scales: Float[Array, "knot row"]) -> Table:
@@ -270,11 +309,11 @@ def _spline_coefficients(logs: Table, reliability: Float[Array, "knot column"]) 
     return spline_through(padded.T).T
 
 
-def _grid_bounds(reliability: Float[Array, "knot column"]) -> Float[Array, "knot 2"]:
+def _grid_bounds(worth: Float[Array, "knot column"]) -> Float[Array, "knot 2"]:
     """Return the lowest and highest standard deviations that a grid must span in each period.
 
-    They lie a little beyond the last columns whose option values have a `reliability` near 1, and
-    at most 16 from the forward. The lowest is negative.
+    They lie a little beyond the last columns whose `worth`, from 0 to 1, is near 1, and at most 16
+    from the forward. The lowest is negative.
     """
     sides = np.stack([-_WIDTHS * (COLUMNS < 0), _WIDTHS * (COLUMNS > 0)], axis=1)
-    return jnp.clip(1.1 * reliability @ sides + np.array([[-0.5, 0.5]]), -_FURTHEST, _FURTHEST)
+    return jnp.clip(1.1 * worth @ sides + np.array([[-0.5, 0.5]]), -_FURTHEST, _FURTHEST)

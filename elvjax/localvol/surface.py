@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from elvjax.errors import InputError, listing, warn
 from elvjax.localvol import columns
+from elvjax.localvol.lamperti import LampertiMap
 from elvjax.market.curve import RateCurve
 from elvjax.market.forward_curve import ForwardCurve
 from elvjax.numerics.grid import cell_of, cubic_weights
@@ -19,8 +20,6 @@ from elvjax.numerics.tracing import concrete_check, float_array, known_value
 
 # The table's rows between two knots are even in the square root of time.
 ROWS = np.linspace(0.0, 1.0, 9)
-# Beyond this vol sqrt(years), the engines' grids and steps are too coarse.
-_WIDEST = 2.5
 # Times this close, in years, are one instant.
 _INSTANT = 1e-9
 # A time this close to a knot is on it.
@@ -60,8 +59,8 @@ class LocalVol(eqx.Module):
     """The one-dimensional diffusion that has a basket's distribution at every date (Dupire).
 
     Its state y starts at 0. For a basket of one sign y = ln(S/F) and dy = -v/2 dt + sqrt(v) dW. A
-    basket that can cross zero is `absolute`: y = (S - F)/G, where G is the forward of the holdings
-    without their signs, and dy = sqrt(v) dW.
+    basket that can cross zero is `absolute`. Its gap x = (S - F)/G, where G is the forward of the
+    holdings without their signs, is a martingale. `lamperti` maps x to y, whose variance is v.
 
     The local variance v is smooth between the times `knots`, may jump at them, and is tabulated up
     to `horizon`. The other fields have a row for the period that ends at each knot:
@@ -81,7 +80,12 @@ class LocalVol(eqx.Module):
     repairs: Float[Array, " knot"]
     repaired_share: Float[Array, " knot"]
     horizon: Float[Array, ""]
-    absolute: bool = eqx.field(static=True)
+    lamperti: LampertiMap | None
+
+    @property
+    def absolute(self) -> bool:
+        """Whether the basket has long and short legs, so that it can cross zero."""
+        return self.lamperti is not None
 
     @property
     def spot(self) -> Float[Array, ""]:
@@ -127,22 +131,22 @@ class LocalVol(eqx.Module):
     def levels(self, years: Years, states: Float[ArrayLike, "*n"]) -> Float[Array, "*n"]:
         """Return the basket's level at time `years` for each state y.
 
-        It is F exp(y) for the forward F or, if `absolute`, F + G y, where G is the forward of the
-        holdings without their signs.
+        It is F exp(y) for the forward F or, if `absolute`, F + G x, where G is the forward of the
+        holdings without their signs and x is the gap at y.
         """
-        if self.absolute:
-            return self.forward(years) + self.unit(years) * states
+        if self.lamperti is not None:
+            return self.forward(years) + self.unit(years) * self.lamperti.gaps(states)
         return self.forward(years) * jnp.exp(states)
 
     def states(self, years: Years, levels: Float[ArrayLike, "*n"]) -> Float[Array, "*n"]:
         """Return the state y for each of the basket's `levels` at time `years`.
 
-        It is ln(S/F) or, if `absolute`, (S - F) over the gross forward. A level that the basket
-        cannot reach, such as one below zero for a long basket, gets a far but finite y.
+        It is the inverse of `levels`. A level that the basket cannot reach, such as one below zero
+        for a long basket, gets a far but finite y.
         """
         levels = jnp.clip(levels, -1e50, 1e50)
-        if self.absolute:
-            return (levels - self.forward(years)) / self.unit(years)
+        if self.lamperti is not None:
+            return self.lamperti.states((levels - self.forward(years)) / self.unit(years))
         return jnp.log(jnp.maximum(levels / self.forward(years), 1e-50))
 
     def deviation(self, years: Years) -> Float[Array, ""]:
@@ -221,17 +225,9 @@ class LocalVol(eqx.Module):
         """Warn of the periods before `years` in which an arbitrage forced a bound on the local vol.
 
         A period counts if the basket is at such a point with a probability of at least
-        `least_share`. Warn too if vol times root time is by then over 2.5, where the engines are
-        inaccurate. `name` is how the messages refer to the basket. Do nothing under a JAX trace.
+        `least_share`. `name` is how the message refers to the basket. Do nothing under a JAX trace.
         """
         ends, counts, shares = map(np.asarray, (self.knots, self.repairs, self.repaired_share))
-        deviation = np.interp(years, ends, np.asarray(self.rough_variances)) ** 0.5
-        if deviation > _WIDEST:
-            warn(
-                f"By {years:.3g} years the vol of {name} times root time is {deviation:.2g}. "
-                f"Beyond {_WIDEST:g}, prices on its local vol are rough and their standard errors "
-                "too small. Compare a European by pde and by quadrature."
-            )
         starts = np.append(0.0, ends[:-1])
         shown = np.flatnonzero((starts < years) & (counts > 0) & (shares >= least_share))
         if len(shown):
@@ -285,7 +281,10 @@ def _vols(surface: LocalVol, years: Any, levels: Any) -> Array:
     """Return the local vol at every time and basket level, without checking the horizon."""
 
     def at(time: Array) -> Array:
-        vols = jnp.sqrt(surface.variance(time, surface.states(time, levels)))
-        return vols * surface.unit(time) if surface.absolute else vols
+        states = surface.states(time, levels)
+        vols, lamperti = jnp.sqrt(surface.variance(time, states)), surface.lamperti
+        if lamperti is None:
+            return vols
+        return vols * surface.unit(time) * lamperti.slopes(lamperti.gaps(states))
 
     return jax.vmap(at)(years.ravel()).reshape(years.shape + levels.shape)

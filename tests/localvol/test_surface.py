@@ -75,11 +75,6 @@ def test_a_spread_has_an_absolute_vol_that_starts_as_that_of_its_legs():
     assert surface.vols(0.0, 0.0) == pytest.approx(np.sqrt(20**2 + 30**2 - 20 * 30), rel=5e-3)
 
 
-def test_a_basket_too_wide_for_the_grids_is_told_so():
-    with pytest.warns(elv.ElvWarning, match="times root time is 4"):
-        elv.local_vol(flat(vol=2.0), "A", 4)
-
-
 def test_merton_parameters_can_be_linear_between_expiries():
     def merton(share):
         return elv.Merton(0.1, 0.2 + 0.4 * share, 0.25, -0.1 - 0.2 * share, 0.05)

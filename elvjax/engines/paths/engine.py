@@ -4,7 +4,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from elvjax.engines.cautions import warn_of_wide_spread
 from elvjax.engines.engine import Contract, SurfaceEngine
@@ -14,9 +14,11 @@ from elvjax.engines.paths.runner import path_values
 from elvjax.engines.paths.sample import LocalVolPaths
 from elvjax.engines.paths.step import StepTable
 from elvjax.engines.pde.leverage import calibrate_leverage
+from elvjax.engines.pde.limits import spread_refusal, spread_validity
 from elvjax.localvol.stochastic import StochasticLocalVol
 from elvjax.localvol.surface import LocalVol
 from elvjax.model.basket_model import BasketModel
+from elvjax.model.model import Model, Shares
 from elvjax.numerics.sampling import Estimate, Sampler, replicate_means, summarise
 from elvjax.products.payoff import Payoff
 from elvjax.products.underlying import Underlying
@@ -34,7 +36,18 @@ class LocalVolMonteCarlo(SurfaceEngine):
     def refusal(self, basket: BasketModel, payoff: Payoff, underlying: Underlying) -> str | None:
         if payoff.right is not None:
             return "it does not decide when to exercise"
-        return super().refusal(basket, payoff, underlying)
+        return super().refusal(basket, payoff, underlying) or spread_refusal(basket, payoff)
+
+    def prepare(
+        self,
+        model: Model,
+        shares: Shares,
+        basket: BasketModel,
+        payoff: Payoff,
+        underlying: Underlying,
+    ) -> Float[ArrayLike, ""]:
+        """Return the factor for the price: 1, or NaN if a traced spread is too wide."""
+        return spread_validity(basket, payoff)
 
     def dimensions(
         self,
@@ -53,7 +66,10 @@ class LocalVolMonteCarlo(SurfaceEngine):
 
     def value_on(self, surface: LocalVol, contract: Contract) -> Estimate:
         assert contract.sampler is not None
-        return path_average(surface, contract.payoff, contract.sampler, contract.stochastic_vol)
+        value, error = path_average(
+            surface, contract.payoff, contract.sampler, contract.stochastic_vol
+        )
+        return Estimate(value * contract.setup, error)
 
     def check(self, basket: BasketModel, contract: Contract) -> None:
         warn_of_wide_spread(basket, contract.payoff.years)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from elvjax.engines.pde.leverage import Leverage
+from elvjax.localvol.lamperti import LampertiMap
 from elvjax.localvol.surface import LocalVol
 
 # Nodes are states z in units of a width, even in z / sqrt(1 + z^2).
@@ -38,15 +39,22 @@ class Move(NamedTuple):
         """
         return (self.drift - self.skew) * variance + shocks * (self.size + self.skew * shocks)
 
+    def scaled(self, factors: Float[Array, "*n"]) -> "Move":
+        """Return the step with its size and its skew times `factors`."""
+        return self._replace(size=self.size * factors, skew=self.skew * factors)
+
 
 class StepTable(eqx.Module):
     """One time step's `Move`, tabulated against the state so that paths need only look it up.
 
-    The table is a quadratic spline, whose continuous slope keeps gamma unbiased.
+    The table is a quadratic spline, whose continuous slope keeps gamma unbiased. A basket that can
+    cross zero steps in its gap x, which is a martingale. Its table is in the state y of `lamperti`,
+    and holds the size and the skew over dx/dy.
     """
 
     width: Float[Array, ""]
     polynomials: Float[Array, "cell term"]
+    lamperti: LampertiMap | None
 
     @staticmethod
     def of(surface: LocalVol, leverage: Leverage | None, start: Array, end: Array) -> "StepTable":
@@ -56,25 +64,30 @@ class StepTable(eqx.Module):
         without stochastic vol.
         """
         width = _WIDTH_IN_DEVIATIONS * surface.deviation(end)
-        move = _step_coefficients(surface, leverage, start, end, width * _NODES)
+        lamperti = surface.lamperti
+        nodes = width * _NODES if lamperti is None else lamperti.gaps(width * _NODES)
+        move = _step_coefficients(surface, leverage, start, end, nodes)
+        move = move if lamperti is None else move.scaled(1 / lamperti.slopes(nodes))
         values = jnp.stack(jax.tree.leaves(move), axis=1)
         bends = jnp.pad(jnp.diff(values, 2, axis=0), ((1, 1), (0, 0)))
         coefficients = values - bends / 8
         left, middle, right = coefficients[:-2], coefficients[1:-1], coefficients[2:]
         powers = [(left + middle) / 2, middle - left, (left + right) / 2 - middle]
-        return StepTable(width, jnp.stack(powers, axis=2).reshape(_CELLS, -1))
+        return StepTable(width, jnp.stack(powers, axis=2).reshape(_CELLS, -1), lamperti)
 
     def at(self, states: Float[Array, " path"]) -> Move:
         """Return the step's drift, size and skew at each path's state, by interpolation.
 
         A state beyond the table gets the values at its edge.
         """
-        bent = jnp.clip(states * jax.lax.rsqrt(self.width**2 + states**2), -_EDGE, _EDGE)
+        y = states if self.lamperti is None else self.lamperti.states(states)
+        bent = jnp.clip(y * jax.lax.rsqrt(self.width**2 + y**2), -_EDGE, _EDGE)
         position = (bent + _EDGE) / _PITCH
         cell = jnp.minimum(position.astype(jnp.int32), _CELLS - 1)
         rows = self.polynomials.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
         t, firsts = position - cell, range(0, rows.shape[1], 3)
-        return Move(*(rows[:, at] + t * (rows[:, at + 1] + t * rows[:, at + 2]) for at in firsts))
+        move = Move(*(rows[:, at] + t * (rows[:, at + 1] + t * rows[:, at + 2]) for at in firsts))
+        return move if self.lamperti is None else move.scaled(self.lamperti.slopes(states))
 
 
 def _step_coefficients(
@@ -95,21 +108,27 @@ def _step_coefficients(
     Differential Equations, section 15.1.
     """
 
+    lamperti = surface.lamperti
+
     def split(states: Array) -> tuple[Array | None, Array | float]:
-        return (None, 1.0) if leverage is None else leverage.split((start + end) / 2, states)
+        y = states if lamperti is None else lamperti.states(states)
+        return (None, 1.0) if leverage is None else leverage.split((start + end) / 2, y)
 
     def deviations(states: Array) -> Array:
-        return jnp.sqrt(
-            surface.mean_variance(start, end, states) * (end - start) * split(states)[1]
-        )
+        y, slopes = states, 1.0
+        if lamperti is not None:
+            y, slopes = lamperti.states(states), lamperti.slopes(states)
+        variances = surface.mean_variance(start, end, y) * (end - start)
+        return slopes * jnp.sqrt(variances * split(states)[1])
 
     steady, scale = split(states)
     steady = None if steady is None else steady / scale
     here = deviations(states)
     above, below = deviations(jnp.stack([states + here, states - here]))
     size, skew = (above + below + 2 * here) / 4, (above - below) / 4
-    # Where the vol changes much within a step the parabola would fold back, or have no mean.
-    skew *= (1 + (2 * skew / size) ** 4 + (4 * skew) ** 4) ** -0.25
+    # Where the vol changes much within a step the parabola would fold back, or its exponential
+    # have no mean.
+    skew *= (1 + (2 * skew / size) ** 4 + (0.0 if surface.absolute else (4 * skew) ** 4)) ** -0.25
     if surface.absolute:
         return Move(jnp.zeros_like(size), size, skew, steady)
     size *= jnp.exp(-1.5 * skew)

@@ -35,6 +35,7 @@ _FREE_STEPS = 12
 _STEPS_PER_DATE = 2
 # An expiry of today is solved at this one, and the result left unused.
 _SOONEST = 1e-10
+_ROUNDING = 1e-12
 
 
 def solve(
@@ -42,14 +43,15 @@ def solve(
     payoff: Payoff,
     stochastic_vol: StochasticLocalVol | None = None,
     resolution: float = 1.0,
+    refinement: int = 1,
 ) -> Float[Array, ""]:
     """Return a payoff's present value by finite differences on the local vol `surface`.
 
     A coarse and a fine grid are combined by Richardson extrapolation, fine + (fine - coarse) / 3.
     `stochastic_vol` adds an axis for a variance factor. `resolution` scales the number of nodes and
-    of steps.
+    of steps. So does `refinement`, but not along the factor's axis.
     """
-    coarse, fine = roll_back(surface, payoff, stochastic_vol, resolution)
+    coarse, fine = roll_back(surface, payoff, stochastic_vol, resolution, refinement)
     values = _apply_today(surface, payoff, fine + (fine - coarse) / 3)
     return StateLayout.of(payoff).start(payoff) @ values
 
@@ -59,6 +61,7 @@ def roll_back(
     payoff: Payoff,
     stochastic_vol: StochasticLocalVol | None = None,
     resolution: float = 1.0,
+    refinement: int = 1,
 ) -> Float[Array, "2 layer"]:
     """Solve the pricing equation from the expiry back to today, on a coarse and a fine grid.
 
@@ -66,10 +69,11 @@ def roll_back(
     row 1 from the fine. Any payment or exercise today is not yet included.
     """
     layout, barrier = StateLayout.of(payoff), _boundary(payoff)
-    grids = _make_grids(surface, payoff, barrier, stochastic_vol is not None, resolution)
-    steps = grids.steps
+    grids = _make_grids(
+        surface, payoff, barrier, stochastic_vol is not None, resolution * refinement
+    )
 
-    def run(operator_of: Callable, ingredients: Any, rows: tuple[int, ...]) -> Array:
+    def run(prepare: Callable, operator_of: Callable, inputs: Any, rows: tuple[int, ...]) -> Array:
         # Repeating a step costs less than storing its parts, both to run and to compile.
         @jax.checkpoint  # pyright: ignore
         def back(values: Array, inputs: tuple[TimeSteps, Any]) -> tuple[Array, Array]:
@@ -84,18 +88,24 @@ def roll_back(
             values = _step_back(layout, barrier, beyond, operator, values, step.discounts)
             return values, values[..., grids.spots[step.grids]]
 
-        zeros = jnp.zeros((layout.size, *rows, steps.levels.shape[1]))
-        at_spot = jax.lax.scan(back, zeros, (steps, ingredients), reverse=True)[1]
-        return at_spot[np.flatnonzero(steps.first)]
+        def run_back(values: Array, steps: TimeSteps, inputs: Any) -> tuple[Array, Array]:
+            return jax.lax.scan(back, values, (steps, prepare(steps, inputs)), reverse=True)
+
+        zeros = jnp.zeros((layout.size, *rows, grids.beyond.shape[1]))
+        at_spot = grids.scan(run_back, zeros, inputs, reverse=True)
+        return at_spot[np.flatnonzero(grids.schedule.start == 0)]
+
+    def rates(steps: TimeSteps, _: None) -> TransitionRates:
+        variances = steps.variances * steps.lengths[:, None]
+        return TransitionRates.of(grids.axis.grid(steps.grids), variances, steps.drifts)
 
     if stochastic_vol is None:
-        variances = steps.variances * steps.lengths[:, None]
-        rates = TransitionRates.of(grids.axis.grid(steps.grids), variances, steps.drifts)
-        return run(lambda _, rates: rates, rates, ())
+        return run(rates, lambda _, rates: rates, None, ())
 
     factor = fit_factor(stochastic_vol, grids, max(round(resolution * _FACTOR_CELLS), 6))
     plane = functools.partial(AdiOperator.of, stochastic_vol, factor.axis, grids.axis)
-    return run(plane, factor.means, factor.axis.points.shape[1:])[np.arange(2), :, factor.starts]
+    values = run(lambda _, means: means, plane, factor.means, factor.axis.points.shape[1:])
+    return values[np.arange(2), :, factor.starts]
 
 
 def _boundary(payoff: Payoff) -> BarrierMonitor | None:
@@ -174,7 +184,10 @@ def _exercised(payoff: Payoff, date: GridObservation, values: Array) -> Array:
     """
     sign = 1.0 if payoff.right and payoff.right.by_holder else -1.0
     gain = sign * (rules.payments(StateLayout.of(payoff), payoff.on_exercise, date) - values)
-    return values + sign * date.ramp(gain)
+    # Where the gain is only rounding error, as deep in an American put with no interest, a kink
+    # as narrow as that would give gamma a curvature made of noise.
+    noise = _ROUNDING * jnp.abs(jax.lax.stop_gradient(values))
+    return values + sign * date.ramp(gain, noise)
 
 
 def _at_each_variance(rule: Callable[[Array], Array]) -> Callable[[Array], Array]:

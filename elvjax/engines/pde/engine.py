@@ -1,22 +1,21 @@
 """The engine `pde`: finite differences on a basket's local volatility."""
 
-import math
 from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from elvjax.engines.cautions import warn_of_wide_spread
 from elvjax.engines.engine import Contract, SurfaceEngine
+from elvjax.engines.pde import limits
 from elvjax.engines.pde.backward import solve
-from elvjax.localvol.knots import rough_variances
+from elvjax.errors import InputError
 from elvjax.localvol.stochastic import StochasticLocalVol
 from elvjax.localvol.surface import LocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares
-from elvjax.numerics.programs import stored_jit
 from elvjax.numerics.sampling import Estimate
 from elvjax.numerics.tracing import known_value
 from elvjax.products import terms
@@ -25,13 +24,20 @@ from elvjax.products.underlying import Underlying
 
 # The default grid suits a forward that lies up to this many deviations from the spot.
 _USUAL_CARRY = 2.0
-_MOST_REFINEMENT = 16
+_REFINEMENTS = (1, 2, 4, 8, 16)
+_MOST_CARRY = _USUAL_CARRY * _REFINEMENTS[-1]
 
 
 class Refinement(eqx.Module):
-    """The factor by which a contract's grid is made finer than its `resolution` asks."""
+    """How much finer a contract's grid is made than its `resolution` asks.
+
+    If the carry is traced, `factor` applies only where `is_needed`, which is otherwise None.
+    `validity` multiplies the price, and is 1 or NaN.
+    """
 
     factor: int = eqx.field(static=True)
+    is_needed: Bool[Array, ""] | None
+    validity: Float[ArrayLike, ""]
 
 
 class BackwardSolver(GridSolver):
@@ -39,9 +45,10 @@ class BackwardSolver(GridSolver):
 
     stochastic_vol: StochasticLocalVol | None
     resolution: float = eqx.field(static=True)
+    refinement: int = eqx.field(static=True)
 
     def value(self, payoff: Payoff) -> Float[Array, ""]:
-        return solve(self.surface, payoff, self.stochastic_vol, self.resolution)
+        return solve(self.surface, payoff, self.stochastic_vol, self.resolution, self.refinement)
 
 
 class FiniteDifferences(SurfaceEngine):
@@ -54,7 +61,7 @@ class FiniteDifferences(SurfaceEngine):
             return "the payoff must state its rules by date, in place of a list of `methods`"
         if payoff.defines("on_paths") and not payoff.defines("on_grid"):
             return "its grid has no axis for the path so far"
-        return super().refusal(basket, payoff, underlying)
+        return super().refusal(basket, payoff, underlying) or limits.spread_refusal(basket, payoff)
 
     def prepare(
         self,
@@ -64,37 +71,62 @@ class FiniteDifferences(SurfaceEngine):
         payoff: Payoff,
         underlying: Underlying,
     ) -> "Refinement":
-        """Return the factor, a power of 2 from 1 to 16, by which to refine the grid.
+        """Return the factor, from 1 to 16, by which to refine the grid.
 
         It exceeds 1 only for a continuous barrier or a payoff with `on_grid`, when the forward lies
         over two standard deviations from the spot: a coarse grid would smear the payoff as it
-        drifts across the nodes. It is 1 if that distance is traced.
+        drifts across the nodes. If that distance is traced, the program chooses 1 or 16 as it runs.
+        Beyond 32 deviations this raises InputError, or if traced the price is NaN.
         """
-        is_pinned = payoff.barrier is not None and payoff.barrier.watched is None
-        if not (is_pinned or payoff.defines("on_grid")):
-            return Refinement(1)
-        ratio = known_value(_carry_in_deviations(basket, terms.array(payoff.years)))
-        doublings = 0 if ratio is None else math.ceil(math.log2(max(ratio / _USUAL_CARRY, 1.0)))
-        return Refinement(min(2**doublings, _MOST_REFINEMENT))
+        carry = _carry(basket, payoff)
+        known, validity = known_value(carry), limits.spread_validity(basket, payoff)
+        if known is not None and known > _MOST_CARRY:
+            raise InputError(
+                f"The forward lies {known:.3g} standard deviations from the spot, and the method "
+                f"pde can follow a watched level for {_MOST_CARRY:g} at most. Use local-vol-mc, "
+                "or check that vols and rates are decimals."
+            )
+        if known is not None:
+            factor = next(f for f in _REFINEMENTS if known <= _USUAL_CARRY * f)
+            return Refinement(factor, None, validity)
+        validity = jnp.where(jnp.greater(carry, _MOST_CARRY), jnp.nan, validity)
+        is_needed = _any_in_batch(jnp.greater(carry, _USUAL_CARRY))
+        return Refinement(_REFINEMENTS[-1], is_needed, validity)
 
     def value_on(self, surface: LocalVol, contract: Contract) -> Estimate:
-        payoff = contract.payoff
-        resolution = contract.resolution * contract.setup.factor
-        grid = BackwardSolver(surface, contract.stochastic_vol, resolution)
-        value = payoff.on_grid(grid) if payoff.defines("on_grid") else grid.value(payoff)
-        return Estimate(value, 0.0)
+        payoff, setup = contract.payoff, contract.setup
+
+        def value(refinement: int) -> Array:
+            grid = BackwardSolver(surface, contract.stochastic_vol, contract.resolution, refinement)
+            return payoff.on_grid(grid) if payoff.defines("on_grid") else grid.value(payoff)
+
+        if setup.is_needed is None:
+            return Estimate(value(setup.factor) * setup.validity, 0.0)
+        # Without the checkpoint a gradient would fill the unused grid's residuals too.
+        fine = jax.checkpoint(lambda: value(setup.factor))  # pyright: ignore
+        return Estimate(jax.lax.cond(setup.is_needed, fine, lambda: value(1)) * setup.validity, 0.0)
 
     def check(self, basket: BasketModel, contract: Contract) -> None:
         warn_of_wide_spread(basket, contract.payoff.years)
 
 
-@stored_jit
-def _carry_in_deviations(basket: BasketModel, years: Float[ArrayLike, ""]) -> Float[Array, ""]:
-    """Return the distance from the spot to the forward at `years`, in standard deviations.
+def _carry(basket: BasketModel, payoff: Payoff) -> Float[ArrayLike, ""]:
+    """Return the standard deviations by which the carry moves the payoff across the grid.
 
-    The basket's deviation is a rough estimate. The result is never negative and has no derivative.
+    That is 0 unless a barrier pins the nodes, since otherwise they move with the forward.
     """
-    basket, years = jax.lax.stop_gradient((basket, jnp.maximum(years, 1e-10)))
-    deviation = jnp.sqrt(rough_variances(basket, years[None])[0])
-    gross = jnp.abs(basket.shares * basket.spots).sum()
-    return jnp.nan_to_num(jnp.abs(basket.forward(years) - basket.spot) / (gross * deviation))
+    is_pinned = payoff.barrier is not None and payoff.barrier.watched is None
+    if not (is_pinned or payoff.defines("on_grid")):
+        return 0.0
+    return limits.carry_in_deviations(basket, terms.array(payoff.years))
+
+
+@jax.custom_batching.custom_vmap
+def _any_in_batch(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Return `flag`, or under `vmap` whether any is set: a batched `cond` runs both branches."""
+    return flag
+
+
+@_any_in_batch.def_vmap
+def _any_on_axis(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _any_in_batch(flags.any()), False

@@ -4,7 +4,9 @@ A coarse grid is padded to the fine one's size and its steps come first, so that
 once, solves both.
 """
 
-from typing import NamedTuple
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +18,20 @@ from elvjax.engines.pde.mesh import SpaceGrid, TimeGrid
 from elvjax.engines.pde.schemes import GridAxis
 from elvjax.localvol.surface import LocalVol
 
+# The coefficients of this many nodes times steps are held at once, at most.
+_MOST_HELD = 2**18
+
+
+class Schedule(NamedTuple):
+    """The time steps of all the grids, end to end: each one's grid, and its two times' indices."""
+
+    grids: Int[Array | np.ndarray, "*step"]
+    start: Int[Array | np.ndarray, "*step"]
+    end: Int[Array | np.ndarray, "*step"]
+
 
 class TimeSteps(NamedTuple):
-    """The time steps of all the grids, end to end.
+    """The coefficients of some time steps.
 
     `grids` says which grid a step is on, and `first` and `final` mark that grid's two ends. At a
     step's end, `ends` is the time, `dates` the index of the payoff's date or -1, and `levels` the
@@ -44,13 +57,39 @@ class NestedGrids(NamedTuple):
     """Grids that each take every `strides`-th node of one `SpaceGrid`, and the steps of them all.
 
     On each grid, `spots` is the node of today's spot, and `beyond` marks those past a barrier.
+    `steps` gives the coefficients of any part of the `schedule`.
     """
 
     strides: Int[np.ndarray, " grid"]
     axis: GridAxis
     spots: Int[Array, " grid"]
     beyond: Bool[Array, "grid node"]
-    steps: TimeSteps
+    years: Float[Array, " time"]
+    schedule: Schedule
+    steps: Callable[[Schedule], TimeSteps]
+
+    def scan(
+        self, run: Callable[[Any, TimeSteps, Any], Any], carry: Any, inputs: Any, reverse: bool
+    ) -> Any:
+        """Return the outputs of `run(carry, steps, inputs)`, which scans some steps, on them all.
+
+        `inputs` has a row for each step. A large grid is run in blocks of about the root of its
+        number of steps, which a gradient repeats in turn, so that memory grows as that root.
+        """
+        count = len(self.schedule.grids)
+        if count * self.beyond.shape[1] <= _MOST_HELD:
+            return run(carry, self.steps(self.schedule), inputs)[1]
+        size = math.ceil(math.sqrt(count) / 2)
+        # The last step is repeated to fill the last block. It starts afresh when run backward.
+        rows = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+
+        @jax.checkpoint  # pyright: ignore
+        def run_block(carry: Any, block: tuple[Schedule, Any]) -> Any:
+            return run(carry, self.steps(block[0]), block[1])
+
+        blocks = jax.tree.map(lambda part: part[rows], (self.schedule, inputs))
+        outputs = jax.lax.scan(run_block, carry, blocks, reverse=reverse)[1]
+        return outputs.reshape(-1, *outputs.shape[2:])[:count]
 
 
 def pick_nodes(count: int, strides: Int[np.ndarray, " grid"]) -> Int[np.ndarray, "grid node"]:
@@ -74,9 +113,8 @@ def nested_grids(
     last = len(times.years) - 1
     grids = np.repeat(np.arange(len(strides)), last // time_strides)
     start = np.concatenate([np.arange(0, last, stride) for stride in time_strides])
-    end = start + time_strides[grids]
+    schedule = Schedule(grids, start, start + time_strides[grids])
     picks = pick_nodes(len(space.points), node_strides)
-    states, points = space.states[picks[grids]], space.points[picks[grids]]
 
     def frame(before: bool) -> tuple[Array, Array]:
         units = jax.vmap(lambda t: surface.unit(t, before))(times.years)[:, None]
@@ -86,33 +124,46 @@ def nested_grids(
     # A step runs from just after one time's dividend to just before the next one's.
     offsets, units = frame(False)
     cum_offsets, cum_units = frame(True) if np.size(surface.ex_dates) else (offsets, units)
-    sizes, landings = 1.0 if surface.absolute else points, None
-    if space.pinned:
-        levels = cum_levels = offsets[0, 0] + units[0, 0] * points
-        unit, offset = (units[start] + cum_units[end]) / 2, (offsets[start] + cum_offsets[end]) / 2
-        moving = (levels - offset) / unit
-        carry = cum_offsets[end] - offsets[start] + (cum_units[end] - units[start]) * moving
-        drifts = carry / units[0, 0]
-        ex_levels = offsets[end] + units[end] * (levels - cum_offsets[end]) / cum_units[end]
-        landings = (ex_levels - offsets[0, 0]) / units[0, 0]
-        if surface.absolute:
-            states, sizes = moving, unit / units[0, 0]
-        else:
-            states -= jnp.log(unit / units[0, 0])
-    else:
-        levels, drifts = offsets[end] + units[end] * points, jnp.zeros_like(points)
-        cum_levels = cum_offsets[end] + cum_units[end] * points
+    discounts = surface.discount(times.years)
 
-    starts, ends, discounts = times.years[start], times.years[end], surface.discount(times.years)
-    drops = None
-    if np.size(surface.ex_dates):
-        # Where several times fall on one ex-date, the step that reaches it takes the drop.
-        is_due = surface.is_ex_date(ends) & (ends > starts)
-        drops = DividendDrop(is_due, cum_levels, landings)
-    variances = jax.vmap(surface.variance)((starts + ends) / 2, states) * sizes**2
-    steps = TimeSteps(
-        grids, start == 0, end == last, ends, times.dates[end], levels,
-        ends - starts, variances, drifts, discounts[end] / discounts[start], drops,
-    )  # fmt: skip
-    axis = GridAxis.of(space.points, picks)
-    return NestedGrids(node_strides, axis, space.spot // node_strides, space.beyond[picks], steps)
+    def steps(schedule: Schedule) -> TimeSteps:
+        grids, start, end = schedule
+        states, points = space.states[picks][grids], space.points[picks][grids]
+        lamperti, landings = surface.lamperti, None
+        sizes = points if lamperti is None else lamperti.slopes(points)
+        if space.pinned:
+            levels = cum_levels = offsets[0, 0] + units[0, 0] * points
+            unit, offset = (
+                (units[start] + cum_units[end]) / 2,
+                (offsets[start] + cum_offsets[end]) / 2,
+            )
+            moving = (levels - offset) / unit
+            carry = cum_offsets[end] - offsets[start] + (cum_units[end] - units[start]) * moving
+            drifts = carry / units[0, 0]
+            ex_levels = offsets[end] + units[end] * (levels - cum_offsets[end]) / cum_units[end]
+            landings = (ex_levels - offsets[0, 0]) / units[0, 0]
+            if lamperti is not None:
+                states, sizes = (
+                    lamperti.states(moving),
+                    lamperti.slopes(moving) * unit / units[0, 0],
+                )
+            else:
+                states -= jnp.log(unit / units[0, 0])
+        else:
+            levels, drifts = offsets[end] + units[end] * points, jnp.zeros_like(points)
+            cum_levels = cum_offsets[end] + cum_units[end] * points
+
+        starts, ends = times.years[start], times.years[end]
+        drops = None
+        if np.size(surface.ex_dates):
+            # Where several times fall on one ex-date, the step that reaches it takes the drop.
+            is_due = surface.is_ex_date(ends) & (ends > starts)
+            drops = DividendDrop(is_due, cum_levels, landings)
+        variances = jax.vmap(surface.variance)((starts + ends) / 2, states) * sizes**2
+        return TimeSteps(
+            grids, start == 0, end == last, ends, times.dates[end], levels,
+            ends - starts, variances, drifts, discounts[end] / discounts[start], drops,
+        )  # fmt: skip
+
+    axis, spots = GridAxis.of(space.points, picks), space.spot // node_strides
+    return NestedGrids(node_strides, axis, spots, space.beyond[picks], times.years, schedule, steps)

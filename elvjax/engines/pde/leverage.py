@@ -51,7 +51,7 @@ def fit_factor(model: StochasticLocalVol, grids: NestedGrids, cells: int) -> Var
     the joint density forward from today, with three fixed-point iterations a step. The coarsest of
     the `grids` gets `cells` cells for V.
     """
-    levels, start = model.levels(grids.steps.ends[-1], cells, int(grids.strides[0]))
+    levels, start = model.levels(grids.years[-1], cells, int(grids.strides[0]))
     axis = GridAxis.of(levels, pick_nodes(len(levels), grids.strides))
     starts = start // grids.strides
 
@@ -78,7 +78,10 @@ def fit_factor(model: StochasticLocalVol, grids: NestedGrids, cells: int) -> Var
 
     nodes = grids.axis.points.shape[1]
     nothing = (jnp.zeros((1, len(levels), nodes)), jnp.ones(nodes))
-    return VarianceGrid(axis, starts, jax.lax.scan(advance, nothing, grids.steps)[1])
+    means = grids.scan(
+        lambda now, steps, _: jax.lax.scan(advance, now, steps), nothing, None, False
+    )
+    return VarianceGrid(axis, starts, means)
 
 
 def _mean_factors(
@@ -100,7 +103,7 @@ class Leverage(eqx.Module):
     """Tabulates the mean of the stochastic variance factor, given the time and the basket.
 
     Paths scale their variance by about its inverse, which keeps the vanillas' prices. `states` are
-    ln(level / forward), or a scaled level - forward for a basket that can cross zero.
+    those of `LocalVol`, such as ln(level / forward).
     """
 
     times: Float[Array, " step"]
@@ -137,5 +140,5 @@ def calibrate_leverage(
     space = space_grid(surface, horizon, 160, 1)
     times = time_grid(surface, horizon[None], 48, 1, 1)
     grids = nested_grids(surface, space, times, ((1, 1),))
-    middles = grids.steps.ends - grids.steps.lengths / 2
+    middles = (times.years[:-1] + times.years[1:]) / 2
     return Leverage(middles, space.states, fit_factor(model, grids, 32).means)

@@ -17,10 +17,9 @@ _EVEN_DEVIATIONS = 0.6
 class SpaceGrid(NamedTuple):
     """Holds the PDE grid's nodes along the basket's level.
 
-    `states` are their ln(level / spot) today, or a scaled level - spot for a basket that can cross
-    zero. `points` are coordinates in which the level is linear. `spot` is the node of today's spot,
-    and `beyond` marks the nodes at or past a barrier. The nodes move with the forward, unless a
-    barrier has them `pinned` to their levels.
+    `states` are their states today, such as ln(level / spot), and `points` are coordinates in which
+    the level is linear. `spot` is the node of today's spot, and `beyond` marks the nodes at or past
+    a barrier. The nodes move with the forward, unless a barrier has them `pinned` to their levels.
     """
 
     states: Float[Array, " node"]
@@ -69,7 +68,7 @@ def space_grid(
 
     def space(stretched: Array, below: Array, beyond: Array) -> SpaceGrid:
         states = scale * jnp.sinh(stretched)
-        points = states if surface.absolute else jnp.exp(states)
+        points = jnp.exp(states) if surface.lamperti is None else surface.lamperti.gaps(states)
         return SpaceGrid(
             states, points, (below * split).astype(jnp.int32), beyond, barrier is not None
         )
