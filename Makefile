@@ -7,7 +7,8 @@ PYTHON ?= $(shell for python in python3 python3.14 python3.13 python3.12 python3
 BIN := .venv/bin
 # Two workers fill two cores, so more threads would only spin.
 ONE_THREAD := OMP_NUM_THREADS=1 NPROC=1
-PYTEST := $(ONE_THREAD) $(BIN)/python -m pytest -n 2 --dist loadfile
+# In their own order, the files of few but long tests do not come last.
+PYTEST := $(ONE_THREAD) $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 # The newest JAX needs a newer Python than elvjax does.
 NEWEST_PYTHON ?= python3.13
 

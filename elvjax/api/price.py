@@ -1,11 +1,13 @@
 """The price of one trade, and the local volatility behind it."""
 
+import dataclasses
 from typing import Any
 
 from jaxtyping import ArrayLike, Float
 
 from elvjax.engines.cautions import tell_of_model_limits
 from elvjax.engines.contract import Options, resolve
+from elvjax.engines.limits import within_range
 from elvjax.engines.price import Price, checked_surface, priced
 from elvjax.localvol.stochastic import StochasticLocalVol
 from elvjax.localvol.surface import LocalVol
@@ -50,6 +52,8 @@ def local_vol(model: Model, basket: Shares, expiry: Expiry | Float[ArrayLike, ""
     """
     require_model(model)
     shares, years = terms.by_ticker(basket), terms.years_to(expiry, model.day_count)
+    in_range = within_range(model, shares, years)
     view = model.basket(shares, years)
     tell_of_model_limits(model, shares, years)
-    return checked_surface(view, shares, years)
+    surface = checked_surface(view, shares, years)
+    return dataclasses.replace(surface, log_variances=surface.log_variances * in_range)

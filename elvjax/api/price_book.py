@@ -82,11 +82,11 @@ def _resolved(model: Model, product: Product, options: Options) -> Resolved:
 
 
 def _surfaces(contracts: Mapping[int, Resolved]) -> dict[int, LocalVol]:
-    """One basket's surface for the trades that need it: one per quadrature scheme in use."""
-    rows: dict[str, list[int]] = {}
+    """One basket's surface for the trades that need it: one per pricer and rule in use."""
+    rows: dict[int, list[int]] = {}
     for row, (_, basket, contract) in contracts.items():
         if contract.needs_surface and not is_traced(basket, contract):
-            rows.setdefault(basket.scheme, []).append(row)
+            rows.setdefault(int(basket.plan.batches), []).append(row)
     surfaces = {}
     for sharing in rows.values():
         expiries = [float(contracts[row][2].payoff.years) for row in sharing]

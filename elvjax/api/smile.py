@@ -9,7 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from elvjax.basket.accuracy import VOUCHED, Plan
 from elvjax.engines.cautions import tell_of_model_limits
+from elvjax.engines.engine import ROUGHEST
+from elvjax.engines.limits import within_range
 from elvjax.errors import InputError, listing, warn
 from elvjax.marginals.marginal import Marginal
 from elvjax.market.expiry import Expiry
@@ -20,7 +23,7 @@ from elvjax.numerics.kinks import ramp
 from elvjax.numerics.padding import padded_size
 from elvjax.numerics.sampling import Sampler, estimate
 from elvjax.numerics.table import Column, Tabular
-from elvjax.numerics.tracing import concrete_check, is_traced
+from elvjax.numerics.tracing import concrete_check, held_fixed, is_traced
 from elvjax.products import terms
 
 Numbers = Float[ArrayLike, " strike"] | Any
@@ -93,16 +96,25 @@ def smile(
     years = terms.years_to(expiry, model.day_count)
     if terms.is_at_most(years, 0):
         raise InputError("Options that expire today have no implied vol. Give a later expiry.")
-    view = model.basket(shares, years)
+    in_range, view = within_range(model, shares, years), model.basket(shares, years)
     tell_of_model_limits(model, shares, years)
-    sampler = Sampler.of(view.dimensions, _PATHS) if view.must_sample else None
-    evaluate = functools.partial(_smile, view, terms.array(years), sampler)
-
     count = len(levels)
-    rows = evaluate(levels[np.minimum(np.arange(padded_size(count, 12)), count - 1)], relative)
+    padded = levels[np.minimum(np.arange(padded_size(count, 12)), count - 1)]
+    evaluate = functools.partial(_smile, view, terms.array(years), None, None)
+    rows = evaluate(padded, relative)
+    if view.scheme != "cumulants":
+        error = held_fixed(Plan.errors_at, view.plan, rows[2])[0]
+        if is_traced(error):
+            in_range *= jnp.where(error > ROUGHEST, np.nan, 1.0)
+        elif error > VOUCHED[0]:
+            tilts = model.selection(shares).at_expiry(years).tilts()
+            sampler = Sampler.of(view.dimensions + (tilts is not None), _PATHS)
+            evaluate = functools.partial(_smile, view, terms.array(years), sampler, tilts)
+            rows = evaluate(padded, relative)
     rows = terms.array(rows).copy()
     spot, forward, levels, vols = rows[0, 0], rows[1, 0], rows[2, :count], rows[3, :count]
-    if not is_traced(rows) and not np.all(vols > 0):
+    vols = vols * in_range
+    if not is_traced(vols) and not np.all(vols > 0):
         _check_black(float(spot), float(forward), relative)
         vols = _held_flat(evaluate, float(forward), levels, vols, rows[4, :count])
     result = Smile(years, spot, forward, levels, vols)
@@ -132,7 +144,12 @@ def _check_positive(key: str, given: Any, levels: np.ndarray) -> None:
 
 @jax.jit
 def _smile(
-    basket: BasketModel, years: Array, sampler: Sampler | None, levels: Array, relative: Array
+    basket: BasketModel,
+    years: Array,
+    sampler: Sampler | None,
+    tilts: Array | None,
+    levels: Array,
+    relative: Array,
 ) -> Float[Array, "5 strike"]:
     """Spot, forward, strikes, vols and time values per unit of forward, as one array to fetch."""
     forward = basket.forward(years)
@@ -140,12 +157,13 @@ def _smile(
     if sampler is None:
         values, least = basket.time_values(years, strikes) / forward, _LEAST_VALUE
     else:
-        draw, amounts = basket.member_sampler(years), basket.amounts(years)
+        draw, amounts = basket.member_sampler(years, tilts), basket.amounts(years)
         sides = jnp.where(strikes >= forward, 1.0, -1.0)
 
         def payments(normals: Array) -> Array:
-            gains = (draw(normals)[0] @ amounts)[None, :] - strikes[:, None]
-            return ramp(sides[:, None] * gains).T
+            ratios, weights = draw(normals)
+            gains = (ratios @ amounts)[None, :] - strikes[:, None]
+            return weights[:, None] * ramp(sides[:, None] * gains).T
 
         values, least = estimate(payments, sampler).value / forward, _LEAST_SAMPLED_VALUE
     vols = implied_deviation(jnp.log(strikes / forward), values) / jnp.sqrt(years)

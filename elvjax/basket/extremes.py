@@ -5,15 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from elvjax.basket.conditioning import (
-    FACTOR_WEIGHTS,
-    FACTORS,
-    fewest_factors,
-    sector_transition,
-    within_sector,
-)
-from elvjax.basket.factors.orthants import all_below
-from elvjax.basket.legs import Legs, sector_of_leg
+from elvjax.basket.legs import Legs
+from elvjax.basket.orthants import all_below
 from elvjax.kernels.copula import Copula
 from elvjax.numerics import grid
 from elvjax.numerics.normal import normal_cdf, normal_pdf
@@ -37,12 +30,12 @@ def extreme_value(
     strike: Float[Array, ""],
     best: Bool[ArrayLike, ""],
     call: Bool[ArrayLike, ""],
-) -> Float[Array, ""]:
+) -> Float[Array, " batch"]:
     """The undiscounted option on the largest or smallest leg, whose amounts are positive.
 
     A call is the integral of P(extreme > x) above the strike, and a put of P(extreme < x) below.
+    There is a value for each batch of a Sobol rule, or a single one where none is needed.
     """
-    legs, copula = fewest_factors(legs, copula)
     up, held = jnp.where(best, 1.0, -1.0), legs.amounts > 0
     amounts = jnp.where(held, legs.amounts, 1.0)
     # Panels follow the extreme's quantiles at a correlation of 1, whose range holds any other's.
@@ -61,28 +54,17 @@ def extreme_value(
     )
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def none_beyond(state: Copula) -> Float[Array, " level"]:
+    def none_beyond(state: Copula) -> Float[Array, "batch level"]:
         normals = grid.spline_inverse(grid.spline_of_table(state.scores), scores.ravel())
         bounds = jnp.where(held[None, :], up * normals.reshape(scores.shape), _NEVER_BINDS)
         if state.loadings is not None:
             return all_below(bounds, state.loadings, held.astype(float))
-        if legs.sectors is None:
-            return _all_below(bounds, state.correlations)
-        return _all_below_by_sector(bounds, state, legs)
+        return _all_below(bounds, state.correlations)[None]
 
-    within = copula.probabilities @ jax.lax.map(none_beyond, copula)
+    idle = jnp.zeros(jax.eval_shape(none_beyond, jax.tree.map(lambda x: x[0], copula)).shape)
+    within = jnp.tensordot(copula.probabilities, copula.for_each_state(none_beyond, idle), 1)
     chances = jnp.where(best == call, 1 - within, within)
     return certain + jnp.maximum(chances, 0.0) @ (lengths * _PANEL_RULE[1][None, :]).ravel()
-
-
-def _given_factor(
-    bounds: Float[Array, "level leg"],
-    correlation: Float[Array, "..."],
-    factors: Float[ArrayLike, "#level factor"],
-) -> Float[Array, "level factor leg"]:
-    """P(Y_i < bound_i | Z) = N((bound_i - sqrt(c) Z) / sqrt(1 - c)), at each Z in `factors`."""
-    common, own = jnp.sqrt(correlation + 1e-13), jnp.sqrt(1 - correlation + 1e-13)
-    return normal_cdf((bounds[:, None] - common * jnp.asarray(factors)[..., None]) / own)
 
 
 def _all_below(
@@ -97,17 +79,5 @@ def _all_below(
     window = (bounds.min(axis=1)[None, :] + own * np.array([[-6.5], [5.5]])) / common
     low, high = jnp.clip(window, -7.0, 7.0)
     factors = low[:, None] + (high - low)[:, None] * _WINDOW_RULE[0][None, :]
-    chances = _given_factor(bounds, correlation, factors).prod(axis=-1)
+    chances = normal_cdf((bounds[:, None] - common * factors[..., None]) / own).prod(axis=-1)
     return normal_cdf(low) + (high - low) * (chances * normal_pdf(factors) @ _WINDOW_RULE[1])
-
-
-def _all_below_by_sector(
-    bounds: Float[Array, "level leg"], state: Copula, legs: Legs
-) -> Float[Array, " level"]:
-    """As `_all_below`, where each sector also has a factor, which is integrated out first."""
-    sectors = sector_of_leg(legs.sectors, len(legs.amounts))
-    within = within_sector(state.correlations, state.block_correlations)[sectors]
-    logs = jnp.log(_given_factor(bounds, within[None, None, :], FACTORS[None, :]) + 1e-100)
-    by_sector = jnp.exp(logs @ jax.nn.one_hot(sectors, len(state.block_correlations)))
-    mixing = sector_transition(state.correlations, state.block_correlations)
-    return jnp.einsum("szw,lws->lzs", mixing, by_sector).prod(axis=-1) @ FACTOR_WEIGHTS

@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from elvjax.basket.collocation import Collocation
-from elvjax.basket.conditioning import within_sector
-from elvjax.basket.legs import Legs, sector_of_leg
+from elvjax.basket.legs import Legs
 from elvjax.errors import InputError
 from elvjax.kernels.copula import Copula
 from elvjax.kernels.kernel import Kernel, draw_states
 from elvjax.kernels.pattern import own_variances
 from elvjax.numerics import grid
 from elvjax.numerics.kinks import ramp, scatter
+from elvjax.numerics.normal import normal_cdf
 from elvjax.numerics.precision import jit64
 from elvjax.numerics.sampling import Estimate, Sampler, Sampling, replicate_means, summarise
 
@@ -80,25 +80,27 @@ def member_dimensions(legs: int, factors: int) -> int:
 
 
 def member_sampler(
-    legs: Legs, copula: Copula, root: Float[Array, "leg leg"] | None = None
+    legs: Legs,
+    copula: Copula,
+    root: Float[Array, "leg leg"] | None = None,
+    tilts: Float[ArrayLike, " leg"] | None = None,
 ) -> Callable[[Float[Array, "path dimension"]], Draw]:
     """A function from normals to every leg's S/F, and a weight per path.
 
-    Multiply payoffs by the weights: they are 1, and carry the derivative in the states'
-    probabilities. `root` is the factor of a full correlation matrix, which replaces the copula's.
+    Multiply payoffs by the weights, which carry the derivative in the states' probabilities. They
+    are 1 unless there are `tilts`, which `_tilted` explains, and which take one more normal. `root`
+    is the factor of a full correlation matrix, which replaces the copula's.
     """
     count = len(legs.amounts)
     cells = grid.CELLS * (4 if count <= _MOST_FINE_LEGS else 1)
     table = _log_table(legs, copula, cells).ravel()
     stride = len(table) // (cells + 1)
-    sector = sector_of_leg(legs.sectors, len(legs.amounts))
     # The offsets keep each root's derivative finite at the ends of its range.
     common = jnp.sqrt(copula.correlations + 1e-13)
-    within = jax.vmap(within_sector)(copula.correlations, copula.block_correlations)
-    shared = jnp.sqrt(jnp.maximum(within - copula.correlations[:, None], 1e-13))
-    own = jnp.sqrt(jnp.maximum(1 - within, 1e-13))
+    own = jnp.sqrt(jnp.maximum(1 - copula.correlations, 1e-13))
 
     def draw(normals: Float[Array, "path dimension"]) -> Draw:
+        chooser, normals = normals[:, 0], normals[:, int(tilts is not None) :]
         if root is not None:
             state, weights = jnp.zeros(len(normals), jnp.int32), jnp.ones(len(normals))
             y = normals[:, :count] @ root.T
@@ -107,12 +109,12 @@ def member_sampler(
             y = _patterned(copula.loadings, state, normals[:, 1:-count], normals[:, -count:])
         else:
             state, weights = draw_states(copula.probabilities, normals[:, 0])
-            y = common[state, None] * normals[:, 1:2]
-            if legs.sectors is None:
-                y += own[state, :1] * normals[:, -count:]
-            else:
-                y += (shared[state] * normals[:, 2:-count])[:, sector]
-                y += own[state][:, sector] * normals[:, -count:]
+            y = common[state, None] * normals[:, 1:2] + own[state, None] * normals[:, -count:]
+        if tilts is not None:
+            y, ratios = _tilted(
+                y, copula.factor_loadings(count), state, jnp.asarray(tilts), chooser
+            )  # pyright: ignore
+            weights *= ratios
         place = jnp.clip((y + grid.REACH) * (cells / (2 * grid.REACH)), 0.0, cells - 1e-6)
         place = _stored(place, copula)
         first = place.astype(jnp.int32) * stride + state[:, None] * count
@@ -124,6 +126,29 @@ def member_sampler(
         return jnp.exp(low + (place - jnp.floor(place)) * (high - low)), weights
 
     return draw
+
+
+def _tilted(
+    y: Float[Array, "path leg"],
+    loadings: Float[Array, "state leg common"],
+    state: Int[Array, " path"],
+    tilts: Float[Array, " leg"],
+    chooser: Float[Array, " path"],
+) -> tuple[Float[Array, "path leg"], Float[Array, " path"]]:
+    """The normals Y with half of the paths shifted into a leg's upper tail, and likelihood ratios.
+
+    This is importance sampling from a defensive mixture. The `chooser` picks a leg i among those
+    with a tilt t_i, and Y moves by t_i times its correlations with Y_i. That multiplies the density
+    by exp(t_i Y_i - t_i^2 / 2), which is the leg's own S/F if t_i is its vol times root time. So
+    the weighted payoff of a call is bounded, and its standard error can be trusted.
+    """
+    shares = (tilts > 0) / (2 * jnp.sum(tilts > 0))
+    ends, drawn = jnp.cumsum(shares)[None, :], normal_cdf(chooser)[:, None]
+    steps = tilts[None, :] * ((drawn < ends) & (drawn >= ends - shares[None, :]))
+    in_state = (state[:, None] == np.arange(len(loadings))[None, :])[:, :, None]
+    common = jnp.einsum("pl,slc->psc", steps, loadings) * in_state
+    y += jnp.einsum("psc,slc->pl", common, loadings) + steps * own_variances(loadings)[state]
+    return y, 1 / (0.5 + jnp.exp(tilts[None, :] * (y - tilts[None, :] / 2)) @ shares)
 
 
 def _patterned(

@@ -33,7 +33,6 @@ def assemble_model(
         members=members,
         indices=indices,
         index_members=tuple(tuple(np.flatnonzero(row).tolist()) for row in values),
-        sectors=(),
         index_weights=jax.device_put(values / values.sum(axis=1, keepdims=True)),
         surface=grid.surface(log_slopes, slice(len(members))),
         kernels=kernels,
@@ -46,17 +45,14 @@ def _term(
     problem: Problem,
     years: Float[ArrayLike, " expiry"],
     parameters: Float[ArrayLike, "expiry parameter"],
-    block_correlations: Float[ArrayLike, " sector"],
     pattern: FactorPattern | None,
 ) -> KernelTerm:
     """Build the term structure of kernels from the optimiser's `parameters`, a row an expiry.
 
-    `problem` says how to read a row, and `pattern` is attached as given. `block_correlations` are
-    the fixed correlations within sectors, which only a model from a version 1 file has.
+    `problem` says how to read a row, and `pattern` is attached as given.
     """
-    unpack = jax.vmap(problem.unpack, (0, None))
-    kernels, blocks, strengths = unpack(jnp.asarray(parameters), jnp.asarray(block_correlations))
-    return KernelTerm(jnp.asarray(years), kernels, blocks, pattern=pattern, strengths=strengths)
+    kernels, strengths = jax.vmap(problem.unpack)(jnp.asarray(parameters))
+    return KernelTerm(jnp.asarray(years), kernels, pattern=pattern, strengths=strengths)
 
 
 def _collocated(

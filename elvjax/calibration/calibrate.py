@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,11 +21,11 @@ from elvjax.calibration.dependence import Dependence
 from elvjax.calibration.diagnostics import diagnose
 from elvjax.calibration.families import FAMILIES
 from elvjax.calibration.fit import Fit, TracedFit
-from elvjax.calibration.kernel_fit import Search, fit_kernels
+from elvjax.calibration.kernel_fit import IndexData, Search, fit_kernels, refine_kernels
 from elvjax.calibration.objective import Problem
 from elvjax.calibration.refit import recalibrate
 from elvjax.calibration.slice_grid import SliceGrid
-from elvjax.calibration.targets import index_expiries, plan_indices
+from elvjax.calibration.targets import index_expiries, plan_indices, with_pricer
 from elvjax.errors import InputError, unknown
 from elvjax.kernels.kernel import Kernel
 from elvjax.kernels.pattern import FactorPattern
@@ -42,8 +43,6 @@ Progress = Callable[[str, int, int], None]
 
 _PAPER = Settings(smile="sabr", kernel="merton", objective="moments", nodes=7)
 _PAPER_OPTIMIZER = optax.lbfgs()
-# Only a model from a version 1 file has blocks of sectors.
-_NO_BLOCKS = np.zeros(1)
 
 
 class Choices(NamedTuple):
@@ -148,11 +147,11 @@ def _fit_as_read(market: Market, choices: Choices, progress: Progress) -> _Outco
     vols = np.concatenate([part.vols for part in slices], dtype=float)
     notes: list[str] = []
     pattern = _pattern(market, settings, dependence, notes)
-    problem = Problem.of(settings, 0, pattern, template)
+    problem = Problem.of(settings, pattern, template)
     years = index_expiries(slices, tuple(market.indices))
     if market.indices:
-        parameters = np.tile(problem.starts()[0], (len(years), 1))
-        term = unpacked_kernels(problem, years, parameters, _NO_BLOCKS, pattern)
+        parameters = np.tile(problem.start(), (len(years), 1))
+        term = unpacked_kernels(problem, years, parameters, pattern)
     else:
         parameters, term = np.zeros((1, 0)), kernel_term(dependence.kernel(market, notes))
 
@@ -164,7 +163,7 @@ def _fit_as_read(market: Market, choices: Choices, progress: Progress) -> _Outco
         optimizer=search.smile_optimizer,
         indices=tuple(market.indices),
         most_steps=search.most_steps,
-        progress=lambda done, total: progress("Fitting smiles", done, total),
+        progress=partial(progress, "Fitting smiles"),
     )
     grid = SliceGrid.of(slices, market.members, tuple(market.indices), borrow=not settings.nodes)
     log_slopes, fitted = np.asarray(smiles.marginals.log_slopes), smiles.vols
@@ -172,15 +171,15 @@ def _fit_as_read(market: Market, choices: Choices, progress: Progress) -> _Outco
 
     optima = []
     if market.indices:
-        optima = fit_kernels(
-            problem,
-            [plan.inputs(grid, log_slopes, vols) for plan in plan_indices(problem, model, slices)],
-            search,
-            _earlier_kernels(earlier, problem, years),
-            lambda done, total: progress("Fitting kernels", done, total),
-        )
+        plans = plan_indices(problem, model, slices)
+        inputs = [plan.inputs(grid, log_slopes, vols) for plan in plans]
+        starts = _earlier_kernels(earlier, problem, years)
+        optima = fit_kernels(problem, inputs, search, starts, partial(progress, "Fitting kernels"))
+        inputs = _with_exact_pricer(problem, model, inputs, optima)
+        refining = partial(progress, "Refining kernels")
+        optima = refine_kernels(problem, inputs, search, optima, refining)
         parameters = np.stack([optimum.parameters for optimum in optima])
-        term = unpacked_kernels(problem, years, parameters, _NO_BLOCKS, pattern)
+        term = unpacked_kernels(problem, years, parameters, pattern)
         for expiry in range(len(years)) if template else ():
             term.kernel(expiry).check()
     if settings.nodes:
@@ -193,15 +192,27 @@ def _fit_as_read(market: Market, choices: Choices, progress: Progress) -> _Outco
     converged = np.asarray(smiles.converged).tolist()
     record = CalibrationRecord(
         settings=settings,
-        quoted_sectors=0,
         template=template,
-        converged=_all_converged(converged, optima),
+        **_convergence(converged, optima),
         scatters=smiles.scatters,
         solution=Solution(vols, np.asarray(smiles.parameters), parameters),
         **CalibrationRecord.quote_fields(slices),
     )
     model = dataclasses.replace(model, kernels=term, source=Source(record))
     return _Outcome(model, fitted, converged, optima, notes)
+
+
+def _with_exact_pricer(
+    problem: Problem, model: Model, inputs: IndexData, optima: Sequence[Optimum]
+) -> IndexData:
+    """Return the `inputs` with the exact pricer at each expiry whose rough optimum needs it."""
+    parameters = np.stack([optimum.parameters for optimum in optima])
+    term = unpacked_kernels(problem, inputs[0][1].years, parameters, model.kernels.pattern)
+    rough = dataclasses.replace(model, kernels=term)
+    return [
+        (smiles, with_pricer(problem, rough, index, expiries))
+        for index, (smiles, expiries) in zip(model.indices, inputs, strict=True)
+    ]
 
 
 def _pattern(
@@ -242,7 +253,7 @@ def _moved(market: Market, before: _Outcome, search: Search) -> _Outcome:
     optima = [Optimum(*row) for row in zip(*searches, strict=True)] if searches else []
     record = dataclasses.replace(
         before.model.source.record,
-        converged=_all_converged(converged.tolist(), optima),
+        **_convergence(converged, optima),
         solution=solution,
         **CalibrationRecord.quote_fields(slices),
     )
@@ -252,8 +263,10 @@ def _moved(market: Market, before: _Outcome, search: Search) -> _Outcome:
     )
 
 
-def _all_converged(smiles: Sequence[bool], optima: Sequence[Optimum]) -> bool:
-    return all(smiles) and all(bool(optimum.converged) for optimum in optima)
+def _convergence(smiles: Any, optima: Sequence[Optimum]) -> dict[str, Any]:
+    """Return the record's fields that say which searches converged. A given kernel needs none."""
+    kernels = [bool(optimum.converged) for optimum in optima] or [True]
+    return {"smiles_converged": np.array(smiles, bool), "kernels_converged": np.array(kernels)}
 
 
 def _quote_order(market: Market, ordered: Sequence[Slice]) -> np.ndarray:
@@ -277,7 +290,7 @@ def _earlier_smiles(
     if earlier is None or earlier.source is None:
         return None
     record, fitted = earlier.source.record, np.asarray(earlier.source.solution.smile_parameters)
-    if (record.settings.smile, record.settings.tied) != (settings.smile, settings.tied):
+    if record.settings.smile != settings.smile:
         return None
     by_ticker: dict[str, list[int]] = {}
     for at, (ticker, _, _) in enumerate(record.slices):
@@ -301,9 +314,7 @@ def _earlier_kernels(
     if earlier is None or earlier.source is None or not earlier.indices:
         return None
     record = earlier.source.record
-    settings = dataclasses.replace(record.settings, tied=problem.settings.tied)
-    pattern = earlier.kernels.pattern
-    if Problem.of(settings, record.quoted_sectors, pattern, record.template) != problem:
+    if Problem.of(record.settings, earlier.kernels.pattern, record.template) != problem:
         return None
     nearest = np.abs(years[:, None] - np.asarray(earlier.kernels.years)[None, :]).argmin(axis=1)
     return np.asarray(earlier.source.solution.kernel_parameters)[nearest]

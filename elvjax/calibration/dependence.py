@@ -59,7 +59,7 @@ class Dependence(NamedTuple):
         history or matrix lacks. Warnings of repairs to the data are appended to `notes`.
 
         A history's correlations are shrunk toward their mean, and made a valid matrix. Unequal or
-        negative correlations give a `MatrixGaussian`, which can only be sampled.
+        negative correlations give a `MatrixGaussian`.
         """
         names = len(market.members)
         if isinstance(self.correlation, float) or names == 1:
@@ -134,7 +134,7 @@ class Dependence(NamedTuple):
         if self.history is None and miss > _POOR_PATTERN:
             notes.append(
                 f"The matrix is used as the market and {MOST_FACTORS} more factors, which miss its "
-                f"entries by {miss:.2f} rms. Without --index it is used whole, by Monte Carlo."
+                f"entries by {miss:.2f} rms. Without --index it is used whole."
             )
 
     def _correlations(self, market: Market, notes: list[str]) -> Correlations | None:

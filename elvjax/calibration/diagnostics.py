@@ -19,10 +19,14 @@ from elvjax.market.market import Market, Slice
 from elvjax.market.weighting import FARTHEST_DEVIATIONS, within_reach
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model
+from elvjax.model.planning import planned_for_fit
 from elvjax.numerics.black import implied_deviation
+from elvjax.numerics.grid import normal_weights
 from elvjax.numerics.least_squares import Optimum, optimizer_name
 from elvjax.numerics.padding import pad_with_last, padded_size
 from elvjax.numerics.programs import stored_jit
+
+_SCORES = np.linspace(-6.0, 6.0, 481)
 
 
 def diagnose(
@@ -84,35 +88,43 @@ def _index_fits(
     value = sum(count * market.spots[name] for name, count in market.indices[index].items())
     wings = wing_grid(parts)
     width = padded_size(max(len(part.strikes) for part in parts) + wings.shape[1], 64)
-    priced = []
+    basket, priced = model.selection(index).unplanned(0.0), []
     for part, k in zip(parts, wings, strict=True):
         strikes = pad_with_last(np.append(part.forward * np.exp(k), part.strikes), width)
-        priced.append(_smile(model.basket(index, part.years), part.years, strikes))
-    vols, growths = map(np.array, zip(*jax.device_get(priced), strict=True))
+        priced.append(_smile(planned_for_fit(basket, part.years), part.years, strikes))
+    vols, rooms, growths = map(np.array, zip(*jax.device_get(priced), strict=True))
     falls = index_arbitrage(parts, vols[:, : wings.shape[1]])
-    for part, row, growth, fall in zip(
-        parts, vols[:, wings.shape[1] :], growths, falls, strict=True
-    ):
+    rows = zip(parts, vols[:, wings.shape[1] :], rooms, growths, falls, strict=True)
+    for part, row, room, growth, fall in rows:
         search = searches[min(searches, key=lambda years: abs(years - part.years))]
         basis = float(part.forward / (value * growth) - 1)
         steps, converged = int(search.steps), bool(search.converged)
         losses = np.asarray(search.losses)[:steps]
-        yield SliceFit(part, row[: len(part.vols)], converged, steps, basis, fall, losses)
+        fitted, k = row[: len(part.vols)], part.log_moneyness
+        # The miss is smooth across the strikes, where the smile itself may bend sharply.
+        miss = np.interp(0.0, k, part.vols - fitted, left=-np.inf, right=-np.inf)
+        yield SliceFit(part, fitted, converged, steps, basis, fall, losses, excess=miss - room)
 
 
 @stored_jit
 def _smile(
     basket: BasketModel, years: Float[ArrayLike, ""], strikes: Float[ArrayLike, " strike"]
-) -> tuple[Float[Array, " strike"], Float[Array, ""]]:
-    """Return an index's implied vols at the strikes, and its members' forward over their spot.
+) -> tuple[Float[Array, " strike"], Float[Array, ""], Float[Array, ""]]:
+    """Return an index's vols at the strikes, its room to rise, and its members' growth.
 
-    The second is one number: the mean of the members' ratios, by their weights in the index.
+    The room is at the forward, up to the vol of members that all have the same score, which no
+    copula exceeds. The growth is the mean of their forwards over their spots, by their weights.
     """
-    forward, strikes = basket.forward(years), jnp.asarray(strikes)
+    forward = basket.forward(years)
+    strikes = jnp.append(jnp.asarray(strikes), forward)
     values = jnp.maximum(basket.time_values(years, strikes), 0.0) / forward
     weights = basket.index_weights[0]
     growth = weights @ basket.growth(years)[: len(weights)]
-    return implied_deviation(jnp.log(strikes / forward), values) / jnp.sqrt(years), growth
+    together = basket.legs(years).gains(jnp.asarray(_SCORES)).sum(axis=1) / forward
+    most = normal_weights(_SCORES) @ jnp.maximum(-together, 0.0)
+    k = jnp.append(jnp.log(strikes / forward), 0.0)
+    vols = implied_deviation(k, jnp.append(values, most)) / jnp.sqrt(years)
+    return vols[:-2], vols[-1] - vols[-2], growth
 
 
 def _far_wings(indices: Sequence[SliceFit]) -> Iterator[str]:

@@ -21,13 +21,14 @@ class Family(NamedTuple):
     """One kind of kernel as a function of a vector of unbounded parameters.
 
     `build` makes the kernel from numbers that each lie within a (low, high) pair of `bounds`.
-    `starts` are sets of such numbers to search from. The first is also the centre of the prior, and
-    the others are tried where it leads to a poor fit.
+    `centre` holds such numbers for the centre of the prior, where a search starts too. `levels`
+    are the places of the correlations, whose common level is left to the quotes.
     """
 
     build: Callable[..., Kernel]
     bounds: tuple[tuple[float, float], ...]
-    starts: tuple[tuple[float, ...], ...]
+    centre: tuple[float, ...]
+    levels: tuple[int, ...]
 
     def kernel(self, parameters: Float[Array, " parameter"]) -> Kernel:
         """Build the kernel from unbounded `parameters`, mapped into `bounds` by a sigmoid."""
@@ -35,14 +36,10 @@ class Family(NamedTuple):
         kernel = self.build(*(low + (high - low) * jax.nn.sigmoid(parameters)))
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), kernel)
 
-    def vectors(self) -> Float[np.ndarray, "start parameter"]:
-        """Return the starting points as the unbounded parameters that `kernel` takes, one a row."""
+    def start(self) -> Float[np.ndarray, " parameter"]:
+        """Return the prior's centre as the unbounded parameters that `kernel` takes."""
         low, high = np.transpose(self.bounds)
-        return np.log((np.array(self.starts) - low) / (high - np.array(self.starts)))
-
-    def states(self) -> int:
-        """Return the number of Gaussian states that a kernel of this family mixes."""
-        return len(jax.eval_shape(lambda: self.build(*self.starts[0]).states()).shifts)
+        return np.log((np.array(self.centre) - low) / (high - np.array(self.centre)))
 
 
 def _regimes(*numbers: Array) -> Regimes:
@@ -80,30 +77,28 @@ FAMILIES = {
     # A regime much narrower than the others would put a spike in the density.
     "regimes": Family(
         _regimes,
-        2 * ((-6.0, 2.0),) + 2 * ((-5.0, 5.0),) + 2 * ((-0.7, 1.3),) + 3 * ((0.0, 0.98),),
-        (
-            (-0.7, -1.8, -0.7, -2.2, -0.25, 0.75, 0.16, 0.5, 0.7),
-            (-1.5, -3.5, -1.5, 0.0, 0.3, 0.9, 0.3, 0.7, 0.8),
-            (0.0, -2.0, -0.3, -2.0, 0.3, 0.3, 0.1, 0.3, 0.6),
-            (-1.0, -1.5, 1.0, -1.0, 0.0, 0.4, 0.5, 0.7, 0.7),
-        ),
+        2 * ((-6.0, 2.0),) + 2 * ((-5.0, 5.0),) + 2 * ((-0.7, 1.3),) + 3 * (_CORRELATION,),
+        (-0.7, -1.8, -0.7, -2.2, -0.25, 0.75, 0.14, 0.68, 0.7),
+        levels=(6, 7, 8),
     ),
     "merton": Family(
         _merton,
         (_CORRELATION, (0.0, 1.5), (-0.6, 0.3), (0.0, 0.3)),
-        ((0.35, 0.25, -0.15, 0.03), (0.2, 0.05, -0.3, 0.1)),
+        (0.35, 0.25, -0.15, 0.03),
+        levels=(0,),
     ),
-    "gaussian": Family(Gaussian, ((0.0, 1.0),), ((0.5,),)),
+    "gaussian": Family(Gaussian, ((0.0, 1.0),), (0.5,), levels=(0,)),
     "stochastic-vol": Family(
         StochasticVol,
         (*_VOL_FACTOR, (0.0, 0.4), (-5.0, 3.0), (0.0, 4.0)),
-        ((0.4, -0.4, 0.2, 0.08, -1.2, 1.0), (0.2, -0.2, 0.2, 0.2, -1.5, 0.6)),
+        (0.4, -0.4, 0.2, 0.08, -1.2, 1.0),
+        levels=(2,),
     ),
-    "stochastic-vol-no-jumps": Family(StochasticVol, _VOL_FACTOR, ((0.5, -0.5, 0.2),)),
+    "stochastic-vol-no-jumps": Family(StochasticVol, _VOL_FACTOR, (0.5, -0.5, 0.2), levels=(2,)),
 }
 
 _MERTON_BY_MOMENTS = Family(
-    _merton_by_moments, (_CORRELATION, moments.JUMP_MEAN_RANGE), ((0.35, -0.15),)
+    _merton_by_moments, (_CORRELATION, moments.JUMP_MEAN_RANGE), (0.35, -0.15), levels=()
 )
 
 

@@ -1,30 +1,29 @@
-"""The least-squares search for each expiry's kernel, and the choice of its starting point."""
+"""The least-squares search for each expiry's kernel."""
 
+import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, wait
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from elvjax.calibration.objective import Problem, Target
-from elvjax.calibration.targets import IndexExpiries, IndexSmiles, needs_corrections, target_of
-from elvjax.numerics.least_squares import Curvature, Optimum, least_squares
+from elvjax.calibration.targets import IndexExpiries, IndexSmiles, scheme_of, target_of
+from elvjax.numerics.least_squares import Optimum, least_squares, unseen_optimum
 from elvjax.numerics.padding import padded_size
 from elvjax.numerics.programs import stored_jit
-from elvjax.numerics.threads import thread_pool
+from elvjax.numerics.threads import in_threads, thread_pool
 
 IndexData = Sequence[tuple[IndexSmiles, IndexExpiries]]
 
-# A weighted rms error, in vol, above which the other starting points are worth their time.
-_GOOD_ENOUGH = 2e-3
-# The first expiry's optimum starts all the others, so its trials are longer.
-_TRIAL_STEPS, _FIRST_TRIAL_STEPS = 10, 40
-# The share of the loss left to gain at the end of a search that will be repeated, and of the last.
-_ROUGH, _FINE = 1e-3, 1e-8
-# No kernel fits an index exactly, and some of its parameters are only weakly determined.
-CURVATURE = Curvature(tolerance=1e-10, secant=True)
+# The share of the loss that a search by the exact pricer may leave, since its steps are dear.
+_TOLERANCE_IF_EXACT = 1e-6
+# A large index's corrections are worked out this many times.
+_CORRECTIONS = 2
 
 
 class Search(NamedTuple):
@@ -65,14 +64,8 @@ def fit_kernels(
     optima: dict[int, Optimum] = {}
 
     def fit(at: int, neighbour: Optimum | None) -> Optimum:
-        expiries = [(smiles, jax.tree.map(lambda rows: rows[at], own)) for smiles, own in inputs]
-        targets = tuple(_target_of(problem, *pair) for pair in expiries)
-        if earlier is not None:
-            return fit_kernel(problem, targets, search, earlier[at], np.inf)
-        if neighbour is None:
-            return fit_kernel(problem, targets, search, problem.starts()[0], 0.0)
-        # Where the neighbour fits no better, the fault lies with the market and not the start.
-        return fit_kernel(problem, targets, search, neighbour.parameters, 2 * neighbour.loss)
+        start = problem.start() if neighbour is None else neighbour.parameters
+        return _fit_kernel(problem, inputs, at, search, start if earlier is None else earlier[at])
 
     progress(0, count)
     with thread_pool() as start:
@@ -88,76 +81,83 @@ def fit_kernels(
     return [optima[at] for at in range(count)]
 
 
-def fit_kernel(
+def refine_kernels(
     problem: Problem,
-    targets: tuple[Target, ...],
+    inputs: IndexData,
     search: Search,
-    start: Float[ArrayLike, " parameter"],
-    acceptable_loss: Any,
-) -> Optimum:
-    """Fit one expiry's kernel to `targets`, one for each index, and return the best optimum.
+    optima: Sequence[Optimum],
+    progress: Callable[[int, int], None],
+) -> list[Optimum]:
+    """Continue each search whose `inputs` now ask for the exact pricer, and return all optima.
 
-    The search begins at `start`. If a fit to quotes ends with an rms error above 0.2 vol points and
-    a loss above `acceptable_loss`, the standard starting points are tried too. Give an
-    `acceptable_loss` of 0 if `start` is only a guess. The result's steps and losses cover all
-    attempts.
+    An optimum's steps and losses cover both of its searches.
     """
-    losses = []
+    mixed = [own.batches > 0 for _, own in inputs if scheme_of(own) == "either"]
+    again, done = np.flatnonzero(np.any(mixed, axis=0)).tolist(), itertools.count(1)
 
-    def run(start: Any, goals: Any, tolerance: float, most: int = search.most_steps) -> Optimum:
-        found = _search(problem, search.optimizer, search.history, start, goals, most, tolerance)
-        found = jax.device_get(found)
-        losses.append(found.losses[: found.steps])
-        return found
+    def refine(at: int) -> Optimum:
+        found = _fit_kernel(problem, inputs, at, search, optima[at].parameters)
+        progress(next(done), len(again))
+        losses = np.append(optima[at].losses, found.losses)
+        return found._replace(steps=np.asarray(len(losses)), losses=losses)
 
-    # The search runs on cumulants. Where prices will come from the exact scheme, which is far
-    # slower, the gap between the two is added to the errors, and renewed between searches.
-    correct = needs_corrections(problem, [np.asarray(target.diffuse) for target in targets])
-    tolerance, cold = _ROUGH if correct else _FINE, not acceptable_loss
-    goals = _corrected(problem, start, targets) if correct and not cold else targets
-    best = run(start, goals, tolerance)
-    total_weight = sum(np.sum(np.square(np.asarray(target.weights))) for target in targets)
-    trial_steps = min(_FIRST_TRIAL_STEPS if cold else _TRIAL_STEPS, search.most_steps)
-    enough = max(_GOOD_ENOUGH**2 * total_weight / 2, acceptable_loss)
-    for other in problem.starts() if problem.settings.objective == "quotes" else ():
-        if best.loss > enough and not np.array_equal(other, start):
-            trial = run(other, goals, _ROUGH, trial_steps)
-            if trial.loss < 0.9 * best.loss:
-                best, cold = run(trial.parameters, goals, tolerance), True
-
-    found, loss = best, np.inf
-    for tolerance in (*[_ROUGH] * cold, _FINE, None) if correct else ():
-        goals = _corrected(problem, found.parameters, targets)
-        exact = run(found.parameters, goals, _ROUGH, 1).loss
-        # A clear rise means that the gap moves too much to be held fixed.
-        if exact > 1.05 * loss:
-            break
-        best, loss = found._replace(loss=exact), exact
-        if tolerance:
-            found = run(found.parameters, goals, tolerance)
-    history = np.concatenate(losses)
-    return best._replace(steps=np.asarray(len(history)), losses=history)
+    refined = dict(zip(again, in_threads(refine, again), strict=True))
+    return [refined.get(at, optimum) for at, optimum in enumerate(optima)]
 
 
-def _from_start(
+def _fit_kernel(
+    problem: Problem, inputs: IndexData, at: int, search: Search, start: Any
+) -> Optimum:
+    """Search from `start` for the kernel of the expiry whose place is `at`."""
+    targets = tuple(
+        _target_of(problem, scheme_of(own), smiles, jax.tree.map(lambda rows: rows[at], own))
+        for smiles, own in inputs
+    )
+    found = _search(problem, search.optimizer, search.history, start, targets, search.most_steps)
+    found = jax.device_get(found)
+    return found._replace(losses=found.losses[: found.steps])
+
+
+def search_kernel(
     problem: Problem,
     optimizer: Any,
     history: int,
     start: Float[ArrayLike, " parameter"],
     targets: tuple[Target, ...],
     most_steps: Int[ArrayLike, ""],
-    tolerance: Float[ArrayLike, ""],
 ) -> Optimum:
     """Run one least-squares search for a kernel from `start`, and return its best point.
 
-    `optimizer` is optax's, or None for Levenberg-Marquardt, which stops when less than the share
-    `tolerance` of the loss is left to gain. The first `history` losses are recorded.
+    `optimizer` is optax's, or None for Levenberg-Marquardt. The first `history` losses are
+    recorded.
+
+    Where an index takes corrections, the quick pricer's optimum is found first. They are worked out
+    there and the search is repeated, twice. A fixed number of rounds keeps the result a smooth
+    function of the quotes. The steps and losses are the last round's.
     """
-    return least_squares(
-        problem.residuals, start, targets, most_steps, optimizer, CURVATURE, history, tolerance
-    )
+    curvature = problem.curvature
+    is_dear = jnp.array([one.batches > 0 for one in targets if one.scheme == "either"], bool).any()
+    tolerance = jnp.where(is_dear, _TOLERANCE_IF_EXACT, curvature.tolerance)
+
+    def search(start: Any, goals: tuple[Target, ...], tolerance: Any) -> Optimum:
+        return least_squares(
+            problem.residuals, start, goals, most_steps, optimizer, curvature, history, tolerance
+        )
+
+    if not any(one.is_corrected for one in targets):
+        return search(start, targets, tolerance)
+
+    def again(before: Optimum, is_corrected: Array) -> tuple[Optimum, None]:
+        goals = tuple(
+            dataclasses.replace(one, batches=one.batches * (is_corrected | (not one.is_corrected)))
+            for one in targets
+        )
+        goals = problem.corrected(before.parameters, goals)
+        return search(before.parameters, goals, curvature.tolerance), None
+
+    first = unseen_optimum(jnp.asarray(start), history)
+    return jax.lax.scan(again, first, np.arange(1 + _CORRECTIONS) > 0)[0]
 
 
-_search = stored_jit(_from_start, ("problem", "optimizer", "history"))
-_target_of = stored_jit(target_of, "problem")
-_corrected = stored_jit(Problem.corrected, "self")
+_search = stored_jit(search_kernel, ("problem", "optimizer", "history"))
+_target_of = stored_jit(target_of, ("problem", "scheme"))

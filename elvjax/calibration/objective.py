@@ -1,13 +1,13 @@
 """The least-squares objective by which one expiry's kernel is fitted to the indices' smiles."""
 
-import functools
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from elvjax.basket import quadrature
 from elvjax.basket.legs import Legs
@@ -20,11 +20,16 @@ from elvjax.kernels.template import KernelTemplate
 from elvjax.marginals.marginal import Marginal
 from elvjax.model.source import Settings
 from elvjax.numerics.black import vol_misfit
+from elvjax.numerics.least_squares import Curvature, GaussNewton
 
-# The pull toward the prior, in vol per unit of a parameter.
-_PULL = {"quotes": 6e-4, "moments": 5e-5}
-_PRIOR_BLOCK_CORRELATION = -1.0
-_MOST_BLOCK_CORRELATION = 0.98
+# The pull toward the prior, per unit of a parameter, where two moments stand for the quotes.
+_PULL_OF_MOMENTS = 5e-5
+# The share of the correlations' mean logit that is taken out of the pull.
+_FREE_LEVEL = 0.99
+# In vol: an excess over a calendar band counts in full up to about this.
+_USUAL_EXCESS = 2e-3
+# The most legs for which a search takes the exact pricer's own slopes.
+_MOST_SEARCHED_EXACTLY = 8
 
 
 class CalendarBand(NamedTuple):
@@ -40,63 +45,63 @@ class CalendarBand(NamedTuple):
     weights: Float[Array, "*expiry strike"]
 
     def residuals(self, errors: Float[Array, " strike"]) -> Float[Array, " strike"]:
-        """Return each vol error's weighted excess over the band: negative below it, 0 inside."""
+        """Return each vol error's weighted excess over the band: negative below it, 0 inside.
+
+        A large excess counts only by its logarithm. It means that the members rule out a wing that
+        the index's surface has only extrapolated, and must not drag the fit off the quotes.
+        """
         above, below = jax.nn.relu(errors - self.highest), jax.nn.relu(self.lowest - errors)
-        return self.weights * (above - below)
+        return self.weights * _USUAL_EXCESS * jnp.arcsinh((above - below) / _USUAL_EXCESS)
 
 
 class Target(eqx.Module):
     """The vols that one index should have at one expiry, and the members that must produce them.
 
     `members` are the stocks' marginals, `amounts` their shares of the index's forward, and `own`
-    the index's own fitted smile. The search prices the index by the fast cumulant expansion. That
-    is accurate if the index is `diffuse`, that is, spread over many names. If it is not,
-    `corrections` hold the exact Fourier method's vols less the expansion's. Only a model from a
-    version 1 file uses `sectors` and `block_correlations`.
+    the index's own fitted smile. `scheme` and `batches` say which pricer values the index. `pull`
+    is the weight of the prior, in vol per unit of a parameter. `corrections` are added to the
+    errors in vol: see `Problem.corrected`.
     """
 
     members: Marginal
     own: Marginal
     amounts: Float[Array, "*expiry leg"]
     pattern: FactorPattern | None
-    sectors: Int[Array, "*expiry block"] | None
-    block_correlations: Float[Array, "*expiry sector"]
-    diffuse: Bool[Array, "*expiry"]
+    factor_scales: Float[Array, "*expiry state factor"] | None
     years: Float[Array, "*expiry"]
     log_moneyness: Float[Array, "*expiry strike"]
     vols: Float[Array, "*expiry strike"]
     weights: Float[Array, "*expiry strike"]
+    pull: Float[Array, "*expiry"]
     corrections: Float[Array, "*expiry strike"]
     band: CalendarBand | None
+    batches: Int[Array, "*expiry"]
+    scheme: quadrature.Scheme = eqx.field(static=True)
+
+    @property
+    def is_corrected(self) -> bool:
+        """Whether the index may need the exact pricer, but is too large for a search to use it."""
+        return self.scheme == "either" and self.amounts.shape[-1] > _MOST_SEARCHED_EXACTLY
 
 
 class Problem(NamedTuple):
     """Defines the kernels' least-squares problem without its data, as a static argument of `jit`.
 
     A parameter vector holds the kernel's own parameters, and then `strengths` more: two for each
-    quoted fund, which adjust the correlation pattern among its members. In a model from a version 1
-    file it holds instead the correlation within each of the last `quoted_sectors` sectors, in each
-    of the kernel's states. `template` is set if the user gave a kernel of their own.
+    quoted fund, which adjust the correlation pattern among its members. `template` is set if the
+    user gave a kernel of their own.
     """
 
     settings: Settings
-    quoted_sectors: int = 0
     strengths: int = 0
     template: KernelTemplate | None = None
 
     @staticmethod
     def of(
-        settings: Settings,
-        quoted_sectors: int,
-        pattern: FactorPattern | None,
-        template: KernelTemplate | None,
+        settings: Settings, pattern: FactorPattern | None, template: KernelTemplate | None
     ) -> "Problem":
-        """Return the `Problem` with as many fund parameters as `pattern` needs, or none without it.
-
-        `template` is the user's own kernel, if any. `quoted_sectors` counts the sectors whose
-        correlation is fitted, and is 0 except in a model from a version 1 file.
-        """
-        return Problem(settings, quoted_sectors, 0 if pattern is None else pattern.fitted, template)
+        """Return the `Problem` with as many fund parameters as `pattern` needs, if there is one."""
+        return Problem(settings, 0 if pattern is None else pattern.fitted, template)
 
     @property
     def family(self) -> Family | KernelTemplate:
@@ -109,7 +114,7 @@ class Problem(NamedTuple):
     @property
     def smoothed(self) -> bool:
         """Whether kernels are fitted to the index's spline surface, and not to its raw quotes."""
-        return self.settings.tied and self.settings.smile == "spline"
+        return self.settings.smile == "spline"
 
     @property
     def banded(self) -> bool:
@@ -120,93 +125,90 @@ class Problem(NamedTuple):
         """
         return self.smoothed and (self.settings.kernel, self.template) == ("regimes", None)
 
-    def starts(self) -> Float[np.ndarray, "start parameter"]:
-        """Return the parameter vectors from which to start a search, one in each row.
+    @property
+    def curvature(self) -> Curvature:
+        """Return how the search and the optimum's derivative take the loss's second derivatives.
 
-        The first is also the point toward which the ridge penalty pulls.
+        The prior keeps J'J regular, where the Hessian can be all but singular. Only the fit to
+        moments needs the Hessian: it ends far from its target, with a parameter at its bound.
         """
-        vectors, blocks = self.family.vectors(), self.quoted_sectors * _states(self.family)
-        extra = np.append(np.full(blocks, _PRIOR_BLOCK_CORRELATION), np.zeros(self.strengths))
-        return np.hstack([vectors, np.tile(extra, (len(vectors), 1))])
+        return (GaussNewton if self.settings.objective == "quotes" else Curvature)(secant=True)
+
+    def start(self) -> Float[np.ndarray, " parameter"]:
+        """Return the centre of the prior."""
+        return np.append(self.family.start(), np.zeros(self.strengths))
 
     def unpack(
-        self, parameters: Float[Array, " parameter"], block_correlations: Float[Array, " sector"]
-    ) -> tuple[Kernel, Float[Array, "state sector"], Float[Array, " strength"] | None]:
-        """Return the kernel, sector correlations and fund parameters that a vector encodes.
-
-        The correlations within sectors, by kernel state, matter only to a model from a version 1
-        file. They are `block_correlations`, with the last `quoted_sectors` replaced by fitted ones.
-        The third result is None if no fund is fitted.
-        """
-        own, states = self.family.vectors().shape[1], _states(self.family)
-        numbers, blocks, strengths = jnp.split(parameters, [own, len(parameters) - self.strengths])
-        given = block_correlations[: len(block_correlations) - self.quoted_sectors]
-        fitted = _MOST_BLOCK_CORRELATION * jax.nn.sigmoid(blocks).reshape(states, -1)
-        by_state = jnp.hstack([jnp.tile(given[None, :], (states, 1)), fitted])
-        return self.family.kernel(numbers), by_state, strengths if self.strengths else None
-
-    def misfit(
-        self, parameters: Float[Array, " parameter"], target: Target, scheme: quadrature.Scheme
-    ) -> Float[Array, " strike"]:
-        """Return the model's implied vol less the target's, at each of one index's strikes.
-
-        The quadrature `scheme` prices the options under the kernel of these `parameters`. Errors in
-        price are converted to vol, exactly to first order. No weights or corrections are applied.
-        """
-        kernel, blocks, strengths = self.unpack(parameters, target.block_correlations)
-        copula = Copula.of(kernel, blocks, target.pattern, strengths)
-        legs = Legs.of(target.members, target.amounts, target.sectors)
-        values = quadrature.time_values(legs, copula, jnp.expm1(target.log_moneyness), scheme)
-        return vol_misfit(values, target.log_moneyness, target.vols, target.years)
+        self, parameters: Float[Array, " parameter"]
+    ) -> tuple[Kernel, Float[Array, " strength"] | None]:
+        """Return the kernel that a vector encodes, and its funds' parameters if it has any."""
+        numbers, strengths = jnp.split(parameters, [len(parameters) - self.strengths])
+        return self.family.kernel(numbers), strengths if self.strengths else None
 
     def residuals(
         self, parameters: Float[Array, " parameter"], targets: tuple[Target, ...]
     ) -> Float[Array, " residual"]:
         """Return the residuals whose sum of squares one expiry's kernel search minimises.
 
-        They are every index's weighted errors, and then a weak ridge penalty on the distance from
-        the first starting point. The penalty makes the optimum unique, and so differentiable.
+        They are every index's weighted errors, and then a ridge penalty on the distance from the
+        prior's centre, which makes the optimum unique and its derivative bounded. Nearly all of the
+        correlations' mean logit is left out of that distance. So the prior speaks of the smile's
+        shape alone, and does not fight a crash.
         """
-        pull = _PULL[self.settings.objective] * (parameters - self.starts()[0])
-        return jnp.concatenate([*(self._misses(parameters, target) for target in targets), pull])
+        by_quotes = self.settings.objective == "quotes"
+        pull = targets[0].pull if by_quotes else _PULL_OF_MOMENTS
+        pull = pull * jnp.matmul(self._prior_matrix(), parameters - self.start())
+        kernel, strengths = self.unpack(parameters)
+        return jnp.concatenate([*(self._misses(kernel, strengths, one) for one in targets), pull])
 
-    def _misses(self, parameters: Array, target: Target) -> Array:
-        """Return one index's part of the residuals, for the kernel of these `parameters`.
+    def _prior_matrix(self) -> Float[np.ndarray, "parameter parameter"]:
+        """Return the map from a distance to the prior's residuals, per unit of pull.
 
-        Under the "quotes" objective they are its weighted vol errors, and then the penalties of its
-        calendar band if it has one. Under "moments" they are its errors in standard deviation and
-        skewness.
+        Nothing is known of the parameters of a user's own kernel, so all are pulled alike.
         """
-        if self.settings.objective == "quotes":
-            errors = self.misfit(parameters, target, "cumulants") + target.corrections
-            misses = target.weights * errors
-            return jnp.append(misses, target.band.residuals(errors)) if target.band else misses
-        kernel = self.unpack(parameters, target.block_correlations)[0]
-        by_cos = self.settings.nodes > 0
-        return moment_residuals(kernel, target.members, target.amounts, target.own, by_cos)
+        matrix, kind = np.eye(len(self.start())), self.family
+        if isinstance(kind, Family) and kind.levels:
+            matrix[np.ix_(kind.levels, kind.levels)] -= _FREE_LEVEL / len(kind.levels)
+        return matrix
+
+    def _misses(self, kernel: Kernel, strengths: Array | None, target: Target) -> Array:
+        """Return one index's part of the residuals.
+
+        Under the "quotes" objective they are its weighted errors in vol, and then the penalties of
+        its calendar band if it has one. Under "moments" they are its errors in standard deviation
+        and skewness.
+        """
+        if self.settings.objective == "moments":
+            by_cos = self.settings.nodes > 0
+            return moment_residuals(kernel, target.members, target.amounts, target.own, by_cos)
+        scheme = "cumulants" if target.is_corrected else target.scheme
+        errors = _errors(kernel, strengths, target, scheme) + target.corrections
+        misses = target.weights * errors
+        return jnp.append(misses, target.band.residuals(errors)) if target.band else misses
 
     def corrected(
-        self, parameters: Float[ArrayLike, " parameter"], targets: tuple[Target, ...]
+        self, parameters: Float[Array, " parameter"], targets: tuple[Target, ...]
     ) -> tuple[Target, ...]:
-        """Return the targets with `corrections` set to Fourier vols less cumulant vols.
+        """Return the targets with a large index's `corrections`: exact less quick, in vol.
 
-        Both are priced at these `parameters`, and a `diffuse` target gets zeros. With the
-        corrections added, a search by the fast cumulant expansion ends near where one by the
-        Fourier method would. No derivative passes through them.
+        This is defect correction. The quick pricer gives the slopes, and with these added it has
+        the exact one's values at `parameters`. No derivative passes through them: their own
+        slopes are mostly the noise of the exact pricer's rule.
         """
 
-        def gap(point: Array, target: Target) -> Array:
-            return self.misfit(point, target, "fourier") - self.misfit(point, target, "cumulants")
-
         def correct(target: Target) -> Target:
-            held = jax.lax.stop_gradient((jnp.asarray(parameters), target))
-            gaps = jax.lax.cond(target.diffuse, lambda _, t: jnp.zeros_like(t.vols), gap, *held)
-            return eqx.tree_at(lambda target: target.corrections, target, gaps)
+            held = jax.lax.stop_gradient((*self.unpack(parameters), target))
+            gaps = _errors(*held, "either") - _errors(*held, "cumulants")
+            return dataclasses.replace(target, corrections=gaps)
 
-        return tuple(map(correct, targets))
+        return tuple(correct(one) if one.is_corrected else one for one in targets)
 
 
-@functools.cache
-def _states(family: Any) -> int:
-    """Return the number of Gaussian states in a family's kernels, cached to save a JAX trace."""
-    return family.states()
+def _errors(
+    kernel: Kernel, strengths: Array | None, target: Target, scheme: quadrature.Scheme
+) -> Float[Array, " strike"]:
+    """Return the model's vols less the target's. Prices become vols, exactly to first order."""
+    copula = Copula.of(kernel, target.pattern, strengths, target.factor_scales)
+    legs, gaps = Legs.of(target.members, target.amounts), jnp.expm1(target.log_moneyness)
+    values = quadrature.time_values(legs, copula, gaps, scheme, target.batches)
+    return vol_misfit(values, target.log_moneyness, target.vols, target.years)

@@ -4,31 +4,31 @@ The chain is: vols, smiles' parameters, marginals, kernels' parameters, model. B
 derivatives from the optimality condition, and JAX differentiates all the rest.
 """
 
-import contextlib
 import dataclasses
 import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.core
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from elvjax.basket.quadrature import Scheme
 from elvjax.calibration.assembly import collocated_slopes, unpacked_kernels
-from elvjax.calibration.kernel_fit import CURVATURE, IndexData, Search
+from elvjax.calibration.kernel_fit import IndexData, Search, search_kernel
 from elvjax.calibration.objective import Problem, Target
 from elvjax.calibration.slice_grid import SliceGrid
-from elvjax.calibration.targets import IndexPlan, needs_corrections, plan_indices, target_of
-from elvjax.errors import InputError, warn
+from elvjax.calibration.targets import IndexPlan, plan_indices, scheme_of, target_of, with_pricer
+from elvjax.errors import InputError
 from elvjax.kernels.copula import KernelTerm
 from elvjax.marginals.fitting import SmileRefit
 from elvjax.marginals.surface import MarginalSurface
 from elvjax.model.model import Model, require_model
 from elvjax.model.source import CalibrationRecord, Solution
-from elvjax.numerics.least_squares import Optimum, at_optimum, least_squares, searches_by_row
+from elvjax.numerics.least_squares import Optimum, at_optimum, searches_by_row
 from elvjax.numerics.programs import stored_jit
 from elvjax.numerics.sparse_map import sparse_map
-from elvjax.numerics.tracing import is_traced
+from elvjax.numerics.tracing import at_once, is_traced
 
 
 class Recalibration(NamedTuple):
@@ -66,18 +66,19 @@ class KernelRefit(eqx.Module):
     """Represents a finished calibration's second step, from the smiles on, as a pure function.
 
     It holds no names, dates or counts of quotes, so models of one shape share a compiled program.
-    `start` has the kernels' stored optima. If `indices` is empty the kernels are held at `term`.
-    `correct` says whether the search's cumulant prices are corrected toward Fourier ones.
+    `start` has the kernels' stored optima, and `converged` says which truly are. If `indices` is
+    empty the kernels are held at `term`. `schemes` has each index's pricer.
     """
 
     grid: SliceGrid
     slice_years: Float[Any, " slice"]
     start: Float[Any, "expiry parameter"]
+    converged: Bool[Any, " expiry"]
     indices: list[IndexPlan]
     term: KernelTerm
     members: int = eqx.field(static=True)
     problem: Problem = eqx.field(static=True)
-    correct: bool = eqx.field(static=True)
+    schemes: tuple[Scheme, ...] = eqx.field(static=True)
 
     @staticmethod
     def of(model: Model, kernels: bool = True) -> "KernelRefit":
@@ -89,22 +90,27 @@ class KernelRefit(eqx.Module):
         record, solution = model.source.record, model.source.solution
         settings, slices = record.settings, record.quotes
         pattern = model.kernels.pattern
-        problem = Problem.of(settings, record.quoted_sectors, pattern, record.template)
+        problem = Problem.of(settings, pattern, record.template)
         held = dataclasses.replace(model, source=None)
-        traced = is_traced(held)
-        held = jax.lax.stop_gradient(held) if traced else held
-        # Planning a concrete model at once, and not under the caller's jit, settles its schemes.
-        with contextlib.nullcontext() if traced else jax.core.eval_context():
-            plans = plan_indices(problem, held, slices) if model.indices and kernels else []
+        held, plans = jax.lax.stop_gradient(held) if is_traced(held) else held, []
+        if model.indices and kernels:
+            with at_once(held):
+                for index, plan in zip(
+                    held.indices, plan_indices(problem, held, slices), strict=True
+                ):
+                    plans.append(
+                        plan._replace(expiries=with_pricer(problem, held, index, plan.expiries))
+                    )
         return KernelRefit(
             SliceGrid.of_model(model),
             record.years,
             solution.kernel_parameters,
+            record.kernels_converged,
             plans,
             held.kernels,
             len(model.members),
             problem,
-            needs_corrections(problem, [plan.expiries.diffuse for plan in plans]),
+            tuple(scheme_of(plan.expiries) for plan in plans),
         )
 
     def __call__(
@@ -122,13 +128,14 @@ class KernelRefit(eqx.Module):
         if self.indices:
             inputs = [plan.inputs(self.grid, log_slopes, vols) for plan in self.indices]
             if search is None:
-                parameters = _kernels_at_optimum(problem, self.correct, parameters, inputs)
+                parameters = _kernels_at_optimum(
+                    problem, self.schemes, parameters, self.converged, inputs
+                )
             else:
-                searches = _search_kernels(problem, self.correct, search, parameters, inputs)
+                searches = _search_kernels(problem, self.schemes, search, parameters, inputs)
                 parameters = searches.parameters
-            blocks = self.indices[0].block_correlations
-            term = unpacked_kernels(problem, term.years, parameters, blocks, term.pattern)
-            term = dataclasses.replace(term, interpolation=self.term.interpolation)
+            fitted = unpacked_kernels(problem, term.years, parameters, term.pattern)
+            term = dataclasses.replace(term, kernels=fitted.kernels, strengths=fitted.strengths)
         if problem.settings.nodes:
             log_slopes = collocated_slopes(
                 log_slopes, self.slice_years, term, problem.settings.nodes
@@ -156,7 +163,7 @@ def refit(model: Model, vols: Float[ArrayLike, " quote"], kernels: bool = True) 
     `vols` must equal `model.source.quoted_vols`. Nothing is searched for: the smiles and the
     kernels, which are the copulas between stocks, are differentiated at their stored optimum, with
     the quotes' weights held. If `kernels` is false, only the smiles respond. An uncalibrated model
-    is an `InputError`, and one that did not converge gets a warning.
+    is an `InputError`. A derivative through a kernel whose search did not converge is NaN.
     """
     check_differentiable(model)
     assert model.source is not None
@@ -167,15 +174,10 @@ def refit(model: Model, vols: Float[ArrayLike, " quote"], kernels: bool = True) 
 
 
 def check_differentiable(model: Model) -> None:
-    """Raise `InputError` unless the model was calibrated, and warn if it did not converge."""
+    """Raise `InputError` unless the model was calibrated."""
     require_model(model)
     if model.source is None:
         raise InputError("This model was not calibrated, so it has no quotes. Use elv.calibrate.")
-    if not model.source.converged:
-        warn(
-            "This model's calibration did not converge, so its vega and its risk to quotes are "
-            "unreliable. Calibrate again with a larger most_steps, or with the default optimiser."
-        )
 
 
 def recalibrate(model: Model, vols: Any, search: Search) -> Recalibration:
@@ -198,12 +200,9 @@ def recalibrate(model: Model, vols: Any, search: Search) -> Recalibration:
 def fitted_arrays(surface: MarginalSurface, term: KernelTerm) -> list[Any]:
     """Return the arrays that a calibration sets, as a flat list.
 
-    They are the smiles' log slopes, the kernels' parameters, the correlations within sectors and
-    the funds' strengths.
+    They are the smiles' log slopes, the kernels' parameters and the funds' strengths.
     """
-    return jax.tree.leaves(
-        (surface.marginals, term.kernels, term.block_correlations, term.strengths)
-    )
+    return jax.tree.leaves((surface.marginals, term.kernels, term.strengths))
 
 
 @stored_jit
@@ -212,52 +211,61 @@ def _with_slopes(values: list[Any], moving: list[Any]) -> list[Array]:
     return jax.tree.map(lambda old, new: old + (new - jax.lax.stop_gradient(new)), values, moving)
 
 
-def _all_targets(problem: Problem, inputs: IndexData) -> tuple[Target, ...]:
+def _all_targets(
+    problem: Problem, schemes: tuple[Scheme, ...], inputs: IndexData
+) -> tuple[Target, ...]:
     """Return a `Target` for each index, whose arrays have a leading axis of expiries."""
     return tuple(
-        jax.vmap(functools.partial(target_of, problem, smiles))(expiries)
-        for smiles, expiries in inputs
+        jax.vmap(functools.partial(target_of, problem, scheme, smiles))(expiries)
+        for scheme, (smiles, expiries) in zip(schemes, inputs, strict=True)
     )
 
 
-def _at_optimum(problem: Problem, correct: bool, optima: Array, inputs: IndexData) -> Array:
+def _at_optimum(
+    problem: Problem, schemes: tuple[Scheme, ...], optima: Array, converged: Any, inputs: IndexData
+) -> Array:
     """Return the kernels' known `optima` unchanged, with their implicit derivatives in `inputs`.
 
-    If `correct`, the cumulant prices are corrected toward Fourier ones at those optima. That is
-    dear, and is done only for the expiries that a derivative touches.
+    Those are worked out only for the expiries that a derivative touches. Where the search has not
+    `converged` there is no optimum to follow, and they are NaN.
     """
 
-    def one(row: tuple[Array, tuple[Target, ...]]) -> Array:
-        return at_optimum(problem.residuals, row[0], problem.corrected(*row) if correct else row[1])
+    def one(row: tuple[Array, Array, tuple[Target, ...]]) -> Array:
+        point, is_sound, targets = row
+        targets = problem.corrected(point, targets)
+        found = at_optimum(problem.residuals, point, targets, problem.curvature)
+        return _undefined_unless(is_sound, found)
 
-    return sparse_map(one, (jax.lax.stop_gradient(optima), _all_targets(problem, inputs)))
+    rows = jax.lax.stop_gradient(optima), converged, _all_targets(problem, schemes, inputs)
+    return sparse_map(one, rows)
+
+
+@jax.custom_jvp
+def _undefined_unless(is_sound: Bool[Array, ""], values: Float[Array, " n"]) -> Array:
+    """Return the `values`, with derivatives of NaN unless they are sound."""
+    return values
+
+
+_undefined_unless.defjvps(None, lambda move, _, ok, __: move * jnp.where(ok, 1.0, jnp.nan))
 
 
 def _searched(
-    problem: Problem, correct: bool, search: Search, starts: Array, inputs: IndexData
+    problem: Problem, schemes: tuple[Scheme, ...], search: Search, starts: Array, inputs: IndexData
 ) -> Optimum:
     """Search for each expiry's kernel from its row of `starts`, and return the stacked optima.
 
-    Their parameters are differentiable in `inputs`. If `correct`, the cumulant prices are corrected
-    toward Fourier ones, once, at `starts`.
+    Their parameters are differentiable in `inputs`.
     """
 
-    def one(start: Array, targets: tuple[Target, ...]) -> tuple[Optimum, list[Array]]:
-        targets = problem.corrected(start, targets) if correct else targets
-        most, optimizer = search.most_steps, search.optimizer
-        found = least_squares(
-            problem.residuals, start, targets, most, optimizer, CURVATURE, search.history
+    def one(start: Array, targets: tuple[Target, ...]) -> Optimum:
+        return search_kernel(
+            problem, search.optimizer, search.history, start, targets, search.most_steps
         )
-        return found, [target.corrections for target in targets]
 
-    targets = _all_targets(problem, inputs)
-    found, gaps = searches_by_row(one, starts, targets)
-    targets = eqx.tree_at(lambda all: [one.corrections for one in all], targets, gaps)
-    optima = sparse_map(
-        lambda row: at_optimum(problem.residuals, *row), (found.parameters, targets)
-    )
+    found = searches_by_row(one, starts, _all_targets(problem, schemes, inputs))
+    optima = _at_optimum(problem, schemes, found.parameters, found.converged, inputs)
     return found._replace(parameters=optima)
 
 
-_kernels_at_optimum = stored_jit(_at_optimum, ("problem", "correct"))
-_search_kernels = stored_jit(_searched, ("problem", "correct", "search"))
+_kernels_at_optimum = stored_jit(_at_optimum, ("problem", "schemes"))
+_search_kernels = stored_jit(_searched, ("problem", "schemes", "search"))

@@ -21,7 +21,8 @@ class SliceFit:
     Errors are in vol, as decimals. `calendar_arbitrage` is how far the model's vol would have to
     rise for total variance not to fall from the expiry before, at the worst strike from -3 to +2.5
     standard deviations. `optimizer` names the method of the search. Only an index has `basis`, its
-    forward over its members' less 1, and the `steps` and `losses` of its kernel's search.
+    forward over its members' less 1, and the `steps` and `losses` of its kernel's search. Its
+    `excess` is how far its quoted vol at the forward is above the most that any correlation gives.
     """
 
     quotes: Slice
@@ -32,6 +33,7 @@ class SliceFit:
     calendar_arbitrage: float = 0.0
     losses: Float[np.ndarray, " step"] | None = None
     optimizer: str = "Levenberg-Marquardt"
+    excess: float = -np.inf
 
     @property
     def name(self) -> str:

@@ -10,7 +10,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from elvjax.market.market import Slice
 from elvjax.market.weighting import quote_rows, quote_weights
+from elvjax.model.model import Model
 from elvjax.numerics.padding import padded_size
+from elvjax.numerics.tracing import on_host
 
 # Normal scores of the index's own distribution.
 _SCORES = np.linspace(-3.75, 3.75, 32)
@@ -27,6 +29,10 @@ _UNLISTED_LEVELS = np.linspace(-1.5, 1.5, 7)
 # Neighbouring strikes say much the same, so a smile weighs no more against the prior than this
 # many quotes.
 _MOST_WEIGHT = 12.0
+# The prior's pull, in vol per unit of a parameter, beside the tightest quotes and the noisiest.
+_LEAST_PULL, _MOST_PULL = 1.8e-3, 6e-3
+# The pull doubles when the index's members have had their smiles carried on for so many years.
+_DOUBLING_YEARS = 0.2
 
 
 class TargetStrikes(NamedTuple):
@@ -76,6 +82,26 @@ def surface_strikes(
     heaviest = np.max([np.sum(strikes.weights**2, axis=1) for strikes in chosen], axis=0)
     scales = np.sqrt(_MOST_WEIGHT / heaviest)[:, None]
     return [strikes._replace(weights=scales * strikes.weights) for strikes in chosen]
+
+
+def prior_pulls(slices: Sequence[Slice], model: Model, years: np.ndarray) -> Float[Any, " expiry"]:
+    """Return the weight of the prior at each of `years`: more, the noisier the fit's data.
+
+    It grows as the root of the noise in the indices' tighter quotes, and with the mean time by
+    which the members' own quotes have ended. It does not follow the misfit, which it causes.
+    """
+    indices, last = model.indices, {part.ticker: part.years for part in slices}
+    borrowed = np.maximum(years[None, :] - np.array([[last[name]] for name in model.members]), 0.0)
+    weights = on_host(model.index_weights)[np.argmax([*map(len, model.index_members)])]
+    own = [[part for part in slices if part.ticker == index] for index in indices]
+
+    def trust(parts: Sequence[Slice], expiry: float) -> float:
+        weights = quote_weights(min(parts, key=lambda part: abs(part.years - expiry)))
+        return float(np.quantile(weights[weights > 0], 0.75))
+
+    trusts = np.array([max(trust(parts, expiry) for parts in own) for expiry in years])
+    pulls = _LEAST_PULL / np.sqrt(trusts) * (1 + abs(weights) @ borrowed / _DOUBLING_YEARS)
+    return pulls.clip(max=_MOST_PULL)
 
 
 def _dense_strikes(part: Slice) -> TargetStrikes:
@@ -167,12 +193,12 @@ def _near_arbitrage(early: Slice, late: Slice) -> bool:
 
 
 def raw_strikes(
-    slices: Sequence[Slice], indices: Sequence[str], years: np.ndarray, jointly: bool
+    slices: Sequence[Slice], indices: Sequence[str], years: np.ndarray
 ) -> list[TargetStrikes]:
     """Return each index's strikes and weights for fitting the kernels directly to its quotes.
 
     `years` are the kernels' expiries. Tighter spreads weigh more, compared among all indices of an
-    expiry if `jointly`, and else within each. An expiry that an index lacks gets seven lightly
+    expiry. An expiry that an index lacks gets seven lightly
     weighted strikes, from -1.5 to +1.5 standard deviations.
     """
     firsts = np.cumsum([0, *(len(part.vols) for part in slices)])
@@ -194,9 +220,8 @@ def raw_strikes(
         weights[row, column] = own * min(np.sqrt(_MOST_WEIGHT / (own @ own)), 1)
         places[row, column] = np.minimum(firsts[at] + np.arange(width), firsts[at + 1] - 1)
     listed = typical > 0
-    if jointly:
-        usual = typical.sum(axis=1, keepdims=True) / listed.sum(axis=1, keepdims=True)
-        typical = np.where(listed, typical, usual)
-        weights *= (typical / typical.max(axis=0, keepdims=True))[..., None]
+    usual = typical.sum(axis=1, keepdims=True) / listed.sum(axis=1, keepdims=True)
+    typical = np.where(listed, typical, usual)
+    weights *= (typical / typical.max(axis=0, keepdims=True))[..., None]
     quoted = np.repeat(listed[..., None], width, axis=-1)
     return list(map(TargetStrikes, levels, weights, places, quoted, quoted))

@@ -6,20 +6,29 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
+from elvjax.basket.legs import FEW_LEGS
+from elvjax.basket.quadrature import Scheme
 from elvjax.calibration.objective import CalendarBand, Problem, Target
 from elvjax.calibration.slice_grid import SliceGrid
-from elvjax.calibration.strikes import TargetStrikes, faded, raw_strikes, surface_strikes
+from elvjax.calibration.strikes import (
+    TargetStrikes,
+    faded,
+    prior_pulls,
+    raw_strikes,
+    surface_strikes,
+)
 from elvjax.kernels.pattern import FactorPattern
 from elvjax.marginals.marginal import Marginal
 from elvjax.marginals.surface import MarginalSurface
 from elvjax.market.market import Slice
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model
+from elvjax.model.planning import FIT_BATCHES, planned_for_fit
 from elvjax.numerics.black import implied_deviation, vol_misfit
 from elvjax.numerics.programs import stored_jit
-from elvjax.numerics.tracing import array_library, known_value, on_host
+from elvjax.numerics.tracing import array_library, is_traced, on_host
 
 # In vol: how far a quote can draw its target off the index's surface, however stale it is.
 _LEEWAY = 2.5e-3
@@ -32,30 +41,29 @@ _BODY = (2.8, 2.4)
 class IndexSmiles(NamedTuple):
     """Holds what all of one index's expiries share: its members' smiles, its own, and the pattern.
 
-    `pattern` is the members' correlation pattern, if any. Only a model from a version 1 file uses
-    `sectors` and `block_correlations`.
+    `pattern` is the members' correlation pattern, if any.
     """
 
     members: MarginalSurface
     own: MarginalSurface
     pattern: FactorPattern | None
-    sectors: Int[Any, " block"] | None
-    block_correlations: Float[Any, " sector"]
 
 
 class IndexExpiries(NamedTuple):
     """Holds one index's data at each of the kernels' expiries, or at one of them.
 
     `neighbours` are the expiries before and after, or the expiry itself at either end. `amounts`
-    are the members' shares of its forward, and `diffuse` says whether the cumulant expansion prices
-    it accurately. `vols` are the quotes at those `strikes` that are quoted, or None until
+    are the members' shares of its forward. The exact pricer takes so many `batches`, or the quick
+    one none. `vols` are the quotes at those `strikes` that are quoted, or None until
     `IndexPlan.inputs` fills them in.
     """
 
     years: Float[Any, "*expiry"]
     neighbours: Float[Any, "*expiry 2"]
     amounts: Float[Any, "*expiry leg"]
-    diffuse: Bool[Any, "*expiry"]
+    factor_scales: Float[Any, "*expiry state factor"] | None
+    batches: Int[Any, "*expiry"]
+    pull: Float[Any, "*expiry"]
     strikes: TargetStrikes
     vols: Float[Any, "*expiry strike"] | None
 
@@ -69,8 +77,6 @@ class IndexPlan(NamedTuple):
     leg_rows: Int[Any, " leg"]
     own_row: Int[Any, " 1"]
     pattern: FactorPattern | None
-    sectors: Any
-    block_correlations: Any
     expiries: IndexExpiries
 
     def inputs(self, slots: SliceGrid, tables: Any, vols: Any) -> tuple[IndexSmiles, IndexExpiries]:
@@ -81,7 +87,7 @@ class IndexPlan(NamedTuple):
         """
         members = slots.surface(tables, self.leg_rows)
         own = slots.index_surface(tables, self.own_row)
-        smiles = IndexSmiles(members, own, self.pattern, self.sectors, self.block_correlations)
+        smiles = IndexSmiles(members, own, self.pattern)
         return smiles, self.expiries._replace(vols=vols[self.expiries.strikes.places])
 
 
@@ -94,37 +100,36 @@ def plan_indices(problem: Problem, model: Model, slices: Sequence[Slice]) -> lis
     """Return, for each of the model's indices, the inputs of its kernel fit that stay fixed.
 
     Those are its expiries, strikes, weights, members' shares and correlation pattern. The model's
-    kernels need not be fitted yet.
+    kernels need not be fitted yet, so the quick pricer is planned for all but a few names.
     """
     years = index_expiries(slices, model.indices)
-    if problem.smoothed:
-        chosen = surface_strikes(slices, model.indices, years)
-    else:
-        chosen = raw_strikes(slices, model.indices, years, jointly=problem.settings.tied)
-    blocks = on_host(model.kernels.block_correlations)[0, 0]
-    padded = np.pad(years, 1, mode="edge")
+    chosen = (surface_strikes if problem.smoothed else raw_strikes)(slices, model.indices, years)
+    padded, pulls = np.pad(years, 1, mode="edge"), prior_pulls(slices, model, years)
     neighbours, plans = np.stack([padded[:-2], padded[2:]], axis=1), []
-    for at, strikes in enumerate(chosen):
-        index = model.indices[at]
-        baskets = [model.basket(index, expiry) for expiry in years.tolist()]
-        flags = on_host([basket.scheme != "fourier" and basket.diffuse for basket in baskets])
-        diffuse = array_library(flags).array(flags)
-        basket, amounts = baskets[0], on_host(_amounts(baskets[0], years))
-        expiries = IndexExpiries(years, neighbours, amounts, diffuse, strikes, None)
+    for at, (index, strikes) in enumerate(zip(model.indices, chosen, strict=True)):
+        basket = model.selection(index).unplanned(0.0)
+        batches = np.full(len(years), FIT_BATCHES * (basket.leg_count == FEW_LEGS), np.int32)
+        amounts, scales = on_host(_amounts(basket, years)), model.kernels.factor_scales
+        expiries = IndexExpiries(years, neighbours, amounts, scales, batches, pulls, strikes, None)
         rows = model.leg_rows(index), np.array([len(model.members) + at])
-        plans.append(IndexPlan(*rows, basket.kernels.pattern, basket.sectors, blocks, expiries))
+        plans.append(IndexPlan(*rows, basket.kernels.pattern, expiries))
     return plans
 
 
-def needs_corrections(problem: Problem, diffuse: Sequence[Any]) -> bool:
-    """Return whether the search's cumulant prices must be corrected toward Fourier prices.
+def with_pricer(problem: Problem, model: Model, index: str, own: IndexExpiries) -> IndexExpiries:
+    """Return one index's data with the exact pricer wherever the model's kernels need it."""
+    if problem.settings.objective != "quotes":
+        return own
+    basket = model.selection(index).unplanned(0.0)
+    batches = [planned_for_fit(basket, years).plan.batches for years in own.years]
+    return own._replace(batches=array_library(batches).stack(batches))
 
-    `diffuse` has each index's flags for the expiries at which cumulants are accurate enough. The
-    answer is true for a fit to quotes in which any flag is false or traced.
-    """
-    # A flag that is traced reads as None, and so as not diffuse.
-    all_diffuse = all(np.all(known_value(flags)) for flags in diffuse)
-    return problem.settings.objective == "quotes" and not all_diffuse
+
+def scheme_of(expiries: IndexExpiries) -> Scheme:
+    """Return the scheme that serves one index at all these expiries."""
+    if expiries.amounts.shape[-1] == FEW_LEGS:
+        return "preintegration"
+    return "either" if is_traced(expiries.batches) or np.any(expiries.batches) else "cumulants"
 
 
 @stored_jit
@@ -134,7 +139,9 @@ def _amounts(basket: BasketModel, years: Float[Any, " expiry"]) -> Float[Array, 
     return amounts / amounts.sum(axis=1, keepdims=True)
 
 
-def target_of(problem: Problem, smiles: IndexSmiles, expiry: IndexExpiries) -> Target:
+def target_of(
+    problem: Problem, scheme: Scheme, smiles: IndexSmiles, expiry: IndexExpiries
+) -> Target:
     """Return the strikes, vols and weights to which a kernel is fitted, for one index and expiry.
 
     If `problem.smoothed`, the vols are the index's fitted surface, moved by at most 0.25 vol points
@@ -166,15 +173,16 @@ def target_of(problem: Problem, smiles: IndexSmiles, expiry: IndexExpiries) -> T
         own=own,
         amounts=expiry.amounts,
         pattern=smiles.pattern,
-        sectors=smiles.sectors,
-        block_correlations=smiles.block_correlations,
-        diffuse=expiry.diffuse,
+        factor_scales=expiry.factor_scales,
         years=years,
         log_moneyness=k,
         vols=vols,
         weights=weights,
+        pull=expiry.pull,
         corrections=jnp.zeros_like(k),
         band=band,
+        batches=expiry.batches,
+        scheme=scheme,
     )
 
 

@@ -17,6 +17,8 @@ VERDICTS: tuple[Verdict, ...] = ("good", "doubtful", "bad")
 _POOR_INDEX, _POOR_MEMBER, _CALENDAR = 5e-3, 2e-2, 5e-4
 # The same for an index, where they condemn the fit.
 _BAD_INDEX, _BAD_CALENDAR = 2e-2, 1e-2
+# In vol: more than rounding above the highest vol that any correlation gives.
+_UNREACHABLE = 2e-4
 # Shares of an index's value: members with a fault, and members with no quotes of their own.
 _MUCH_OF_THE_INDEX, _MANY_PROXIES = 0.2, 0.05
 # Members that are quoted less far than the index leave its forward uncertain, hence the allowance.
@@ -83,14 +85,23 @@ def findings(
 def _index(parts: Sequence[SliceFit], settings: Settings) -> Iterator[Finding]:
     """Yield the faults of one index, given its fit at each expiry in `parts`.
 
-    They are missed quotes, calendar arbitrage, searches that did not converge, and a forward far
-    from its members'. Only the first two can be bad. `settings` only affect the wording.
+    They are quotes that are out of reach or missed, calendar arbitrage, searches that did not
+    converge, and a forward far from its members'. The last two are never bad. `settings` only
+    affect the wording.
     """
     index = parts[0].quotes.ticker
 
     def finding(bad: bool, message: str) -> Finding:
         return Finding("bad" if bad else "doubtful", concerning([index], message))
 
+    if high := _worst_first(parts, "excess", _UNREACHABLE):
+        gaps = listing(f"{part.quotes.label} by {100 * part.excess:.2f}" for part in high)
+        yield finding(
+            True,
+            f"No correlation reaches {index}: at the money its vol is above that of its members "
+            f"moving as one, at {gaps} vol points. Check its quotes and weights, and that the "
+            "members' quotes are of the same time.",
+        )
     if poor := _worst_first(parts, "weighted_miss", _POOR_INDEX):
         misses = listing(map(_described, poor))
         message = _poor_index(index, misses, settings)

@@ -2,19 +2,15 @@
 
 import functools
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from elvjax.errors import listing, warn
-from elvjax.model.basket_model import BasketModel
 from elvjax.model.layout import held_tickers
 from elvjax.model.model import Model, Shares
 from elvjax.model.source import CalibrationRecord
-from elvjax.numerics.programs import stored_jit
-from elvjax.numerics.tracing import concrete_check, is_traced, known_value
+from elvjax.numerics.tracing import is_traced, known_value
 
-_WIDEST_SPREAD = 1.1
 # Quotes end well before an expiry that is this many times as far. A smaller share of an index than
 # the second is not worth a warning.
 _WELL_BEFORE, _NOTABLE = 1.25, 0.01
@@ -71,10 +67,10 @@ def _last_quoted(
 def _warn_of_average_correlation(model: Model, shares: Shares) -> None:
     """Warn if a small sub-basket would be priced at its index's average correlation.
 
-    That needs a model with an index but no sectors or correlation pattern, and `shares` that hold
+    That needs a model with an index but no correlation pattern, and `shares` that hold
     no index and from two members up to half of them.
     """
-    patterned = model.sectors or model.kernels.pattern is not None
+    patterned = model.kernels.pattern is not None
     if not model.indices or patterned or isinstance(shares, str):
         return
     held = held_tickers(shares)
@@ -86,33 +82,3 @@ def _warn_of_average_correlation(model: Model, shares: Shares) -> None:
             "technology and by 1 to 6 for five other sectors. Calibrate with --history, "
             "--correlation, a sector column in the weights, or the sector's own --index."
         )
-
-
-def warn_of_wide_spread(basket: BasketModel, years: Float[ArrayLike, ""]) -> None:
-    """Warn if a long-short basket is too volatile for the quadrature and the local vol.
-
-    That is when a long leg and a short leg both have a vol times sqrt(`years`) above 1.1. Nothing
-    is checked under `jit`, or if `basket` or `years` is traced.
-    """
-    if basket.two_sided:
-        _check_spread(basket, years)
-
-
-@concrete_check
-def _check_spread(basket: BasketModel, years: Float[ArrayLike, ""]) -> None:
-    width = known_value(_narrower_side(basket, years))
-    if width is not None and width > _WIDEST_SPREAD:
-        warn(
-            f"Both sides of this spread have a vol times root time of {float(width):.2g} or more, "
-            "at which the quadrature and the local vol are rough. Use the method mc if you can."
-        )
-
-
-@stored_jit
-def _narrower_side(basket: BasketModel, years: Float[ArrayLike, ""]) -> Float[Array, ""]:
-    """Return the vol times sqrt(`years`) of the calmer side of a long-short basket.
-
-    Each side, long or short, is measured by its most volatile leg.
-    """
-    signed = basket.surface.at(years).width() * jnp.sign(basket.amounts(years))
-    return jnp.minimum(signed.max(), -signed.min())

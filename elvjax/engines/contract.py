@@ -1,12 +1,14 @@
 """Turns a product's tickers, dates and percentages into the arrays that an engine prices."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from elvjax.engines.cautions import tell_of_model_limits
 from elvjax.engines.engine import Contract, Engine
+from elvjax.engines.limits import price_bounds, within_range
 from elvjax.engines.registry import ENGINES
 from elvjax.errors import InputError, unknown
 from elvjax.localvol.stochastic import StochasticLocalVol
@@ -18,7 +20,6 @@ from elvjax.products import terms
 from elvjax.products.payoff import Payoff
 from elvjax.products.product import Product
 from elvjax.products.today import Today
-from elvjax.products.underlying import Underlying
 
 METHODS: tuple[str, ...] = ("auto", *(engine.name for engine in ENGINES))
 
@@ -72,20 +73,30 @@ def resolve(model: Model, product: Product, options: Options) -> tuple[BasketMod
     """Return the model of the product's basket, and the product as a `Contract` to price.
 
     The contract holds the terms as arrays and the engine that `options.method` selects. Raises
-    InputError for invalid terms or if that method cannot price them. Warns if the model or the
-    engine suits the trade poorly.
+    InputError for invalid terms, a trade beyond the stated range, or a method that cannot price it.
+    Warns if the model or the engine suits the trade poorly.
     """
     require_model(model)
     if not isinstance(product, Product):
         raise InputError(f"Give a product such as elv.European(...), not {product!r}.")
     years = terms.years_to(product.expiry, model.day_count)
-    basket = model.basket(product.basket, years)
+    selection = model.selection(product.basket)
+    basket = selection.unplanned(years)
     underlying, today = product._underlying(_today(model, product.basket, basket, years))
     payoff = product._payoff(today)
-    engine = _engine(product, basket, payoff, underlying, options.method)
     stage = "either" if is_traced(years) else "live" if years > 0 else "settled"
     stage = "settled" if payoff.is_known() else stage
     is_settled = stage == "settled"
+    in_range = 1.0 if is_settled else within_range(model, product.basket, years)
+
+    def tried(engine: Engine) -> tuple[BasketModel, str | None]:
+        """The basket as the engine would take it, and any reason why it cannot."""
+        if (refusal := engine.refusal(basket, payoff, underlying)) or is_settled:
+            return basket, refusal
+        ready = engine.planned(model, product.basket, basket, payoff, underlying)
+        return ready, None if ready is basket else engine.refusal(ready, payoff, underlying)
+
+    engine, basket = _engine(product, basket, tried, options.method)
     size = 1.0 if payoff.pays_fractions or today.in_performance else abs(today.values).sum()
     setup = (
         None if is_settled else engine.prepare(model, product.basket, basket, payoff, underlying)
@@ -93,8 +104,9 @@ def resolve(model: Model, product: Product, options: Options) -> tuple[BasketMod
     contract = Contract(
         payoff=payoff,
         underlying=underlying,
-        notional=terms.array(product.notional),
+        notional=terms.array(product.notional) * in_range,
         tolerance=terms.array(_ENGINE_ERROR * size / min(options.resolution, 1.0) ** 2),
+        bounds=price_bounds(selection.at_expiry(years), payoff, underlying),
         sampler=None if is_settled else options.sampler(engine, basket, payoff, setup),
         stochastic_vol=options.stochastic_vol if engine.uses_surface else None,
         setup=setup,
@@ -123,19 +135,23 @@ def _today(model: Model, shares: Shares, basket: BasketModel, years: Any) -> Tod
 
 
 def _engine(
-    product: Product, basket: BasketModel, payoff: Payoff, underlying: Underlying, method: str
-) -> Engine:
+    product: Product,
+    basket: BasketModel,
+    tried: Callable[[Engine], tuple[BasketModel, str | None]],
+    method: str,
+) -> tuple[Engine, BasketModel]:
     """Return the engine named `method`, or for "auto" the first that can price the payoff.
 
-    If it cannot, or none can, raises InputError with the reason and any methods that would work.
+    The basket comes back as `tried` made it ready. If the engine cannot, or none can, raises
+    InputError with the reason and any methods that would work.
     """
-    refusals = {}
-    for kind in ENGINES:
-        if method in ("auto", kind.name):
-            refusals[kind.name] = kind().refusal(basket, payoff, underlying)
-            if refusals[kind.name] is None:
-                return kind()
-    able = [kind.name for kind in ENGINES if kind().refusal(basket, payoff, underlying) is None]
+    engines, refusals = [kind() for kind in ENGINES], {}
+    for engine in sorted(engines, key=lambda engine: engine.defers(basket)):
+        if method in ("auto", engine.name):
+            ready, refusals[engine.name] = tried(engine)
+            if refusals[engine.name] is None:
+                return engine, ready
+    able = [engine.name for engine in engines if tried(engine)[1] is None]
     if able:
         raise InputError(
             f"The method {method} cannot price this {product.product}. Use {' or '.join(able)}, "

@@ -12,10 +12,12 @@ from elvjax.localvol.surface import LocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares
 from elvjax.numerics.sampling import Estimate, Sampler
+from elvjax.products import terms
 from elvjax.products.payoff import Payoff
 from elvjax.products.underlying import Underlying
 
-NEEDS_FACTOR = "a full correlation matrix or a negative correlation can only be sampled"
+# The standard error, as a share of the vol, beyond which a smile is no basis for a price.
+ROUGHEST = 3e-3
 
 
 class Engine(abc.ABC):
@@ -58,6 +60,21 @@ class Engine(abc.ABC):
         otherwise raises NotImplementedError.
         """
         raise NotImplementedError
+
+    def defers(self, basket: BasketModel) -> bool:
+        """Return whether `auto` should prefer a later engine, though this one can be asked for."""
+        return False
+
+    def planned(
+        self,
+        model: Model,
+        shares: Shares,
+        basket: BasketModel,
+        payoff: Payoff,
+        underlying: Underlying,
+    ) -> BasketModel:
+        """Return the `basket` with the pricer that its Europeans need, if the engine reads them."""
+        return model.basket(shares, payoff.years) if underlying.kind == "basket" else basket
 
     def prepare(
         self,
@@ -120,7 +137,13 @@ class SurfaceEngine(Engine):
             return "it follows the basket's level, and not the members"
         if payoff.barrier is not None and payoff.barrier.interval is not None:
             return "it watches a barrier on dates or continuously, and not at an interval"
-        return NEEDS_FACTOR if basket.must_sample and not payoff.is_known() else None
+        if terms.is_above(basket.plan.errors_at(basket.plan.money)[0], ROUGHEST):
+            return "its local vol needs this basket's smile, which only sampling gets right"
+        return None
+
+    def defers(self, basket: BasketModel) -> bool:
+        """A given matrix says how the members move at all times, which their own paths keep."""
+        return basket.has_matrix
 
 
 class Contract(eqx.Module):
@@ -129,13 +152,15 @@ class Contract(eqx.Module):
     Levels such as "110%" have become numbers, so they stay fixed when a Greek moves the spots.
     `stage` is "live" as a rule, "settled" if today's spots already decide the payment, and "either"
     if a traced expiry hides which. `setup` comes from the engine's `prepare`. `tolerance` is how
-    far below 0 the engine's own error may leave the value of one worthless unit.
+    far below 0 the engine's own error may leave the value of one worthless unit. `bounds` are
+    the least and the most that a unit can be worth in any model.
     """
 
     payoff: Payoff
     underlying: Underlying
     notional: Float[ArrayLike, ""]
     tolerance: Float[ArrayLike, ""]
+    bounds: Float[ArrayLike, " 2"]
     sampler: Sampler | None
     stochastic_vol: StochasticLocalVol | None
     setup: Any

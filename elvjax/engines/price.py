@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from elvjax.engines.contract import Contract
-from elvjax.engines.valuation import on_surface, present_value
+from elvjax.engines.valuation import NOISE, on_surface, present_value
 from elvjax.errors import InputError, listing
 from elvjax.localvol.dupire import build_surface
 from elvjax.localvol.surface import Forwards, LocalVol
@@ -17,8 +17,11 @@ from elvjax.model.model import Shares
 from elvjax.numerics.programs import stored_jit
 from elvjax.numerics.sampling import Estimate
 from elvjax.numerics.table import Column, Tabular
-from elvjax.numerics.tracing import concrete_check
+from elvjax.numerics.tracing import array_library, concrete_check, is_traced
 from elvjax.products import terms
+
+# The share of a price by which a grid may miss a bound that the price lies on.
+_ROUNDING = 2e-4
 
 _present_value = stored_jit(present_value)
 _on_surface = stored_jit(on_surface)
@@ -50,8 +53,7 @@ class Price(Tabular):
 def checked_surface(basket: BasketModel, shares: Shares, years: Any) -> LocalVol:
     """Build and return the basket's local vol surface out to `years`.
 
-    Warns if arbitrage had to be repaired in it, or if the vol is too high for accurate prices.
-    `shares` only names the basket in the warning.
+    Warns if arbitrage had to be repaired in it. `shares` only names the basket in the warning.
     """
     surface = _build_surface(basket, terms.array(years))
     surface.warn_of_repairs(basket_name(shares), years)
@@ -70,7 +72,7 @@ def priced(
 
     The engine's tables are built first, with a warning if they fit the basket of `shares` poorly.
     A contract that `needs_surface` may be given the basket's local vol, if that is built already.
-    A value that is not finite, or is negative for a payoff that never is, raises InputError.
+    A value that is not finite, or is outside its model-free bounds, raises InputError.
     """
     if not contract.needs_surface:
         engine = contract.engine()
@@ -89,27 +91,26 @@ def priced(
 def as_price(result: Estimate, contract: Contract) -> Price:
     """Return a value and its standard error as a `Price`, whose error is None if not sampled.
 
-    Raises InputError if the value is not finite, or if one unit is worth less than 0 although the
-    payoff is never negative. Traced values are not checked.
+    Raises InputError if the value is not finite, or if it is outside its model-free bounds by more
+    than the engine's own error. A traced value is NaN instead, and so are its derivatives.
     """
     value, error = (terms.array(part)[()] for part in result)
-    _check(value, contract)
-    return Price(value, None if contract.sampler is None else error, contract.method)
-
-
-@concrete_check
-def _check(value: Any, contract: Contract) -> None:
-    """Raise InputError if `value`, which includes the notional, is impossible.
-
-    That is a value that is not finite, or below 0 per unit for a payoff that is never negative.
-    """
-    if not math.isfinite(value):
+    xp, size = array_library(value, contract.bounds, contract.notional), abs(contract.notional)
+    unit, (low, high) = value * xp.sign(contract.notional), xp.asarray(contract.bounds)
+    slack = size * contract.tolerance + NOISE * error + _ROUNDING * abs(value)
+    # A notional of 0 times an infinite bound must not make a NaN.
+    is_outside = (unit + slack < (size + 1e-300) * low) | (unit - slack > (size + 1e-300) * high)
+    if is_traced(value, is_outside):
+        value = value * xp.where(is_outside, np.nan, 1.0)
+    elif not math.isfinite(value):
         raise InputError(
             f"The method {contract.method} gave {value} for this trade. Check that its "
             "levels and notional are of a sensible size, or try another method."
         )
-    if terms.is_above(-value * contract.notional, 0) and not contract.payoff.can_be_negative():
+    elif is_outside:
+        bound = f"less than {low:.4g}" if unit < size * low else f"more than {high:.4g}"
         raise InputError(
-            f"The method {contract.method} gave {value / contract.notional:.4g} for one unit of "
-            "this trade, which never pays less than 0. Raise `resolution`, or try another method."
+            f"The method {contract.method} gave {unit / size:.4g} for one unit of this trade, "
+            f"which is never worth {bound}. Raise `resolution`, or try another method."
         )
+    return Price(value, None if contract.sampler is None else error, contract.method)

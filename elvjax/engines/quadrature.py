@@ -1,17 +1,22 @@
 """The engine `quadrature`: a payoff's closed form, on the distribution at its expiry."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from elvjax.engines.cautions import warn_of_wide_spread
-from elvjax.engines.engine import NEEDS_FACTOR, Contract, Engine
+from elvjax.basket.accuracy import VOUCHED, Plan
+from elvjax.basket.legs import FEW_LEGS
+from elvjax.basket.orthants import BATCHES
+from elvjax.engines.engine import ROUGHEST, Contract, Engine
 from elvjax.localvol.knots import rough_variances
 from elvjax.model.basket_model import BasketModel
+from elvjax.model.model import Model, Shares
+from elvjax.numerics.programs import stored_jit
 from elvjax.numerics.sampling import Estimate
+from elvjax.numerics.tracing import array_library, held_fixed, is_traced
 from elvjax.products.payoff import Payoff, TerminalLaw
 from elvjax.products.underlying import Underlying
 
@@ -65,9 +70,13 @@ class BasketLaw(TerminalLaw):
 
 
 class ExtremeLaw(BasketLaw):
-    """The distribution of the worst or the best of a basket's members."""
+    """The distribution of the worst or the best of a basket's members.
+
+    Where that takes a Sobol rule, one `batch` of it may be picked in place of their mean.
+    """
 
     underlying: Underlying
+    batch: Int[ArrayLike, ""] | None = None
 
     def forward(self) -> Float[Array, ""]:
         return self.vanillas(np.zeros(1), np.ones(1, bool))[0]
@@ -77,7 +86,8 @@ class ExtremeLaw(BasketLaw):
         scales = jnp.asarray(self.underlying.weights) / jnp.where(shares == 0, 1.0, shares)
 
         def vanilla(strike: Array, call: Array) -> Array:
-            return self.basket.extreme(self.years, scales, strike, is_best, call)
+            values = self.basket.extreme(self.years, scales, strike, is_best, call)
+            return values.mean() if self.batch is None else values[self.batch]
 
         return jax.vmap(vanilla)(jnp.asarray(strikes), jnp.asarray(call))
 
@@ -94,7 +104,7 @@ def terminal_law(basket: BasketModel, contract: Contract) -> TerminalLaw:
 
 
 class Quadrature(Engine):
-    """Integrates over the kernel's common factors, given which the members are independent."""
+    """Integrates the payoff against the distribution at expiry, where it can vouch for that."""
 
     name: ClassVar[str] = "quadrature"
 
@@ -103,13 +113,57 @@ class Quadrature(Engine):
             return "it needs a payment that the distribution at expiry settles"
         if underlying.has_short_leg:
             return "it takes no short leg in a worst-of or a best-of"
-        return NEEDS_FACTOR if basket.must_sample and not payoff.is_known() else None
+        if underlying.is_extreme and basket.has_matrix and basket.leg_count > FEW_LEGS:
+            return "under a full correlation matrix it takes the extreme of at most three names"
+        errors = _errors(basket, payoff, underlying)
+        if not is_traced(errors) and (errors > VOUCHED).any():
+            return "it cannot vouch for the price and gamma of so rough a basket at this strike"
+        return None
+
+    def prepare(
+        self,
+        model: Model,
+        shares: Shares,
+        basket: BasketModel,
+        payoff: Payoff,
+        underlying: Underlying,
+    ) -> Any:
+        """Return 1, or NaN for a price that is too rough but was traced, and so not refused."""
+        if not is_traced(basket, payoff, underlying):
+            return np.ones(())
+        error = _errors(basket, payoff, underlying)[0]
+        return array_library(error).where(error > ROUGHEST, np.nan, 1.0)
 
     def value(self, basket: BasketModel, contract: Contract) -> Estimate:
         """Return one unit's present value by the payoff's closed form, with an error of 0."""
-        mean = contract.payoff.closed_form(terminal_law(basket, contract))
+        mean = contract.payoff.closed_form(terminal_law(basket, contract)) * contract.setup
         return Estimate(basket.curve.discount(contract.payoff.years) * mean, 0.0)
 
-    def check(self, basket: BasketModel, contract: Contract) -> None:
-        if not contract.underlying.is_extreme:
-            warn_of_wide_spread(basket, contract.payoff.years)
+
+def _errors(basket: BasketModel, payoff: Payoff, underlying: Underlying) -> Float[Any, " 2"]:
+    """The standard errors, as shares, of the values and densities that the payoff reads."""
+    if payoff.is_known():
+        return np.zeros(2)
+    if underlying.is_extreme and basket.leg_count > FEW_LEGS and basket.kernels.pattern is not None:
+        return held_fixed(_errors_of_extreme, basket, payoff, underlying)
+    strikes = payoff.strikes_read()
+    strikes = basket.plan.money if strikes is None else strikes
+    return held_fixed(Plan.errors_at, basket.plan, strikes)
+
+
+@stored_jit
+def _errors_of_extreme(
+    basket: BasketModel, payoff: Payoff, underlying: Underlying
+) -> Float[Array, " 2"]:
+    """The scatter of the payoff's value over the batches of the factors' rule."""
+    years = jnp.maximum(payoff.years, 1e-10)
+
+    def value(batch: Array) -> Array:
+        return payoff.closed_form(ExtremeLaw(basket, years, underlying, batch))
+
+    values = jax.vmap(value)(jnp.arange(BATCHES))
+    level = (
+        1.0 if payoff.pays_fractions else jnp.max(basket.spots * jnp.asarray(underlying.weights))
+    )
+    error = values.std(ddof=1) / np.sqrt(BATCHES) / (jnp.abs(values.mean()) + 1e-4 * level)
+    return jnp.stack([error, 0.0])

@@ -8,6 +8,7 @@ from jaxtyping import Array
 from elvjax.engines.engine import Contract, Engine
 from elvjax.engines.rules import SampledObservation
 from elvjax.model.basket_model import BasketModel
+from elvjax.model.model import Model, Shares
 from elvjax.numerics.kinks import scatter
 from elvjax.numerics.sampling import Estimate, estimate
 from elvjax.products.payoff import Payoff
@@ -28,13 +29,28 @@ class TerminalMonteCarlo(Engine):
             return "it draws the members at expiry alone"
         return None
 
-    def dimensions(self, basket: BasketModel, *_: Any) -> int:  # pyright: ignore
-        return basket.dimensions
+    def planned(self, model: Model, shares: Shares, basket: BasketModel, *_: Any) -> BasketModel:  # pyright: ignore
+        return basket
+
+    def prepare(
+        self,
+        model: Model,
+        shares: Shares,
+        basket: BasketModel,
+        payoff: Payoff,
+        underlying: Underlying,
+    ) -> Any:
+        """Return the tilts by which volatile members' tails are sampled more often, or None."""
+        return model.selection(shares).at_expiry(payoff.years).tilts()
+
+    def dimensions(self, basket: BasketModel, *others: Any) -> int:  # pyright: ignore
+        *_, tilts = others
+        return basket.dimensions + (tilts is not None)
 
     def value(self, basket: BasketModel, contract: Contract) -> Estimate:
         """Return one unit's present value and standard error, from draws of prices at expiry."""
         payoff, underlying, years = contract.payoff, contract.underlying, contract.payoff.years
-        draw, amounts = basket.member_sampler(years), basket.amounts(years)
+        draw, amounts = basket.member_sampler(years, contract.setup), basket.amounts(years)
 
         def level(ratios: Array) -> Array:
             if underlying.kind == "basket":
@@ -47,7 +63,9 @@ class TerminalMonteCarlo(Engine):
                 # The older hook, which is given each leg's shares times price.
                 return weights * getattr(payoff, "on_members")(basket, ratios * amounts[None, :])  # noqa: B009
             levels = level(ratios)
-            date = SampledObservation(0, levels, scatter(levels))
+            # Tilted paths lie far out, and would widen the kernel that smooths a kink.
+            plain = levels if contract.setup is None else levels * jnp.minimum(weights, 1.0)
+            date = SampledObservation(0, levels, scatter(plain))
             cash, state = payoff.on_date(date, payoff.start())
             return weights * (cash + payoff.at_expiry(date, state))
 

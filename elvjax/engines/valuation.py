@@ -14,8 +14,8 @@ from elvjax.localvol.surface import LocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.numerics.sampling import Estimate
 
-# A sampled value this many standard errors below 0 is still taken as noise.
-_NOISE = 6.0
+# A sampled value this many standard errors beyond a bound is still taken as noise.
+NOISE = 6.0
 
 
 def present_value(basket: BasketModel, contract: Contract, fitted: Any = None) -> Estimate:
@@ -53,7 +53,7 @@ def with_notional(unit: Estimate, contract: Contract) -> Estimate:
     standard errors becomes 0. One further below is kept, for `as_price` to refuse.
     """
     value, error = unit
-    is_noise = (value < 0) & (-value <= contract.tolerance + _NOISE * error)
+    is_noise = (value < 0) & (-value <= contract.tolerance + NOISE * error)
     value = jnp.where(is_noise & ~jnp.asarray(contract.payoff.can_be_negative()), 0.0, value)
     return Estimate(contract.notional * value, jnp.abs(contract.notional) * error)
 

@@ -8,8 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float
 
+from elvjax.kernels.gaussian import MatrixGaussian
 from elvjax.kernels.kernel import Kernel
 from elvjax.kernels.pattern import FactorPattern, own_variances
 from elvjax.numerics import grid
@@ -21,41 +22,40 @@ class Copula(eqx.Module):
     """The joint law of the names' normal scores at one date, as a mixture over states.
 
     In each state every name has a standard normal Y_i, and its marginal's score is a rising
-    function of Y_i, tabulated in `scores` at `grid.SCORES`. With a correlation pattern, `loadings`
-    are those of each Y_i on independent common factors. Without one, any two Y have the state's
-    correlation c. In a version 1 model with sectors, two of one sector have c + (1 - c) times that
-    sector's entry in `block_correlations`, which is their partial correlation given the common
-    factor. States that are not `needed` have no probability and are skipped; if it is None, all
-    are needed.
+    function of Y_i, tabulated in `scores` at `grid.SCORES`. With a correlation pattern or a full
+    matrix, `loadings` are those of each Y_i on independent common factors. Otherwise any two Y have
+    the state's correlation. States that are not `needed` have no probability and are skipped; if it
+    is None, all are needed.
     """
 
     probabilities: Float[Array, " state"]
     correlations: Float[Array, " state"]
     scores: Float[Array, "state score"]
-    block_correlations: Float[Array, "state sector"]
     needed: Bool[Array, " state"] | None
     loadings: Float[Array, "state name common"] | None = None
 
     @staticmethod
     def of(
         kernel: Kernel,
-        block_correlations: Float[ArrayLike, "state sector"] | None = None,
         pattern: FactorPattern | None = None,
         strengths: Float[ArrayLike, " strength"] | None = None,
+        scales: Float[ArrayLike, "state factor"] | None = None,
     ) -> "Copula":
-        """The copula of a kernel, with any sectors' correlations or a `pattern` at `strengths`."""
+        """The copula of a kernel, under any `pattern` at these `strengths` and `scales`."""
         states = kernel.states()
         x = states.shifts[:, None] + states.widths[:, None] * grid.SCORES[None, :]
-        return Copula(
-            states.probabilities,
-            states.correlations,
-            states.score(x),
-            jnp.zeros((len(x), 1))
-            if block_correlations is None
-            else jnp.asarray(block_correlations),
-            None,
-            None if pattern is None else pattern.loadings(states, strengths),
-        )
+        loadings = None if pattern is None else pattern.loadings(states, strengths, scales)
+        if isinstance(kernel, MatrixGaussian):
+            loadings = kernel.root()[None]
+        return Copula(states.probabilities, states.correlations, states.score(x), None, loadings)
+
+    def factor_loadings(self, names: int) -> Float[Array, "*state name common"]:
+        """The `loadings`, which for one correlation c are sqrt(c) on a single factor."""
+        if self.loadings is not None:
+            return self.loadings
+        # The offset keeps the root's derivative finite at no correlation.
+        common = jnp.sqrt(self.correlations * (1 - 1e-12) + 1e-13)[..., None, None]
+        return jnp.broadcast_to(common, (*self.correlations.shape, names, 1))
 
     def score_variances(self) -> Float[Array, " state"]:
         """The part of a score's unit variance that arises within each state.
@@ -67,22 +67,16 @@ class Copula(eqx.Module):
         variances = self.scores**2 @ weights - (self.scores @ weights) ** 2
         return self.probabilities * variances / (self.probabilities @ self.scores**2 @ weights)
 
-    def correlation(self, sectors: Int[Array, " name"]) -> Float[Array, "name name"]:
+    def correlation(self, names: int) -> Float[Array, "name name"]:
         """The correlation matrix of the names' scores, to first order in each state's Y."""
-        shares = self.score_variances()
-        if self.loadings is None:
-            blocks = shares * (1 - self.correlations) @ self.block_correlations
-            same = sectors[:, None] == sectors[None, :]
-            within = shares @ self.correlations + same * blocks[sectors][None, :]
-        else:
-            within = jnp.einsum("s,sic,sjc->ij", shares, self.loadings, self.loadings)
-        return jnp.where(jnp.eye(len(sectors), dtype=bool), 1.0, 1 - shares.sum() + within)
+        shares, loadings = self.score_variances(), self.factor_loadings(names)
+        within = jnp.einsum("s,sic,sjc->ij", shares, loadings, loadings)
+        return jnp.where(jnp.eye(names, dtype=bool), 1.0, 1 - shares.sum() + within)
 
     def sum_variance(self, risks: Float[Array, " name"]) -> Float[Array, ""]:
-        """The variance of the sum of risks_i score_i under a pattern, without forming a matrix."""
-        assert self.loadings is not None
-        shares = self.score_variances()
-        within = jnp.sum((risks @ self.loadings) ** 2, 1) + own_variances(self.loadings) @ risks**2
+        """The variance of the sum of risks_i score_i, without forming a matrix."""
+        shares, loadings = self.score_variances(), self.factor_loadings(len(risks))
+        within = jnp.sum((risks @ loadings) ** 2, 1) + own_variances(loadings) @ risks**2
         return (1 - shares.sum()) * risks.sum() ** 2 + shares @ within
 
     def for_each_state(
@@ -111,23 +105,22 @@ class KernelTerm(eqx.Module):
     them it is the nearest one's. A mixture of copulas is a copula, so the marginals stay exact.
     With `interpolation="parameters"` the parameters are linear in time instead, as in the paper.
 
-    All expiries share the `pattern`, and each has its own `strengths` for it. A scenario's two
-    `correlation_shocks` move each of the pattern's correlations a share of the way to 0, and a
-    share of the way to 1.
+    All expiries share the `pattern`, and each may have its own `strengths` and `factor_scales` for
+    it. A scenario's two `correlation_shocks` move each of the pattern's correlations a share of the
+    way to 0, and a share of the way to 1.
     """
 
     years: Float[Array | np.ndarray, " expiry"]
     kernels: Kernel
-    block_correlations: Float[Array | np.ndarray, "expiry state sector"]
     interpolation: Interpolation = eqx.field(static=True, default="copula")
     pattern: FactorPattern | None = None
     strengths: Float[Array | np.ndarray, "expiry strength"] | None = None
+    factor_scales: Float[Array | np.ndarray, "expiry state factor"] | None = None
     correlation_shocks: Float[Array, "expiry 2"] | None = None
 
     @property
-    def cohesions(self) -> Float[Array | np.ndarray, "expiry state sector"]:
-        """Another name for `block_correlations`, and their key in a model file."""
-        return self.block_correlations
+    def is_matrix(self) -> bool:
+        return isinstance(self.kernels, MatrixGaussian)
 
     def kernel(self, expiry: int | Array) -> Kernel:
         """The kernel of one expiry, by its position."""
@@ -158,18 +151,18 @@ class KernelTerm(eqx.Module):
         )
 
     def _of_expiry(self, expiry: int | Array) -> tuple:
-        parts = (self.kernels, self.block_correlations, self.strengths, self.correlation_shocks)
+        parts = (self.kernels, self.strengths, self.factor_scales, self.correlation_shocks)
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[expiry], parts)
 
     def _copula(
         self,
         kernel: Kernel,
-        block_correlations: Array,
         strengths: Array | None,
+        scales: Array | None,
         shocks: Array | None,
     ) -> Copula:
         """The copula of one expiry's parameters, after a scenario's `shocks` to its pattern."""
-        copula = Copula.of(kernel, block_correlations, self.pattern, strengths)
+        copula = Copula.of(kernel, self.pattern, strengths, scales)
         if shocks is None or copula.loadings is None:
             return copula
         # A move toward 1 is one more factor, on which every name loads alike.
@@ -179,12 +172,10 @@ class KernelTerm(eqx.Module):
 
     @property
     def factors(self) -> int:
-        """How many common factors a pattern's copula has; 0 without a pattern."""
-        return (
-            0
-            if self.pattern is None
-            else self.pattern.factors + (self.correlation_shocks is not None)
-        )
+        """How many common factors a sampled copula has. A full matrix needs none, and counts 1."""
+        if self.pattern is None:
+            return 1
+        return self.pattern.factors + (self.correlation_shocks is not None)
 
 
 @jax.custom_jvp

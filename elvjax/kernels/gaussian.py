@@ -24,8 +24,7 @@ class Gaussian(Kernel):
 class MatrixGaussian(Kernel):
     """Standard normals with any correlation matrix, singular or with negative entries.
 
-    No single factor makes these names independent, so only Monte Carlo prices with it, and its
-    states describe one name alone.
+    No single factor makes these names independent, so its states describe one name alone.
     """
 
     correlation: Float[Array | np.ndarray, "*expiry name name"]
@@ -59,8 +58,8 @@ def gaussian_kernel(
 ) -> Gaussian | MatrixGaussian:
     """The Gaussian kernel for a `correlation` among `names` stocks, given as a number or a matrix.
 
-    It is a `Gaussian`, which quadrature can price, if all pairs share one correlation from 0 to 1,
-    and otherwise a `MatrixGaussian`. A traced input is not checked, and its shape alone decides.
+    It is a `Gaussian` if all pairs share one correlation from 0 to 1, and otherwise a
+    `MatrixGaussian`. A traced input is not checked, and its shape alone decides.
     `repairs` is as in `valid_correlation`.
     """
     if is_traced(correlation):

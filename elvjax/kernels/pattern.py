@@ -43,33 +43,44 @@ class FactorPattern(eqx.Module):
         return FactorPattern(betas[rows], residuals[rows], self.directions)
 
     def loadings(
-        self, states: States, strengths: Float[ArrayLike, " strength"] | None = None
+        self,
+        states: States,
+        strengths: Float[ArrayLike, " strength"] | None = None,
+        scales: Float[ArrayLike, "state factor"] | None = None,
     ) -> Float[Array, "state name common"]:
-        """The loadings of each Y_i on the market and then on the residual factors."""
+        """The loadings of each Y_i on the market and then on the residual factors.
+
+        `scales`, from 0 to 1, weaken each residual factor in each state.
+        """
         # The offsets keep the derivative finite at a correlation of 0 and of 1.
         typical = jnp.sqrt(states.correlations * (1 - 1e-12) + 1e-13)
         angles = jnp.arctanh(typical)[:, None, None] * jnp.asarray(self.betas)[None, :, None]
         residuals = jnp.asarray(self.residuals)[None]
+        if scales is not None:
+            residuals *= jnp.asarray(scales)[:, None, :]
         if self.fitted and strengths is not None:
-            residuals = self._stretched(states, jnp.asarray(strengths))
+            residuals = self._stretched(residuals, states, jnp.asarray(strengths))
         return jnp.concatenate([jnp.tanh(angles), residuals / jnp.cosh(angles)], axis=-1)
 
     def _stretched(
-        self, states: States, strengths: Float[Array, " strength"]
+        self,
+        residuals: Float[Array, "#state name factor"],
+        states: States,
+        strengths: Float[Array, " strength"],
     ) -> Float[Array, "state name factor"]:
         """The residual loadings once each fund's direction is stretched by exp(level + tilt x).
 
         x is tanh of how far the state's shift lies below the mean, so a positive tilt binds a
         sector more tightly in a fall. Each residual is then scaled back to unit variance.
         """
-        residuals, directions = jnp.asarray(self.residuals), jnp.asarray(self.directions)
+        directions = jnp.asarray(self.directions)
         falls = states.probabilities @ states.shifts - states.shifts
         falls /= jnp.sqrt(states.probabilities @ (falls**2 + states.widths**2))
         levels, tilts = strengths.reshape(2, 1, -1)
         gains = jnp.expm1(levels + tilts * jnp.tanh(falls)[:, None])
         along = residuals @ directions.T
-        stretched = residuals[None] + (gains[:, None, :] * along[None]) @ directions
-        total = own_variances(residuals)[None] + jnp.sum(stretched**2, axis=-1)
+        stretched = residuals + (gains[:, None, :] * along) @ directions
+        total = own_variances(residuals) + jnp.sum(stretched**2, axis=-1)
         return stretched / jnp.sqrt(total)[..., None]
 
 

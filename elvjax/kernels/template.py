@@ -46,12 +46,9 @@ class KernelTemplate(NamedTuple):
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes])[:-1]
         return self.structure.unflatten(map(jnp.reshape, jnp.split(flat, ends), self.shapes))
 
-    def vectors(self) -> Float[np.ndarray, "start parameter"]:
-        """The one starting point: the free entries as they were given."""
-        return np.compress(self.free, self.values)[None, :]
-
-    def states(self) -> int:
-        return len(jax.eval_shape(lambda: self.kernel(self.vectors()[0]).states()).shifts)
+    def start(self) -> Float[np.ndarray, " parameter"]:
+        """The free entries as they were given."""
+        return np.compress(self.free, self.values)
 
 
 def _is_list_of_numbers(node: Any) -> bool:

@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from elvjax.errors import InputError
+from elvjax.basket.legs import SOME_LEGS
 from elvjax.localvol import smoothing
 from elvjax.localvol.bachelier import normal_deviation
 from elvjax.localvol.columns import COLUMNS, column_derivatives
@@ -44,6 +44,8 @@ _LEAST_SLOPE = 0.02
 _FLOOR = 0.005
 # Paths that have gone this many standard deviations all but never return, so grids may end there.
 _FURTHEST = 16.0
+# Some twenty dates are priced, so the exact pricer's rule is kept shorter than for one.
+_MOST_BATCHES = 4
 _CENTRE = len(COLUMNS) // 2
 _INDEX = np.arange(len(COLUMNS))
 _Z = COLUMNS[None, None, :]
@@ -62,15 +64,9 @@ def build_surface(basket: BasketModel, horizon: Float[ArrayLike, ""]) -> LocalVo
 
     An arbitrage in the smiles would make the formula's numerator or denominator negative, so each
     is floored, and the result's `repairs` count those points. The horizon only decides which
-    periods are priced; it does not change their values. A basket with a full or negative
-    correlation matrix is an `InputError`.
+    periods are priced; it does not change their values.
     """
-    if basket.must_sample:
-        raise InputError(
-            "Local volatility needs the basket's smile by quadrature, which a full or negative "
-            "correlation matrix does not allow. Give one correlation from 0 to 1, or give the "
-            "matrix with an index so that it sets the pattern."
-        )
+    basket = basket.with_batches(_MOST_BATCHES if basket.leg_count <= SOME_LEGS else 2)
     fixed = jax.lax.stop_gradient(basket)
     ends = choose_knots(fixed)
     rough = rough_variances(fixed, ends)

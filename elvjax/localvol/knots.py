@@ -68,7 +68,7 @@ def rough_variances(basket: BasketModel, times: Float[Array, " knot"]) -> Float[
     risks = (amounts / jnp.abs(amounts).sum())[:, None] * widths
 
     own = jnp.sum(risks**2, axis=0)
-    if kernels.pattern is not None:
+    if kernels.pattern is not None or basket.has_matrix:
         together = jax.vmap(lambda at, risks: kernels.at(at).sum_variance(risks))(times, risks.T)
         return 0.001 * own + together
 

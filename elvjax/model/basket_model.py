@@ -7,11 +7,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from elvjax.basket import quadrature
+from elvjax.basket.accuracy import Plan
 from elvjax.basket.extremes import extreme_value
-from elvjax.basket.legs import Legs, sector_of_leg
+from elvjax.basket.legs import Legs
 from elvjax.basket.monte_carlo import Draw, member_dimensions, member_sampler
 from elvjax.kernels.copula import KernelTerm
 from elvjax.kernels.gaussian import MatrixGaussian
@@ -28,7 +29,8 @@ class BasketModel(eqx.Module):
     Its holdings are its legs followed by the indices that it holds by name; padding has no shares.
     An index is its members at the value weights of the calibration, scaled to its own forward, so
     its risk is to its own spot. Methods take one positive time, and return undiscounted values.
-    The fields that make up `forwards` are described in `ForwardCurve`.
+    The fields that make up `forwards` are described in `ForwardCurve`. `scheme` and `plan` say how
+    its options are priced.
     """
 
     shares: Float[Any, " holding"]
@@ -43,8 +45,7 @@ class BasketModel(eqx.Module):
     surface: MarginalSurface
     kernels: KernelTerm
     ex_dates: Float[ArrayLike, " ex_date"]
-    sectors: Int[Any, " block"] | None
-    diffuse: Bool[ArrayLike, ""]
+    plan: Plan
     scheme: quadrature.Scheme = eqx.field(static=True)
     two_sided: bool = eqx.field(static=True)
 
@@ -58,15 +59,20 @@ class BasketModel(eqx.Module):
         return self.index_weights.shape[1]
 
     @property
-    def must_sample(self) -> bool:
-        """Whether the names have a full correlation matrix, which no quadrature can integrate."""
-        return isinstance(self.kernels.kernels, MatrixGaussian) and self.leg_count > 1
+    def has_matrix(self) -> bool:
+        """Whether several names are tied by a full correlation matrix."""
+        return self.kernels.is_matrix and self.leg_count > 1
 
     @property
     def forwards(self) -> ForwardCurve:
         """The forward of one share of each holding."""
         fields = dataclasses.fields(ForwardCurve)
         return ForwardCurve(*(getattr(self, field.name) for field in fields))
+
+    def with_batches(self, most: int) -> "BasketModel":
+        """The basket with preintegration held to so many batches, for work at many dates."""
+        batches = jnp.minimum(self.plan.batches, most)
+        return dataclasses.replace(self, plan=self.plan._replace(batches=batches))
 
     def aged(self, elapsed: Float[ArrayLike, ""]) -> "BasketModel":
         """The basket when some years have passed, at the same spots: its ex-dates come nearer."""
@@ -99,26 +105,24 @@ class BasketModel(eqx.Module):
 
     def legs(self, years: Float[ArrayLike, ""]) -> Legs:
         """Each stock's distribution at a date, and its part of the basket's forward."""
-        return Legs(self.amounts(years), self.surface.coefficients(years).T, self.sectors)
+        return Legs(self.amounts(years), self.surface.coefficients(years).T)
 
     def correlation(self, years: Float[ArrayLike, ""]) -> Float[Array, "leg leg"]:
         """The correlations of the legs' normal scores at a date, over all the kernel's states."""
-        kernel = self.kernels.kernel(0)
-        if isinstance(kernel, MatrixGaussian):
-            return jnp.asarray(kernel.correlation)
-        return self.kernels.at(years).correlation(sector_of_leg(self.sectors, self.leg_count))
+        return self.kernels.at(years).correlation(self.leg_count)
 
     @property
     def dimensions(self) -> int:
-        """How many normals a path of `member_sampler` takes."""
-        sectors = 0 if self.sectors is None else self.kernels.block_correlations.shape[-1]
-        return member_dimensions(self.leg_count, self.kernels.factors or 1 + sectors)
+        """How many normals a path of `member_sampler` takes, but for one more with tilts."""
+        return member_dimensions(self.leg_count, self.kernels.factors)
 
-    def member_sampler(self, years: Float[ArrayLike, ""]) -> Callable[[Array], Draw]:
+    def member_sampler(
+        self, years: Float[ArrayLike, ""], tilts: Float[ArrayLike, " leg"] | None = None
+    ) -> Callable[[Array], Draw]:
         """A function from normals to each leg's S/F, and weights to multiply payoffs by."""
         kernel = self.kernels.kernel(0)
         root = kernel.root() if isinstance(kernel, MatrixGaussian) else None
-        return member_sampler(self.legs(years), self.kernels.at(years), root)
+        return member_sampler(self.legs(years), self.kernels.at(years), root, tilts)
 
     def time_values(
         self, years: Float[ArrayLike, ""], strikes: Float[Array, " strike"]
@@ -130,7 +134,7 @@ class BasketModel(eqx.Module):
             return _one_name_values(marginal, self.amounts(years)[0], gaps)
         copula = self.kernels.at(years)
         return quadrature.time_values(
-            self.legs(years), copula, gaps, self.scheme, self.two_sided, self.diffuse
+            self.legs(years), copula, gaps, self.scheme, self.plan.batches, self.two_sided
         )
 
     def vanillas(
@@ -161,9 +165,9 @@ class BasketModel(eqx.Module):
         strike: Float[Array, ""],
         best: Bool[ArrayLike, ""],
         call: Bool[ArrayLike, ""],
-    ) -> Float[Array, ""]:
-        """An option on the largest or the smallest of the legs times `scales`."""
-        legs = Legs(self.amounts(years) * scales, self.surface.coefficients(years).T, self.sectors)
+    ) -> Float[Array, " batch"]:
+        """An option on the largest or the smallest of the legs times `scales`, by each batch."""
+        legs = Legs(self.amounts(years) * scales, self.surface.coefficients(years).T)
         return extreme_value(legs, self.kernels.at(years), strike, best, call)
 
 

@@ -67,7 +67,6 @@ def build_model(
         members=tuple(spots),
         indices=(),
         index_members=(),
-        sectors=(),
         date=day_count.date,
         time=day_count.time,
         spots=jnp.array(list(spots.values()), float),
@@ -182,13 +181,13 @@ def lognormal_model(
 
 
 def with_kernel(model: Model, kernel: Kernels, interpolation: Interpolation = "copula") -> Model:
-    """The same marginals under other kernels, without sectors. It is no longer a calibration.
+    """The same marginals under other kernels, without a pattern. It is no longer a calibration.
 
     `interpolation="parameters"` is the paper's rule between expiries, for Merton kernels.
     """
     require_model(model)
     kernels = _for_members(kernel_term(kernel, interpolation), len(model.members))
-    return dataclasses.replace(model, sectors=(), kernels=kernels, source=None)
+    return dataclasses.replace(model, kernels=kernels, source=None)
 
 
 def with_interpolation(model: Model, rule: Interpolation) -> Model:
@@ -236,9 +235,7 @@ def kernel_term(kernel: Kernels, interpolation: Interpolation = "copula") -> Ker
         *kernels,
         is_leaf=lambda part: listed and isinstance(part, list | tuple),
     )
-    states = jax.eval_shape(kernels[0].states).probabilities.shape[0]
-    block_correlations = jnp.zeros((len(years), states, 1))
-    return KernelTerm(jnp.array(years, float), stacked, block_correlations, interpolation)
+    return KernelTerm(jnp.array(years, float), stacked, interpolation)
 
 
 def _check_rule(rule: str) -> None:

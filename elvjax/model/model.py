@@ -19,7 +19,7 @@ from elvjax.market.expiry import DayCount
 from elvjax.market.forward_curve import ForwardCurve
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.layout import Layout, held_tickers, lay_out
-from elvjax.model.selection import select
+from elvjax.model.selection import Selection, select
 from elvjax.model.source import Source
 from elvjax.numerics.precision import require_float64
 from elvjax.numerics.tracing import float_array, is_traced, known_value
@@ -45,8 +45,7 @@ class Model(_WithLastSelection, eqx.Module):
 
     A pytree whose leaves are all floats, so `jax.grad` of a price is a Model of sensitivities.
     Arrays by ticker follow `tickers`: the members, then the indices. `index_weights` are shares of
-    value. The correlation pattern is `kernels.pattern`. `sectors` is empty, except in a model from
-    a version 1 file, where it numbers each member's block of that version's pattern.
+    value. The correlation pattern is `kernels.pattern`.
 
     `forwards` puts the forwards' fields together. `yields` are the continuous yields that, with
     the cash `dividends` on each ticker's `ex_years`, give the forwards at `expiries`. After the
@@ -57,7 +56,6 @@ class Model(_WithLastSelection, eqx.Module):
     members: tuple[str, ...] = eqx.field(static=True)
     indices: tuple[str, ...] = eqx.field(static=True)
     index_members: tuple[tuple[int, ...], ...] = eqx.field(static=True)
-    sectors: tuple[int, ...] = eqx.field(static=True)
     date: datetime.date | None = eqx.field(static=True)
     spots: Float[Array, " ticker"]
     expiries: Float[Array, "ticker expiry"]
@@ -119,7 +117,11 @@ class Model(_WithLastSelection, eqx.Module):
         return layout.rows[: len(layout.real)]
 
     def basket(self, shares: Shares, years: Float[ArrayLike, ""] = 1.0) -> BasketModel:
-        """The model of one basket, to be used out to about `years`."""
+        """The model of one basket, with the pricer that its options need at `years`."""
+        return self.selection(shares).basket(years)
+
+    def selection(self, shares: Shares) -> Selection:
+        """The rows of the model that a basket holds."""
         require_float64()
         layout = _layout(self, shares)
         if not isinstance(shares, str) and not _are_plain(shares):
@@ -132,7 +134,7 @@ class Model(_WithLastSelection, eqx.Module):
             selection = select(arrays, self.kernels, layout, self.ex_dates(shares))
             if not is_traced(selection):
                 object.__setattr__(self, "_last_selection", selection)
-        return selection.basket(years)
+        return selection
 
 
 def require_model(model: Any) -> None:
@@ -150,8 +152,7 @@ def _layout(model: Model, shares: Shares) -> Layout:
         )
     shares = {shares: 1.0} if isinstance(shares, str) else shares
     pairs = tuple(shares.items()) if _are_plain(shares) else _stand_ins(shares)
-    patterned = model.kernels.pattern is not None
-    return _checked_layout(model.tickers, model.index_members, model.sectors, patterned, pairs)
+    return _checked_layout(model.tickers, model.index_members, pairs)
 
 
 def _are_plain(shares: Mapping[str, Any]) -> bool:
@@ -176,8 +177,6 @@ def _stand_ins(shares: Mapping[str, Any]) -> tuple[tuple[str, float], ...]:
 def _checked_layout(
     tickers: tuple[str, ...],
     index_members: tuple[tuple[int, ...], ...],
-    sectors: tuple[int, ...],
-    patterned: bool,
     pairs: tuple[tuple[str, float], ...],
 ) -> Layout:
     """The layout of a basket, or an error if it is empty or names a ticker that is unknown."""
@@ -191,4 +190,4 @@ def _checked_layout(
         held[rows[ticker]] = count
     if not held.any():
         raise InputError(f"The basket is empty. Give shares by ticker, such as {tickers[0]}=1.")
-    return lay_out(held, index_members, sectors, patterned)
+    return lay_out(held, index_members)

@@ -1,6 +1,7 @@
 """Selecting one basket's rows from a model's arrays."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,57 +9,111 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from elvjax.basket.quadrature import cumulant_horizon
+from elvjax.basket.accuracy import Plan
+from elvjax.basket.legs import SOME_LEGS
 from elvjax.kernels.copula import KernelTerm
 from elvjax.kernels.gaussian import MatrixGaussian
 from elvjax.marginals.surface import MarginalSurface
 from elvjax.market.forward_curve import ForwardCurve, padded_ex_dates
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.layout import Layout
-from elvjax.numerics.tracing import is_traced, known_value, on_host
+from elvjax.model.planning import planned
+from elvjax.numerics.programs import stored_jit
+from elvjax.numerics.tracing import at_once, held_fixed, is_traced, known_value
+
+_MOST_VIEWS = 256
+_WIDEST_SAMPLED_PLAINLY = 1.0
+
+
+class AtExpiry(NamedTuple):
+    """A basket's holdings at one date, with no derivative.
+
+    `prices` are one share's spot and then its forward. Each leg has its part of the basket's
+    forward in `amounts`, and its vol times root time in `widths`.
+    """
+
+    shares: Float[Any, " holding"]
+    prices: Float[Any, "2 holding"]
+    amounts: Float[Any, " leg"]
+    widths: Float[Any, " leg"]
+    discount: Float[Any, ""]
+
+    def tilts(self) -> Float[np.ndarray, " leg"] | None:
+        """The widths of the legs whose tails plain sampling would miss, or None if there are none.
+
+        Traced legs cannot be told apart, and are sampled plainly.
+        """
+        if is_traced(self):
+            return None
+        tilts = self.widths * (self.widths > _WIDEST_SAMPLED_PLAINLY) * (self.amounts != 0)
+        return tilts if tilts.any() else None
 
 
 class Selection(NamedTuple):
-    """One basket's part of a model, before the horizon decides which quadrature prices it.
+    """One basket's part of a model, before a date decides which pricer it needs.
 
-    `parts` are the leading fields of a `BasketModel`. Up to `cumulant_horizon` years so many names
-    share the risk that the cumulant expansion is accurate. `ex_dates` are the holdings'. `views`
-    keeps the `BasketModel`s made so far, since making one costs a fifth of a smile.
+    `parts` are the leading fields of a `BasketModel`, and `ex_dates` are the holdings'. `views`
+    keeps what was worked out for each date, since choosing a pricer costs more than a price.
     """
 
     layout: Layout
     parts: tuple[Any, ...]
-    cumulant_horizon: Any
     ex_dates: Float[np.ndarray, " date"]
-    views: dict[tuple[bool, int], BasketModel]
+    views: dict[tuple[Any, ...], Any]
 
-    def basket(self, years: Float[ArrayLike, ""]) -> BasketModel:
-        """The `BasketModel` for use out to `years`, which decides its quadrature and ex-dates."""
-        diffuse, horizon = years < self.cumulant_horizon, known_value(years)
+    def unplanned(self, years: Float[ArrayLike, ""]) -> BasketModel:
+        """The `BasketModel` for use out to `years`, with a fair pricer that was not tested."""
+        horizon, legs = known_value(years), len(self.layout.real)
         due = self.ex_dates if horizon is None else self.ex_dates[self.ex_dates <= horizon + 1e-9]
-        if is_traced(diffuse):
-            return self._view(diffuse, "either", due)
-        if (key := (bool(diffuse), len(due))) not in self.views:
-            self.views[key] = self._view(key[0], "cumulants" if diffuse else "fourier", due)
+        if (key := ("unplanned", len(due))) not in self.views:
+            is_exact = 1 < legs <= SOME_LEGS
+            pricer = Plan.of(int(is_exact)), "preintegration" if is_exact else "cumulants"
+            fields: Any = (*self.parts, padded_ex_dates(due), *pricer, self.layout.two_sided)
+            self.views[key] = BasketModel(*fields)
         return self.views[key]
 
-    def _view(self, diffuse: Any, scheme: str, due: np.ndarray) -> BasketModel:
-        scheme = "fourier" if self.layout.few else scheme
-        parts = (*self.parts, padded_ex_dates(due))
-        fields: Any = (*parts, self.layout.sectors, diffuse, scheme, self.layout.two_sided)
-        return BasketModel(*fields)
+    def basket(self, years: Float[ArrayLike, ""]) -> BasketModel:
+        """The `BasketModel` with the quick pricer if that is safe at `years`, or else the exact."""
+        return self._kept(planned, years)
+
+    def at_expiry(self, years: Float[ArrayLike, ""]) -> AtExpiry:
+        return self._kept(_holdings_at, years)
+
+    def _kept(self, work: Callable[[BasketModel, Any], Any], years: Float[ArrayLike, ""]) -> Any:
+        """`work` on the unplanned basket and the date, from `views` if it was done before."""
+        horizon = known_value(years)
+        if horizon is None:
+            return work(self.unplanned(years), years)
+        if (key := (work.__name__, float(horizon))) not in self.views:
+            found = work(self.unplanned(years), np.float64(horizon))
+            if len(self.views) >= _MOST_VIEWS or is_traced(found):
+                return found
+            self.views[key] = found
+        return self.views[key]
+
+
+def _holdings_at(basket: BasketModel, years: Float[ArrayLike, ""]) -> AtExpiry:
+    return held_fixed(_at_expiry, basket, years)
+
+
+@stored_jit
+def _at_expiry(basket: BasketModel, years: Float[ArrayLike, ""]) -> AtExpiry:
+    prices = jnp.stack([basket.spots, basket.forwards.at(years)])
+    smiles = basket.surface.at(jnp.maximum(years, 1e-10))
+    # A flat smile's median is exp(-width^2 / 2), which also tells of mass that is piled near 0.
+    widths = jnp.maximum(smiles.width(), jnp.sqrt(jnp.maximum(-2 * smiles.quantile(0.0), 0.0)))
+    discount = basket.curve.discount(years)
+    return AtExpiry(jnp.asarray(basket.shares), prices, basket.amounts(years), widths, discount)
 
 
 def select(
     arrays: tuple[Any, ...], kernels: KernelTerm, layout: Layout, ex_dates: np.ndarray
 ) -> Selection:
     """Take a basket's rows from a model's forwards, index weights, surface and kernels."""
-    *held, surface, narrowed, until = _pick(
-        arrays, kernels, layout.rows, layout.shares, layout.real, layout.sectors
-    )
-    return Selection(
-        layout, (*held, arrays[0].curve, surface, narrowed or kernels), on_host(until), ex_dates, {}
-    )
+    inputs = (arrays, kernels, layout.rows, layout.shares, layout.real)
+    with at_once(inputs):
+        *held, surface, narrowed = _pick(*inputs)
+    return Selection(layout, (*held, arrays[0].curve, surface, narrowed or kernels), ex_dates, {})
 
 
 @jax.jit
@@ -68,9 +123,8 @@ def _pick(
     rows: Int[Array, " holding"],
     shares: Float[Array, " holding"],
     real: Bool[Array, " leg"],
-    sectors: Int[Array, " block"] | None,
 ) -> tuple:
-    """The arithmetic of `select`: the basket's arrays, its kernels, and `cumulant_horizon`."""
+    """The arithmetic of `select`: the basket's arrays, and its kernels if they differ by name."""
     forwards, index_weights, surface = arrays
     held = forwards.rows(rows)
     count = len(real)
@@ -79,18 +133,12 @@ def _pick(
     weights = jnp.zeros((0, count))
     if len(indices):
         weights = index_weights[indices[:, None], legs[None, :]] * real[None, :]
-    values = shares * held.spots
-    amounts = values[:count] + values[count:] @ weights
-    block_correlations = kernels.block_correlations.max(axis=(0, 1))
-    until = cumulant_horizon(
-        *jax.lax.stop_gradient((amounts, surface, sectors, block_correlations))
-    )
     narrowed = None
     if isinstance(kernels.kernels, MatrixGaussian):
         matrices = kernels.kernels.correlation[:, legs[:, None], legs[None, :]]
         matrices = jnp.where(jnp.outer(real, real)[None], matrices, jnp.eye(count)[None])
-        narrowed = KernelTerm(kernels.years, MatrixGaussian(matrices), kernels.block_correlations)
+        narrowed = KernelTerm(kernels.years, MatrixGaussian(matrices))
     if kernels.pattern is not None:
         narrowed = dataclasses.replace(kernels, pattern=kernels.pattern.of_names(legs))
     carry = (held.expiries, held.yields, held.tail_yields, held.ex_years, held.dividends)
-    return shares, held.spots, *carry, weights, surface, narrowed, until
+    return shares, held.spots, *carry, weights, surface, narrowed

@@ -20,15 +20,13 @@ from elvjax.market.market import Slice
 class Settings:
     """The choices behind a calibration.
 
-    `nodes` is 0 for the monotone collocation map. `tied` is false in a model from a version 1
-    file, whose smiles were fitted one by one and whose kernels were fitted to raw quotes.
+    `nodes` is 0 for the monotone collocation map.
     """
 
     smile: str = "spline"
     kernel: str = "regimes"
     objective: str = "quotes"
     nodes: int = 0
-    tied: bool = True
 
 
 class Solution(NamedTuple):
@@ -45,14 +43,12 @@ class CalibrationRecord:
 
     A slice is one ticker's quotes at one expiry. The quotes of all slices stand end to end, and
     `slices` gives each one's ticker, expiry as written, and count. Where a quote has no spread,
-    its bid and ask are NaN. `quoted_sectors` counts the sectors of a version 1 pattern that have an
-    index of their own, and `template` is the user's own kernel if one was given.
+    its bid and ask are NaN. `template` is the user's own kernel if one was given. The searches
+    for some smiles, and for some expiries' kernels, may have stopped short of an optimum.
     """
 
     settings: Settings
-    quoted_sectors: int
     template: KernelTemplate | None
-    converged: bool
     slices: tuple[tuple[str, str, int], ...]
     years: Float[np.ndarray, " slice"]
     forwards: Float[np.ndarray, " slice"]
@@ -62,6 +58,8 @@ class CalibrationRecord:
     ask_vols: Float[np.ndarray, " quote"]
     filled: Bool[np.ndarray, " quote"]
     solution: Solution
+    smiles_converged: Bool[np.ndarray, " slice"]
+    kernels_converged: Bool[np.ndarray, " expiry"]
 
     @staticmethod
     def quote_fields(slices: Sequence[Slice]) -> dict[str, Any]:
@@ -96,9 +94,9 @@ class CalibrationRecord:
         """The settings and a hash of all the arrays, by which records are compared."""
         values = [getattr(self, part.name) for part in dataclasses.fields(self)]
         digest = hashlib.sha256(repr(self.slices).encode())
-        for array in jax.tree.leaves(values[5:]):
+        for array in jax.tree.leaves(values[3:]):
             digest.update(np.nan_to_num(np.asarray(array, float), nan=-1.0).tobytes())
-        return (*values[:4], digest.digest())
+        return (*values[:2], digest.digest())
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, CalibrationRecord) and self._identity == other._identity
@@ -127,7 +125,7 @@ class Source(eqx.Module):
 
     @property
     def converged(self) -> bool:
-        return self.record.converged
+        return bool(self.record.smiles_converged.all() and self.record.kernels_converged.all())
 
     @property
     def years(self) -> Float[np.ndarray, " slice"]:

@@ -45,6 +45,12 @@ class Optimum(NamedTuple):
     losses: Float[Any, "*batch step"]
 
 
+def unseen_optimum(start: Parameters, history: int) -> Optimum:
+    """The record of a search that has not yet begun, with room for `history` losses."""
+    no_losses = jnp.full(history, jnp.nan, float)
+    return Optimum(start, jnp.array(jnp.inf, float), jnp.array(0, int), jnp.array(False), no_losses)
+
+
 def _loss(residuals: Residuals, point: Parameters, data: Any) -> Float[Array, ""]:
     """Half the sum of squared residuals."""
     return jnp.sum(residuals(point, data) ** 2) / 2
@@ -107,6 +113,28 @@ class Curvature:
         return -jnp.linalg.solve(hessian.reshape(point.size, -1), change).reshape(point.shape)
 
 
+class GaussNewton(Curvature):
+    """A dense curvature whose optimum moves as that of the residuals' linearisation does."""
+
+    def optimum_change(
+        self, residuals: Residuals, point: Parameters, data: Any, moves: dict[int, Array]
+    ) -> Parameters:
+        """The optimum's change -(J'J)^-1 J' dr, where dr is the residuals' change with the data.
+
+        It leaves out the residuals' own curvature, so it is near the exact change where they are
+        small. With a ridge among them it is bounded, even at a point that is no optimum.
+        """
+        leaves, structure = jax.tree.flatten(data)
+
+        def of_data(moving: dict[int, Array]) -> Array:
+            whole = structure.unflatten([moving.get(at, leaf) for at, leaf in enumerate(leaves)])
+            return residuals(point, whole).ravel()
+
+        change = jax.jvp(of_data, ({at: leaves[at] for at in moves},), (moves,))[1]
+        jacobian = jax.jacfwd(residuals)(point, data).reshape(-1, point.size)
+        return -(jnp.linalg.solve(jacobian.T @ jacobian, jacobian.T) @ change).reshape(point.shape)
+
+
 _DENSE = Curvature()
 
 
@@ -130,9 +158,7 @@ def least_squares(
     the curvature's own share, and may be traced.
     """
     point, fixed = jax.lax.stop_gradient((jnp.asarray(start, float), data))
-    unseen = Optimum(
-        point, jnp.array(jnp.inf), jnp.array(0), jnp.array(False), jnp.full(history, jnp.nan)
-    )
+    unseen = unseen_optimum(point, history)
     if optimizer is None:
         share = curvature.tolerance if tolerance is None else tolerance
         found = _levenberg_marquardt(residuals, unseen, fixed, most_steps, curvature, share)

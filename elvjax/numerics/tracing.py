@@ -1,13 +1,16 @@
 """The border between concrete numbers, which can be checked, and those that JAX is tracing."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import custom_vmap
 
 from elvjax.errors import InputError
 
@@ -42,9 +45,21 @@ def concrete_check(check: Callable[Arguments, None]) -> Callable[Arguments, None
     return guarded
 
 
+def at_once(inputs: Any) -> contextlib.AbstractContextManager[Any]:
+    """A context in which work on concrete `inputs` is done at once, even under a caller's `jit`."""
+    return contextlib.nullcontext() if is_traced(inputs) else jax.core.eval_context()
+
+
 def on_host(tree: Tree) -> Tree:
     """The arrays in NumPy, where arithmetic compiles nothing. A traced tree stays as it is."""
     return tree if is_traced(tree) else jax.device_get(tree)
+
+
+def held_fixed(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)` with no derivative, in NumPy unless `jit` or `vmap` hides its input."""
+    args = jax.lax.stop_gradient(args) if is_traced(args) else args
+    with at_once(args):
+        return on_host(function(*args))
 
 
 def known_value(value: Any) -> Any:
@@ -61,3 +76,14 @@ def array_library(*trees: Any) -> ModuleType:
 def float_array(values: Any) -> Any:
     """Numbers, or lists of them, as an array of floats: JAX's if any of them is, else NumPy's."""
     return array_library(values).asarray(values, float)
+
+
+@custom_vmap
+def largest_in_batch(count: Any) -> Any:
+    """A whole number as it is, or under `vmap` the batch's largest, which all its members share."""
+    return jnp.asarray(count)
+
+
+@largest_in_batch.def_vmap
+def _largest_in_batch(_: int, batched: list[bool], count: Any) -> tuple[Any, bool]:
+    return largest_in_batch(jnp.max(count, axis=0) if batched[0] else count), False

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from elvjax.errors import InputError
 from elvjax.numerics.kinks import ramp
 from elvjax.products import terms
+from elvjax.products.bounds import Bounds, LevelBounds
 from elvjax.products.paths import SamplePaths
 from elvjax.products.payoff import Payoff
 from elvjax.products.product import Option, contract_terms, side
@@ -41,6 +42,13 @@ class AsianPayoff(Payoff):
 
     def average(self, paths: SamplePaths) -> tuple[Float[Array, " time"], Any]:
         return self._weights(paths), jnp.subtract(self.strike, self.past)
+
+    def bounds(self, level: LevelBounds) -> Bounds:
+        # A forward between today and the expiry is taken to be below the sum of those two.
+        side, past = terms.array(self.side), terms.array(self.past)
+        ends = (side > 0) * level.gains.sum() + (side < 0) * level.losses.sum()
+        owed = side * (past - self.strike)
+        return 0.0, level.discount * (ends * terms.array(self.weights).sum() + owed * (owed > 0))
 
     def _weights(self, paths: SamplePaths) -> Float[Array, " time"]:
         """Each time's weight in the average. A continuous average takes the trapezoid rule."""

@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from elvjax.errors import InputError
+from elvjax.numerics.tracing import array_library
 from elvjax.products import terms
+from elvjax.products.bounds import Bounds, LevelBounds
 from elvjax.products.monitoring import BarrierMonitor, Monitoring
 from elvjax.products.note import initial_level
 from elvjax.products.payoff import Cash, ExerciseRight, Observation, Payoff, State
@@ -56,6 +58,15 @@ class AutocallPayoff(Payoff):
 
     def on_exercise(self, date: Observation, state: State) -> Cash:
         return state["safe"] + state["knocked_in"]
+
+    def bounds(self, level: LevelBounds) -> Bounds:
+        dates = terms.array(self.dates)
+        # Padding repeats the last date, which pays once.
+        coupons = abs(terms.array(self.coupons)) * (
+            array_library(dates).diff(dates, prepend=-1.0) > 0
+        )
+        most = 1 + abs(self.final_coupon) + coupons.sum() + self.missed * coupons.max()
+        return -np.inf, level.dearest_cash * most
 
     def _triggers(self, date: Observation) -> tuple[Array, Array]:
         """1 where the note is called on a date, and 1 where it earns the coupon."""

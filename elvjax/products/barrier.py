@@ -3,13 +3,13 @@
 import dataclasses
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import ArrayLike, Bool, Float
 
 from elvjax.errors import InputError, listing
 from elvjax.model.layout import held_tickers
 from elvjax.products import terms
+from elvjax.products.bounds import Bounds, LevelBounds
 from elvjax.products.monitoring import BarrierMonitor
 from elvjax.products.payoff import Cash, Observation, Payoff, State
 from elvjax.products.product import Option, contract_terms, side
@@ -29,8 +29,14 @@ class KnockOutOption(Payoff):
         return state["alive"] * date.ramp((date.level - self.strike) * self.side)
 
     def can_be_negative(self) -> Bool[ArrayLike, ""]:
-        rebate = self.barrier and self.barrier.rebate
-        return False if rebate is None else jnp.less(rebate, 0)
+        return self._rebate() < 0
+
+    def bounds(self, level: LevelBounds) -> Bounds:
+        rebate = level.dearest_cash * abs(self._rebate())
+        return -rebate, level.european(self.strike, self.side)[1] + rebate
+
+    def _rebate(self) -> Any:
+        return 0.0 if self.barrier is None or self.barrier.rebate is None else self.barrier.rebate
 
 
 class KnockInOption(KnockOutOption):
@@ -44,8 +50,8 @@ class KnockInOption(KnockOutOption):
     def at_expiry(self, date: Observation, state: State) -> Cash:
         return super().at_expiry(date, state) + state["waiting"] * self.rebate
 
-    def can_be_negative(self) -> Bool[Array, ""]:
-        return jnp.less(self.rebate, 0)
+    def _rebate(self) -> Any:
+        return self.rebate
 
 
 @contract_terms

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from elvjax.products import terms
+from elvjax.products.bounds import Bounds, LevelBounds
 from elvjax.products.payoff import Cash, Observation, Payoff, State, TerminalLaw
 from elvjax.products.product import Option, contract_terms, side
 from elvjax.products.today import Today
@@ -34,6 +35,15 @@ class VanillaPortfolio(Payoff):
         options = law.vanillas(self.strikes, jnp.greater(self.sides, 0))
         return jnp.matmul(self.amounts, options) + self.cash
 
+    def strikes_read(self) -> Float[ArrayLike, " option"]:
+        return self.strikes
+
+    def bounds(self, level: LevelBounds) -> Bounds:
+        amounts, cash = terms.array(self.amounts), level.discount * self.cash
+        long, short = amounts * (amounts > 0), amounts * (amounts < 0)
+        low, high = level.european(terms.array(self.strikes), terms.array(self.sides))
+        return cash + long @ low + short @ high, cash + long @ high + short @ low
+
 
 class CashOrNothing(Payoff):
     """Pays 1 at expiry above the strike (if `side` is 1) or below it (-1), and a half at it."""
@@ -49,6 +59,12 @@ class CashOrNothing(Payoff):
         chance = law.digitals(jnp.atleast_1d(self.strike), jnp.atleast_1d(self.side) > 0)[0]
         # The quadrature's rounding may leave a certainty a hair above 1.
         return jnp.minimum(chance, 1.0)
+
+    def strikes_read(self) -> Float[ArrayLike, " 1"]:
+        return terms.array([self.strike])
+
+    def bounds(self, level: LevelBounds) -> Bounds:
+        return 0.0, level.discount
 
 
 @contract_terms

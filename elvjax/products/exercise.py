@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from elvjax.products import terms
+from elvjax.products.bounds import Bounds, LevelBounds
 from elvjax.products.payoff import Cash, ExerciseRight, Observation, Payoff, State
 from elvjax.products.product import Option, contract_terms, side
 from elvjax.products.today import Today
@@ -22,6 +23,9 @@ class EarlyExerciseOption(Payoff):
 
     def at_expiry(self, date: Observation, state: State) -> Cash:
         return state["alive"] * date.ramp((date.level - self.strike) * self.side)
+
+    def bounds(self, level: LevelBounds) -> Bounds:
+        return level.american(self.strike, self.side)
 
 
 @contract_terms

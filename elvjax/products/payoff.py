@@ -4,6 +4,7 @@ Paths run these rules forward in time and the grid runs them backward.
 """
 
 import abc
+import math
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
 from elvjax.localvol.surface import LocalVol
+from elvjax.products.bounds import Bounds, LevelBounds
 from elvjax.products.monitoring import BarrierMonitor
 from elvjax.products.paths import SamplePaths
 
@@ -166,3 +168,11 @@ class Payoff(eqx.Module):
     def can_be_negative(self) -> Bool[ArrayLike, ""]:
         """Whether the value may be below 0. If not, an engine that says so has failed."""
         return False
+
+    def bounds(self, level: LevelBounds) -> Bounds:
+        """Optional: the least and the most that the payoff is worth today, in any model."""
+        return -math.inf, math.inf
+
+    def strikes_read(self) -> Float[ArrayLike, " strike"] | None:
+        """Optional: the strikes at which `closed_form` reads the law. None is near the money."""
+        return None

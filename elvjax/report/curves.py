@@ -104,7 +104,9 @@ def ordered_correlations(
     shares = dict.fromkeys(model.members, 1.0)
     legs = {ticker: leg for leg, ticker in enumerate(model.holdings(shares)) if ticker}
     rows = [legs[ticker] for ticker in model.members]
-    matrix = np.asarray(model.basket(shares, years).correlation(years))[np.ix_(rows, rows)]
+    matrix = np.asarray(model.selection(shares).unplanned(years).correlation(years))[
+        np.ix_(rows, rows)
+    ]
     distances = np.maximum(1 - matrix[np.triu_indices(len(rows), 1)], 0.0)
     order = hierarchy.leaves_list(hierarchy.linkage(distances, "average")).tolist()
     order.sort(key=lambda row: labels.get(model.members[row], ""))

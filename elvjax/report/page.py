@@ -120,7 +120,7 @@ def _indices(fit: Fit) -> Iterator[Html]:
 
 def _pattern(fit: Fit) -> Iterator[Html]:
     model, market = fit.model, fit.market
-    if model.kernels.pattern is None and not model.sectors:
+    if model.kernels.pattern is None:
         return
     # Without labels, a member goes by the narrowest fund that holds it.
     funds = sorted(market.indices.items(), key=lambda pair: -len(pair[1]))

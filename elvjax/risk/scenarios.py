@@ -106,7 +106,7 @@ class _Revaluation:
         `products` are keyed by their positions in the book. Scenarios that are the same shock to
         this basket are valued once.
         """
-        # The quadrature's scheme and the ex-dates depend on the expiry, and shape the surfaces.
+        # The pricer and the ex-dates depend on the expiry, and shape the surfaces.
         groups: dict[Any, tuple[BasketModel, list[_Job]]] = {}
         for place, product in products.items():
             try:
@@ -117,7 +117,7 @@ class _Revaluation:
             # No digest can tell whether a Python function still does what it did.
             is_own = isinstance(contract.payoff, OfPath)
             key = None if is_own else digest((self.origin, product.basket, contract))
-            group = basket.scheme, np.asarray(basket.forwards.ex_dates).tobytes()
+            group = int(basket.plan.batches), np.asarray(basket.forwards.ex_dates).tobytes()
             groups.setdefault(group, (basket, []))[1].append(_Job(place, contract, key))
         for basket, jobs in groups.values():
             check_hosts_agree([job.key for job in jobs])

@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, Float, Int
 
 from elvjax.calibration.pull_back import KernelPullBack, SmileGradient, SmilePullBack
 from elvjax.calibration.refit import check_differentiable, refit
+from elvjax.errors import InputError, listing
 from elvjax.kernels.gaussian import MatrixGaussian
 from elvjax.market.market import Slice
 from elvjax.model.basket_model import BasketModel
@@ -91,14 +92,43 @@ class Vegas:
             return VOL_POINT * gradients.vols
         slopes, held = gradients
         rows = SmileGradient(slopes.reshape(-1, *slopes.shape[-2:]), held.reshape(-1, len(vols)))
-        return VOL_POINT * self._through_smiles(vols, rows).reshape(held.shape)
+        vegas = VOL_POINT * self._through_smiles(vols, rows)
+        return (vegas * _from_optima(self._model, vegas)).reshape(held.shape)
+
+
+def _from_optima(model: Model, vegas: Float[Any, "gradient quote"]) -> Any:
+    """Return 1 if the vegas rest on searches that converged. Else raise, or give NaN if traced.
+
+    A kernel that did not converge makes them NaN by itself. A smile counts if it bears more than a
+    hundredth of their absolute sum.
+    """
+    assert model.source is not None
+    record, xp = model.source.record, array_library(vegas)
+    if model.source.converged:
+        return 1.0
+    counts = np.array([count for _, _, count in record.slices], int)
+    sizes = xp.abs(vegas).sum(axis=0)
+    is_sound = sizes @ np.repeat(~record.smiles_converged, counts) <= 0.01 * sizes.sum()
+    if is_traced(is_sound):
+        return xp.where(is_sound, 1.0, np.nan)
+    if is_sound:
+        return 1.0
+    touched = np.add.reduceat(np.asarray(sizes), np.cumsum(counts) - counts) != 0
+    is_index = np.array([ticker in model.indices for ticker, _, _ in record.slices])
+    no_kernel = np.isin(record.years, np.asarray(model.kernels.years)[~record.kernels_converged])
+    stopped = np.flatnonzero(touched & (~record.smiles_converged | (is_index & no_kernel)))
+    raise InputError(
+        "This trade has no vega, because the calibration did not converge at "
+        f"{listing(' '.join(record.slices[at][:2]) for at in stopped)}. Calibrate again with a "
+        "larger most_steps, or with the default optimiser."
+    )
 
 
 def with_distribution(
     model: Model, shares: Shares, basket: BasketModel, whole: tuple[Any, Any]
 ) -> BasketModel:
     """The basket, with its rows taken from `whole`: all members' marginals, and the kernels."""
-    rows = distribution(eqx.tree_at(distribution, model, whole).basket(shares))
+    rows = distribution(eqx.tree_at(distribution, model, whole).selection(shares).unplanned(0.0))
     return eqx.tree_at(distribution, basket, rows)
 
 

@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import elvjax as elv
-from elvjax.basket.factors.orthants import all_below
+from elvjax.basket.accuracy import Plan
+from elvjax.basket.orthants import all_below
 from elvjax.kernels.pattern import FactorPattern
 from elvjax.marginals.marginal import SLOPE_SCORES
 from tests.basket.sampled import sampled_values, time_values, vol_gaps
@@ -111,13 +112,15 @@ def test_orthant_probabilities_match_scipy(names, tolerance):
     matrix = np.where(np.eye(names), 1.0, loadings @ loadings.T)
     bounds = rng.normal(0.8, 0.7, (4, names))
     exact = stats.multivariate_normal.cdf(bounds, cov=matrix, abseps=tolerance / 5, releps=0, rng=0)
-    found = jax.jit(all_below)(bounds, loadings, np.ones(names))
+    found = jax.jit(all_below)(bounds, loadings, np.ones(names)).mean(axis=0)
     assert found == pytest.approx(exact, abs=tolerance)
 
 
-@pytest.mark.parametrize(("names", "scheme"), [(20, "fourier"), (40, "fourier"), (40, "cumulants")])
+@pytest.mark.parametrize(
+    ("names", "scheme"), [(20, "preintegration"), (40, "preintegration"), (40, "cumulants")]
+)
 def test_both_quadratures_agree_with_the_sampler(model, names, scheme):
-    basket = dataclasses.replace(model.basket(first(names)), scheme=scheme)
+    basket = dataclasses.replace(model.basket(first(names)), scheme=scheme, plan=Plan.of(2))
     sampled = sampled_values(basket, 1.0, names * MONEYNESS, 2**17)
     gaps = np.abs(time_values(basket, 1.0, names * MONEYNESS) - sampled.value)
     assert np.all(gaps < 3.5 * sampled.std_error + 2e-5 * names)

@@ -143,7 +143,63 @@ def test_the_papers_monte_carlo_matches_the_quadrature():
     assert sampled.std_error.max() < 0.01
 
 
-def test_a_spread_too_wide_for_the_quadrature_is_told_so():
-    spread = elv.European(basket="A=1,B=-2", type="call", strike=0.0, expiry=9.0)
-    with pytest.warns(elv.ElvWarning, match="1.5 or more.*method mc"):
-        elv.price(pair(0.5, (0.5, 0.6)), spread)
+def test_pitfall_a_wide_exchange_option_is_worth_margrabes_value():
+    model = elv.lognormal_model({"A": 100.0, "B": 100.0}, 0.6, 0.5)
+    for years in (1.0, 3.0, 11.0, 24.0):
+        option = elv.European(basket="A=1,B=-1", type="call", strike=0, expiry=years)
+        price = elv.price(model, option)
+        assert price.method == "quadrature"
+        assert price.value == pytest.approx(100 * (2 * ndtr(0.3 * years**0.5) - 1), abs=0.01)
+
+
+def test_pitfall_the_gamma_of_a_name_that_dominates_does_not_ripple():
+    model, widths = pair(0.5, (0.3, 0.5), (1.0, 100.0), 0.0, (0, 0)), np.sqrt([0.5, 0.18])
+    for strike in 101 * np.array([1.25, 1.3, 1.35, 1.4]):
+        option = elv.European(basket="A,B", type="call", strike=strike, expiry=2)
+        down, here, up = (
+            two_lognormal_calls((spot, 1.0), widths, 0.5, np.array([strike]))[0]
+            for spot in (99.9, 100.0, 100.1)
+        )
+        gamma = elv.greeks(model, option, "gamma").gamma["B"]
+        assert gamma == pytest.approx((up - 2 * here + down) / 0.01, rel=1e-3)
+
+
+@pytest.mark.parametrize("others", [{}, {"C": 1e-9, "D": 1e-9}], ids=["exact", "quick"])
+def test_pitfall_a_share_of_exactly_0_has_its_slope(others):
+    """It is B's forward times the chance of exercise with B as the numeraire."""
+    model = elv.lognormal_model(dict.fromkeys("ABCD", 100.0), [0.3, 0.2, 0.2, 0.2], 0.5)
+
+    def value(share):
+        basket = {"A": 1.0, "B": share} | others
+        return elv.price(
+            model, elv.European(basket=basket, type="call", strike=100, expiry=1)
+        ).value
+
+    assert jax.grad(value)(0.0) == pytest.approx(100 * ndtr(0.5 * 0.2 - 0.15), abs=0.01)
+
+
+def test_five_dow_names_get_the_quick_pricer_and_wide_ones_the_exact(dow_fit):
+    assert dow_fit.model.basket(FIVE, 1.0).scheme == "cumulants"
+    wide = elv.lognormal_model(FIVE, [0.9, 0.5, 0.7, 0.3, 0.8], 0.1)
+    assert wide.basket(FIVE, 1.0).scheme == "preintegration"
+
+
+def test_a_traced_model_gets_the_same_pricer():
+    option = elv.European(basket=FIVE, type="call", strike=5.5, expiry=1)
+
+    def value(scale):
+        model = elv.lognormal_model(FIVE, scale * np.array([0.9, 0.5, 0.7, 0.3, 0.8]), 0.3)
+        return elv.price(model, option).value
+
+    scales = np.array([0.1, 1.0])
+    assert jax.jit(jax.vmap(value))(scales) == pytest.approx([*map(value, scales)], rel=1e-9)
+
+
+def test_what_neither_pricer_can_vouch_for_is_sampled():
+    spots = {f"S{number}": 1.0 for number in range(8)}
+    model = elv.lognormal_model(spots, np.linspace(1.0, 2.5, 8), 0.99)
+    basket = dict(zip(spots, [1, -1] * 4, strict=True))
+    option = elv.European(basket=basket, type="call", strike=0.3, expiry=1)
+    assert elv.price(model, option).method == "mc"
+    with pytest.raises(elv.InputError, match=r"Use mc.*cannot vouch"):
+        elv.price(model, option, method="quadrature")

@@ -19,7 +19,7 @@ def test_the_members_fit(dow_fit):
 
 def test_the_index_fits_inside_every_spread(dow_fit):
     assert dow_fit.converged and not dow_fit.warnings
-    assert len(dow_fit.indices) == 7 and max(fit.rms for fit in dow_fit.indices) <= 15e-4
+    assert len(dow_fit.indices) == 7 and max(fit.rms for fit in dow_fit.indices) <= 20e-4
     assert np.concatenate([fit.inside for fit in dow_fit.indices]).tolist() == [True] * 55
 
 

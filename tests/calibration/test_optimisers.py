@@ -8,13 +8,13 @@ import optax
 import pytest
 
 import elvjax as elv
-from elvjax.calibration.refit import refit
 from elvjax.numerics.least_squares import optimizer_name
 from tests.calibration.markets import only
 
 pytestmark = pytest.mark.filterwarnings("ignore::elvjax.ElvWarning")
 
 ADAM = optax.adam(optax.warmup_cosine_decay_schedule(0.0, 0.1, 20, 200))
+PUT = elv.European(basket="S01,S02,S03", type="put", strike="90%", expiry="1y")
 
 
 def test_pitfall_adam_with_a_warm_up_fits_the_dow_and_admits_being_cut_short(dow_market):
@@ -54,11 +54,19 @@ def test_optax_fits_the_smiles_too(smile):
         assert not elv.calibrate(market, smile_optimizer=ADAM, most_steps=3, **options).converged
 
 
-def test_pitfall_the_vega_of_a_fit_cut_short_warns_even_from_its_file(small_market, tmp_path):
+def test_pitfall_a_fit_cut_short_has_no_vega_even_from_its_file(small_market, tmp_path):
     elv.save(elv.calibrate(small_market, most_steps=2).model, tmp_path / "model.json")
-    model = elv.load(tmp_path / "model.json")
-    with pytest.warns(elv.ElvWarning, match="did not converge, so its vega"):
-        refit(model, model.source.quoted_vols)
+    with pytest.raises(elv.InputError, match="did not converge at S01 1m"):
+        elv.greeks(elv.load(tmp_path / "model.json"), PUT, "vega")
+
+
+def test_a_search_that_stopped_early_spoils_only_the_vegas_that_touch_it(small_fit):
+    model, record = small_fit.model, small_fit.model.source.record
+    stopped = dataclasses.replace(record, kernels_converged=np.asarray(model.kernels.years) != 2.0)
+    spoilt = dataclasses.replace(model, source=dataclasses.replace(model.source, record=stopped))
+    assert elv.greeks(spoilt, PUT, "vega").vega == elv.greeks(model, PUT, "vega").vega
+    with pytest.raises(elv.InputError, match="did not converge at INDEX 2y"):
+        elv.greeks(spoilt, dataclasses.replace(PUT, expiry=1.8), "vega")
 
 
 def test_pitfall_float64_may_be_switched_on_for_one_block(small_market, small_fit):

@@ -51,7 +51,7 @@ def test_pitfall_probabilities_that_do_not_sum_to_1_are_refused(small_market):
 
 def test_floats_are_fitted_and_whole_numbers_are_held():
     template = KernelTemplate.of(Crash(-2.0, -1, 0.3, [-1.0, 1.0]))
-    assert template.vectors().tolist() == [[-2.0, 0.3, -1.0, 1.0]]
+    assert template.start().tolist() == [-2.0, 0.3, -1.0, 1.0]
     kernel = template.kernel(np.array([1.0, 2.0, 3.0, 4.0]))
     assert np.hstack(jax.tree.leaves(kernel)).tolist() == [1, -1, 2, 3, 4]
 

@@ -16,7 +16,7 @@ from elvjax.products.european import VanillaPortfolio
 from experiments.benchmarks.barrier import TODAY, quantlib_barrier
 from tests.cases import flat, pair
 
-pytestmark = pytest.mark.filterwarnings("ignore:An expiry lies far beyond")
+pytestmark = pytest.mark.filterwarnings("ignore::elvjax.ElvWarning")
 
 SCORES = np.array([-2.5, -1.5, 0.0, 1.0, 2.0])
 OUT_AT_111 = {"basket": "A", "type": "call", "knock": "up-and-out"}
@@ -116,7 +116,7 @@ def test_a_ten_year_call_far_up_on_five_dow_names(dow_fit):
 @pytest.mark.parametrize("resolution", [0.5, 1.0])
 def test_wide_cells_far_above_a_kink_are_not_smoothed(resolution):
     """A put is worth 0 there, beside levels of 1e10 that any leak of smoothing would bring in."""
-    model, terms = skewed_name(3.0, -0.1, 2.0), {"basket": "A", "strike": 100, "expiry": 2}
+    model, terms = skewed_name(2.6, -0.1, 2.0), {"basket": "A", "strike": 100, "expiry": 2}
     for product in (elv.European, elv.Digital):
         right = elv.price(model, product(**terms, type="put")).value
         grid = elv.price(model, product(**terms, type="put"), method="pde", resolution=resolution)

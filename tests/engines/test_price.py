@@ -143,12 +143,6 @@ def test_an_autocallable_pays_what_its_term_sheet_says_path_by_path():
         (flat, elv.European(**CALL | {"basket": "Z"}), {}, "Unknown ticker 'Z'"),
         (flat, elv.Asian(**CALL, fixings=[0.5, 1.0]), {}, "after the expiry"),
         (pair, elv.European(**CALL | {"basket": "A=1,B=-2", "strike": "90%"}), {}, "not positive"),
-        (
-            lambda: pair(-0.5),
-            elv.American(**CALL | {"basket": "A,B"}),
-            {"method": "pde"},
-            "negative correlation",
-        ),
     ],
 )
 def test_what_cannot_be_priced_is_refused_with_the_cure(model, product, options, message):
@@ -156,11 +150,14 @@ def test_what_cannot_be_priced_is_refused_with_the_cure(model, product, options,
         elv.price(model(), product, **options)
 
 
-def test_a_negative_correlation_is_sampled_and_matches_margrabe():
+def test_a_negative_correlation_matches_margrabe_in_every_engine_for_a_basket():
     exchange = elv.European(basket="A=1,B=-2", type="call", strike=0, expiry=1)
-    price = elv.price(pair(-0.5, dividends=(0, 0)), exchange)
-    assert price.method == "mc"
-    assert abs(price.value - elv.black_price(100.0, 100.0, 1.0, 0.19**0.5)) < 3 * price.std_error
+    model = pair(-0.5, dividends=(0, 0))
+    exact = float(elv.black_price(100.0, 100.0, 1.0, 0.19**0.5))
+    price, sampled = elv.price(model, exchange), elv.price(model, exchange, method="mc")
+    assert (price.method, price.value) == ("quadrature", pytest.approx(exact, rel=1e-6))
+    assert abs(sampled.value - exact) < 3 * sampled.std_error
+    assert value(model, exchange, method="pde") == pytest.approx(exact, rel=1e-3)
 
 
 def test_a_book_survives_bad_trades_and_compiles_once_for_a_kind(monkeypatch):

@@ -69,6 +69,8 @@ def test_a_model_mixes_intensities_and_an_old_file_gains_the_states_it_lacks(tmp
 
     elv.save(elv.with_kernel(stocks, merton(0.25)), path)
     document = json.loads(path.read_text())
+    document |= {"version": 1, "sectors": []}
+    document["kernels"]["cohesions"] = np.zeros((1, 12, 1)).tolist()
     document["kernels"]["parameters"]["intensity"] = [10.0]
     path.write_text(json.dumps(document))
     assert mean_growth(elv.load(path).kernels.kernel(0)) == pytest.approx(1, abs=1e-8)

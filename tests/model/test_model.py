@@ -38,11 +38,6 @@ def test_traced_shares_are_not_taken_for_the_basket_before_them():
     assert jax.jit(spot)(jnp.array([3.0, 2.0])) == 400
 
 
-def test_the_block_correlations_keep_their_released_name():
-    kernels = pair().kernels
-    assert kernels.cohesions is kernels.block_correlations
-
-
 def test_shares_may_be_a_pandas_series():
     for shares in ({"A": 1, "B": 2}, {"A": 1.0, "B": 2.0}):
         assert pair().basket(pd.Series(shares)).spot == 200

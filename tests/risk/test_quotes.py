@@ -58,11 +58,12 @@ def test_vegas_taken_together_are_those_taken_alone_and_scatter_as_their_errors_
         assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(np.std(values, ddof=1), rel=0.3)
 
 
-def test_pitfall_vega_of_a_fit_that_did_not_converge_warns(small_fit):
+def test_pitfall_the_vega_of_a_smile_that_did_not_converge_is_refused(small_fit):
     source = small_fit.model.source
-    record = dataclasses.replace(source.record, converged=False)
+    is_other = np.array([ticker != "S01" for ticker, _, _ in source.record.slices])
+    record = dataclasses.replace(source.record, smiles_converged=is_other)
     model = dataclasses.replace(small_fit.model, source=dataclasses.replace(source, record=record))
-    with pytest.warns(elv.ElvWarning, match="did not converge"):
+    with pytest.raises(elv.InputError, match="did not converge at S01"):
         elv.greeks(model, put(), "vega")
 
 

@@ -71,7 +71,7 @@ def test_work_on_other_inputs_is_never_taken(tmp_path, change):
 def test_work_with_another_seed_is_not_taken(tmp_path):
     arguments = two_stocks(-0.3), call("A=1,B=-1", 0.0), SHOCKS[:1]
     first, second = (
-        elv.scenarios(*arguments, seed=n, checkpoint=tmp_path / "kept") for n in (0, 1)
+        elv.scenarios(*arguments, method="mc", seed=n, checkpoint=tmp_path / "kept") for n in (0, 1)
     )
     assert first.total != second.total
 

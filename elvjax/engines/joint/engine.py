@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from elvjax.basket.legs import FEW_LEGS
 from elvjax.engines.engine import Contract, Engine
 from elvjax.engines.joint.brownian import normals_needed
 from elvjax.engines.joint.dynamics import Dynamics, GivenCorrelation
@@ -18,7 +19,7 @@ from elvjax.engines.joint.fitting import IndexFit, fit_to_index
 from elvjax.engines.joint.paths import JointPaths, PathCalendar
 from elvjax.engines.joint.regression import ExercisePolicy, PathsAtDates
 from elvjax.engines.joint.schedule import StepSchedule
-from elvjax.engines.joint.surfaces import member_surfaces
+from elvjax.engines.joint.surfaces import driftless, member_surfaces
 from elvjax.engines.paths.runner import path_values
 from elvjax.errors import warn
 from elvjax.kernels.gaussian import Gaussian, MatrixGaussian
@@ -26,9 +27,11 @@ from elvjax.localvol.stochastic import StochasticLocalVol
 from elvjax.localvol.surface import LocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares
+from elvjax.model.planning import planned_for_fit
 from elvjax.numerics.devices import map_over_devices
 from elvjax.numerics.programs import stored_jit
 from elvjax.numerics.sampling import Estimate, Sampler, replicate_means, summarise
+from elvjax.numerics.tracing import held_fixed
 from elvjax.products.payoff import Payoff
 from elvjax.products.underlying import Underlying
 
@@ -80,6 +83,23 @@ class JointMonteCarlo(Engine):
     def refusal(self, basket: BasketModel, payoff: Payoff, underlying: Underlying) -> str | None:
         return None
 
+    def planned(
+        self,
+        model: Model,
+        shares: Shares,
+        basket: BasketModel,
+        payoff: Payoff,
+        underlying: Underlying,
+    ) -> BasketModel:
+        """Return the basket with the pricer for the smile that its paths are fitted to, if any."""
+        if basket.leg_count <= FEW_LEGS or _has_given_correlation(model):
+            return basket
+        is_held = np.zeros(basket.leg_count, bool)
+        is_held[_distinct_legs(model, shares)] = True
+        fitted = held_fixed(_fitted_basket, basket, is_held, payoff.years, underlying)
+        chosen = planned_for_fit(fitted, payoff.years)
+        return dataclasses.replace(basket, plan=chosen.plan, scheme=chosen.scheme)
+
     def prepare(
         self,
         model: Model,
@@ -88,8 +108,7 @@ class JointMonteCarlo(Engine):
         payoff: Payoff,
         underlying: Underlying,
     ) -> JointSetup:
-        # Padding repeats a member that has come before.
-        legs = np.sort(np.unique(model.leg_rows(shares), return_index=True)[1])
+        legs = _distinct_legs(model, shares)
         return JointSetup(legs, len(legs) > 1 and not _has_given_correlation(model))
 
     def dimensions(
@@ -197,13 +216,33 @@ def _path_generator(
     return payoff, simulate
 
 
+def _distinct_legs(model: Model, shares: Shares) -> Int[np.ndarray, " name"]:
+    """Return the places of the basket's legs but for padding, which repeats an earlier member."""
+    return np.sort(np.unique(model.leg_rows(shares), return_index=True)[1])
+
+
+def _fitted_weights(
+    basket: BasketModel, years: Float[ArrayLike, ""], underlying: Underlying
+) -> Float[Array, " leg"]:
+    """Return the legs' absolute forward values, or equal ones for a worst-of or a best-of."""
+    weights = jnp.abs(basket.amounts(years))
+    return jnp.ones_like(weights) if underlying.is_extreme else weights
+
+
+@stored_jit
+def _fitted_basket(
+    basket: BasketModel, is_held: Any, years: Float[ArrayLike, ""], underlying: Underlying
+) -> BasketModel:
+    return driftless(basket, is_held * _fitted_weights(basket, years, underlying))
+
+
 def _has_given_correlation(model: Model) -> bool:
     """Return whether the model has one constant Gaussian correlation, not fitted to an index.
 
-    It may be a number or a matrix. A term structure, a pattern or sectors make the result False.
+    It may be a number or a matrix. A term structure or a pattern makes the result False.
     """
     term = model.kernels
-    is_plain = len(term.years) == 1 and term.pattern is None and not model.sectors
+    is_plain = len(term.years) == 1 and term.pattern is None
     was_fitted = model.source is not None and bool(model.indices)
     return isinstance(term.kernels, Gaussian | MatrixGaussian) and is_plain and not was_fitted
 
@@ -219,8 +258,7 @@ def _times_and_weights(
     """
     basket, payoff = jax.lax.stop_gradient((basket, contract.payoff))
     schedule = contract.setup.schedule(basket, payoff, contract.resolution)
-    weights = jnp.abs(basket.amounts(payoff.years))[contract.setup.legs]
-    weights = jnp.ones_like(weights) if contract.underlying.is_extreme else weights
+    weights = _fitted_weights(basket, payoff.years, contract.underlying)[contract.setup.legs]
     weights += 1e-9 * weights.sum()
     return schedule.times(
         basket, schedule.with_exercise_dates(basket, payoff)

@@ -138,7 +138,9 @@ def worst_of_puts(
     They expire at `years` and are valued by quadrature. `whole` is a basket made by `driftless`.
     """
     scales = 1 / jnp.where(whole.shares > 0, whole.shares, 1.0)
-    return jax.lax.map(lambda strike: whole.extreme(years, scales, strike, False, False), strikes)
+    return jax.lax.map(
+        lambda strike: whole.extreme(years, scales, strike, False, False), strikes
+    ).mean(axis=1)
 
 
 def _model_put_spreads(

@@ -47,7 +47,6 @@ def member_model(basket: BasketModel, leg: Int[Array, ""]) -> BasketModel:
         driftless(basket, jnp.ones(1)),
         surface=jax.tree.map(lambda leaf: leaf[leg][None], basket.surface),
         kernels=kernel_term(Gaussian(0.0)),
-        sectors=None,
     )
 
 

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from elvjax.engines.cautions import warn_of_wide_spread
 from elvjax.engines.engine import Contract, SurfaceEngine
 from elvjax.engines.paths.bridge import bridge_increments, step_count, step_times
 from elvjax.engines.paths.motion import GirsanovDrift, local_motion, stochastic_motion
@@ -70,9 +69,6 @@ class LocalVolMonteCarlo(SurfaceEngine):
             surface, contract.payoff, contract.sampler, contract.stochastic_vol
         )
         return Estimate(value * contract.setup, error)
-
-    def check(self, basket: BasketModel, contract: Contract) -> None:
-        warn_of_wide_spread(basket, contract.payoff.years)
 
 
 class _StateMap(NamedTuple):

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from elvjax.engines.cautions import warn_of_wide_spread
 from elvjax.engines.engine import Contract, SurfaceEngine
 from elvjax.engines.pde import limits
 from elvjax.engines.pde.backward import solve
@@ -105,9 +104,6 @@ class FiniteDifferences(SurfaceEngine):
         # Without the checkpoint a gradient would fill the unused grid's residuals too.
         fine = jax.checkpoint(lambda: value(setup.factor))  # pyright: ignore
         return Estimate(jax.lax.cond(setup.is_needed, fine, lambda: value(1)) * setup.validity, 0.0)
-
-    def check(self, basket: BasketModel, contract: Contract) -> None:
-        warn_of_wide_spread(basket, contract.payoff.years)
 
 
 def _carry(basket: BasketModel, payoff: Payoff) -> Float[ArrayLike, ""]:

@@ -64,6 +64,11 @@ class Node:
             raise self.fault(f"is {self.value[:40]!r}, not one of {listing(choices)}")
         return self.value
 
+    def truth(self) -> bool:
+        if not isinstance(self.value, bool):
+            raise self.fault("must be true or false")
+        return self.value
+
     def texts(self, count: int | None = None) -> tuple[str, ...]:
         return tuple(item.text() for item in self.items(count))
 

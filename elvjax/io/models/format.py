@@ -30,7 +30,6 @@ def to_document(model: Model) -> dict[str, Any]:
         "spots": model.spots,
         "index_members": model.index_members,
         "index_weights": model.index_weights,
-        "sectors": model.sectors,
         "rates": {"years": model.curve.years, "rates": model.curve.rates},
         "yields": {"years": model.expiries, "rates": model.yields},
         "tail_yields": model.tail_yields,
@@ -65,10 +64,6 @@ def from_document(root: Node) -> Model:
         if np.delete(row, held).any() or len(set(held)) < len(held):
             raise root["index_members"].fault("must list each member that has a weight, once")
     kernels = read_kernels(root["kernels"], names)
-    sectors = root["sectors"].integers(
-        (names if root["sectors"].items() else 0,),
-        Range(0, kernels.block_correlations.shape[-1] - 1),
-    )
     leaves: dict[str, Any] = {
         "spots": root["spots"].numbers((tickers,), POSITIVE),
         "expiries": expiries,
@@ -91,7 +86,6 @@ def from_document(root: Node) -> Model:
         members,
         indices,
         index_members,
-        tuple(sectors),
         date,
         **leaves,
         kernels=kernels,

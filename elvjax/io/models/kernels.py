@@ -55,23 +55,27 @@ def kernels_document(term: KernelTerm) -> dict[str, Any]:
         "interpolation": term.interpolation,
         "years": term.years,
         "parameters": {name: getattr(term.kernels, name) for name in _KERNELS[kind][2]},
-        "cohesions": term.block_correlations,
+        "states": _states(term),
         "pattern": term.pattern
         and {
             "betas": term.pattern.betas,
             "residuals": term.pattern.residuals,
             "directions": term.pattern.directions if term.pattern.fitted else None,
             "strengths": term.strengths if term.pattern.fitted else None,
+            "scales": term.factor_scales,
         },
     }
+
+
+def _states(term: KernelTerm) -> int:
+    return jax.eval_shape(lambda term: term.kernel(0).states(), term).shifts.shape[0]
 
 
 def read_kernels(node: Node, names: int) -> KernelTerm:
     """The kernels of a file, checked against their kind's shapes and ranges."""
     build, axes, ranges = _KERNELS[node["kind"].text(_KERNELS)]
     years = node["years"].rising((None,), YEARS)
-    block_correlations = node["cohesions"].numbers((len(years), None, None), SHARE)
-    sizes = {"member": names, "state": block_correlations.shape[1]}
+    sizes = {"member": names, "state": node["states"].integers((), Range(1, 1e4))}
     shape = (len(years), *(sizes[axis] for axis in axes))
     given = node["parameters"]
     parameters: dict[str, Any] = {
@@ -80,19 +84,13 @@ def read_kernels(node: Node, names: int) -> KernelTerm:
         else given[name].numbers(shape, within)
         for name, within in ranges.items()
     }
-    kernels = build(**parameters)
-    if build is Merton:
-        # Version 1 kept 12 states whatever the intensity. Further states repeat the last.
-        kernels = Merton(**parameters, terms=sizes["state"])
-        added, sizes["state"] = kernels.terms - sizes["state"], kernels.terms
-        block_correlations = np.pad(block_correlations, ((0, 0), (0, added), (0, 0)), "edge")
+    kernels = build(**parameters | ({"terms": sizes["state"]} if build is Merton else {}))
     interpolation: Any = node["interpolation"].text(
         ("copula", "parameters") if build is Merton else ("copula",)
     )
-    term = KernelTerm(years, kernels, block_correlations, interpolation)  # pyright: ignore
-    states = jax.eval_shape(lambda term: term.kernel(0).states(), term).shifts.shape[0]
-    if states != sizes["state"]:
-        raise node["cohesions"].fault(f"has {sizes['state']} states, not the kernel's {states}")
+    term = KernelTerm(years, kernels, interpolation)
+    if (states := _states(term)) != sizes["state"]:
+        raise node["states"].fault(f"is {sizes['state']}, but the kernel has {states}")
     if build is Regimes and not parameters["probabilities"].any(axis=1).all():
         raise given["probabilities"].fault("are all 0 at an expiry")
     for matrix in parameters["correlation"] if build is MatrixGaussian else ():
@@ -104,10 +102,10 @@ def read_kernels(node: Node, names: int) -> KernelTerm:
         return term
     if build is MatrixGaussian:
         raise node["pattern"].fault("must be null beside a full correlation matrix")
-    return _with_pattern(term, node["pattern"], names)
+    return _with_pattern(term, node["pattern"], names, states)
 
 
-def _with_pattern(term: KernelTerm, node: Node, names: int) -> KernelTerm:
+def _with_pattern(term: KernelTerm, node: Node, names: int, states: int) -> KernelTerm:
     residuals = node["residuals"].numbers((names, None), Range(-1, 1))
     if np.any(np.sum(residuals**2, axis=1) > 1 + 1e-9):
         raise node["residuals"].fault("has a row whose squares add up to more than 1")
@@ -121,4 +119,6 @@ def _with_pattern(term: KernelTerm, node: Node, names: int) -> KernelTerm:
     )
     shape = (len(term.years), pattern.fitted)
     strengths = node["strengths"].numbers(shape, Range(-50, 50)) if pattern.fitted else None
-    return dataclasses.replace(term, pattern=pattern, strengths=strengths)
+    scales = node["scales"]
+    scales = None if scales.value is None else scales.numbers((shape[0], states, width), SHARE)
+    return dataclasses.replace(term, pattern=pattern, strengths=strengths, factor_scales=scales)

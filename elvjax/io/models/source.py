@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Bool
 
 from elvjax.calibration.families import FAMILIES
 from elvjax.calibration.objective import Problem
@@ -24,8 +25,10 @@ def source_document(source: Source) -> dict[str, Any]:
     template, moves = record.template, solution.vols - record.solution.vols
     return {
         "settings": dataclasses.asdict(record.settings),
-        "converged": record.converged,
-        "quoted_sectors": record.quoted_sectors,
+        "unconverged": {
+            "smiles": np.flatnonzero(~record.smiles_converged).tolist(),
+            "kernels": np.flatnonzero(~record.kernels_converged).tolist(),
+        },
         "kernel_start": template
         and {"values": template.values, "free": [*map(int, template.free)]},
         "kernel_parameters": solution.kernel_parameters,
@@ -57,26 +60,21 @@ def read_source(node: Node, model: Model) -> Source:
         kernel=chosen["kernel"].text(None if template else FAMILIES),
         objective=chosen["objective"].text(("quotes", "moments")),
         nodes=chosen["nodes"].integers((), Range(0, 100)),
-        tied=_truth(chosen["tied"]),
     )
-    quoted_sectors = node["quoted_sectors"].integers((), Range(0, max(model.sectors, default=0)))
     tickers = slices["tickers"].texts()
     if set(tickers) != set(model.tickers):
         raise slices["tickers"].fault("must name every member and index, and no other")
     each = (len(tickers),)
     counts = slices["counts"].integers(each, Range(1, 1e9))
     every = (sum(counts),)
-    problem = Problem.of(settings, quoted_sectors, model.kernels.pattern, template)
-    fitted = problem.starts().shape[1] if model.indices else 0
+    problem = Problem.of(settings, model.kernels.pattern, template)
+    fitted = len(problem.start()) if model.indices else 0
     bids, asks = (quotes[key].numbers(every, Range(_NO_SPREAD)) for key in ("bid_vols", "ask_vols"))
-    filled = np.zeros(every, bool)
-    if places := len(quotes["filled"].items()):
-        filled[quotes["filled"].integers((places,), Range(0, every[0] - 1))] = True
     record = CalibrationRecord(
         settings=settings,
-        quoted_sectors=quoted_sectors,
         template=template,
-        converged=_truth(node["converged"]),
+        smiles_converged=~_marked(node["unconverged"]["smiles"], len(tickers)),
+        kernels_converged=~_marked(node["unconverged"]["kernels"], len(model.kernels.years)),
         slices=tuple(zip(tickers, slices["expiries"].texts(*each), counts, strict=True)),
         years=slices["years"].numbers(each, YEARS),
         forwards=slices["forwards"].numbers(each, POSITIVE),
@@ -84,7 +82,7 @@ def read_source(node: Node, model: Model) -> Source:
         strikes=quotes["strikes"].numbers(every, POSITIVE),
         bid_vols=np.where(bids < 0, np.nan, bids),
         ask_vols=np.where(asks < 0, np.nan, asks),
-        filled=filled,
+        filled=_marked(quotes["filled"], every[0]),
         solution=Solution(
             quotes["vols"].numbers(every, POSITIVE),
             slices["parameters"].numbers((*each, parameter_count(settings.smile))),
@@ -94,10 +92,9 @@ def read_source(node: Node, model: Model) -> Source:
     return Source(record)
 
 
-def _truth(node: Node) -> bool:
-    if not isinstance(node.value, bool):
-        raise node.fault("must be true or false")
-    return node.value
+def _marked(node: Node, size: int) -> Bool[np.ndarray, " place"]:
+    """A mask of this size, which is true at the places that the node lists."""
+    return np.isin(np.arange(size), node.integers((len(node.items()),), Range(0, size - 1)))
 
 
 def _template(node: Node, model: Model) -> KernelTemplate | None:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import elvjax as elv
+from elvjax.calibration.objective import Problem
 from elvjax.io.models.file import VERSION
 
 # Synthetic: six stocks, their index and a sector's. These files and prices must never be changed.
@@ -47,6 +48,7 @@ def test_calibrated_models_are_saved_to_the_last_bit(small_fit, tmp_path):
         assert_round_trip(model, tmp_path / "model.json")
 
 
+@pytest.mark.filterwarnings("ignore::elvjax.ElvWarning")
 @pytest.mark.parametrize("version", range(1, VERSION + 1))
 def test_every_format_version_has_a_saved_model_that_prices_as_it_did(version):
     model = elv.load(SAVED / f"model_v{version}.json")
@@ -56,6 +58,29 @@ def test_every_format_version_has_a_saved_model_that_prices_as_it_did(version):
     assert len(prices) >= 3
     # The file must keep its meaning; the quadrature may still get better.
     np.testing.assert_allclose(found, prices, rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::elvjax.ElvWarning")
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def test_every_format_version_has_a_vega(version):
+    """An index's own put has about Black's vega to the index."""
+    model = elv.load(SAVED / f"model_v{version}.json")
+    for index in model.indices:
+        put = elv.European(
+            basket=index, type="put", strike="100%", expiry=float(model.kernels.years[-1])
+        )
+        smile = elv.smile(model, index, put.expiry, moneyness=1.0)
+        slope = jax.grad(elv.black_price, 3)(smile.forward, smile.spot, put.expiry, smile.vols[0])
+        black = slope * model.curve.discount(put.expiry) / 100
+        assert elv.greeks(model, put, "vega").vega[index] == pytest.approx(float(black), rel=0.05)
+
+
+def test_a_migrated_models_parameters_give_its_own_kernels():
+    for version in (1, 2):
+        model = elv.load(SAVED / f"model_v{version}.json")
+        problem = Problem.of(model.source.settings, model.kernels.pattern, None)
+        kernels, _ = jax.vmap(problem.unpack)(model.source.solution.kernel_parameters)
+        np.testing.assert_allclose(kernels.correlations, model.kernels.kernels.correlations, 1e-10)
 
 
 @pytest.fixture(scope="module")

@@ -1,36 +1,40 @@
 """A basket's cumulants given its own factor Z, at a cost in proportion to its names.
 
-`expansion` defines Z and the notation. The expansion rests on Mehler's formula: for standard
+`own_factor` defines Z and the notation. The expansion rests on Mehler's formula: for standard
 normals Y and Z with the correlation l, and orthonormal Hermite polynomials, E[h_n(Y) | Z] = l^n
 h_n(Z).
 """
 
 import functools
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from elvjax.basket.conditioning import FACTORS, Cumulants
-from elvjax.basket.factors.expansion import (
-    hermite_polynomials,
-    own_factor,
-    residual_widths,
-    signed_risks,
-)
 from elvjax.basket.legs import Legs
+from elvjax.basket.own_factor import own_factor
 from elvjax.kernels.copula import Copula
 from elvjax.kernels.pattern import own_variances
 from elvjax.numerics import grid
 
+# On an even grid the trapezoid rule converges geometrically.
+FACTORS = np.linspace(-7.0, 7.0, 57)
+FACTOR_WEIGHTS = grid.normal_weights(FACTORS)
 _NODES = np.array([-4.6, -3.2, -2.0, -1.0, 0.0, 1.0, 2.0, 3.2, 4.6])
 _TERMS, _TERMS_AT_NODES = 40, 20
 _STRIDE = 2
 
 
-def pattern_cumulants(legs: Legs, copula: Copula) -> Cumulants:
+class Cumulants(NamedTuple):
+    mean: Float[Array, "*n factor"]
+    variance: Float[Array, "*n factor"]
+    third: Float[Array, "*n factor"]
+
+
+def conditional_cumulants(legs: Legs, copula: Copula) -> Cumulants:
     """The mean, variance and third cumulant of the basket less its forward at each state and Z.
 
     If a leg is sum_n a_n h_n(Y) in orthonormal Hermite polynomials, and Y = l Z + s e, then by
@@ -41,13 +45,13 @@ def pattern_cumulants(legs: Legs, copula: Copula) -> Cumulants:
     and c_0 is its mean. The higher cumulants are small and smooth in Z, so they are worked out at
     a few nodes and interpolated.
     """
-    risks = signed_risks(legs)
+    risks = legs.risks()
     projection, mean_terms, node_terms, spline = _tables()
     floor = 1e-8 * jnp.sum(risks**2) + 1e-60
 
     def in_state(state: Copula) -> Cumulants:
-        assert state.loadings is not None
-        slopes = own_factor(risks, state.loadings)[2]
+        loadings = state.factor_loadings(len(risks))
+        slopes = own_factor(risks, loadings).slopes
         series, powers = projection @ legs.gains(state.scores[::_STRIDE]), _powers(slopes)
         mean = jnp.matmul(mean_terms, jnp.sum(series * powers, axis=1))
         leading = powers[:_TERMS_AT_NODES]
@@ -55,13 +59,19 @@ def pattern_cumulants(legs: Legs, copula: Copula) -> Cumulants:
             jnp.matmul(terms, series[m : m + _TERMS_AT_NODES] * leading)
             for m, terms in enumerate(node_terms, 1)
         ]
-        variance, third = _sum_cumulants(derivatives, state.loadings, slopes)
+        variance, third = _sum_cumulants(derivatives, loadings, slopes)
         variance = jnp.maximum(variance, 0.0) + floor
         fine = jnp.exp(spline @ jnp.log(variance))
-        return Cumulants(mean, fine, jnp.matmul(spline, third / variance**1.5) * fine**1.5, None)
+        return Cumulants(mean, fine, jnp.matmul(spline, third / variance**1.5) * fine**1.5)
 
     zeros = jnp.zeros(len(FACTORS))
-    return copula.for_each_state(in_state, Cumulants(zeros, zeros, zeros, None))
+    return copula.for_each_state(in_state, Cumulants(zeros, zeros, zeros))
+
+
+def with_fewer_terms(means: Float[Array, "*n factor"]) -> Float[Array, "*n factor"]:
+    """The conditional means, with their Hermite series faded out a third sooner."""
+    terms, dropped = _hermite(FACTORS, _TERMS), -np.expm1(-6 * (np.arange(_TERMS) / 28) ** 8)
+    return means - means @ ((terms * FACTOR_WEIGHTS[:, None] * dropped) @ terms.T)
 
 
 @jax.custom_jvp
@@ -96,7 +106,7 @@ def _sum_cumulants(
     The third and fourth Hermite terms are kept within each leg, and dropped between legs. No matrix
     of names by names is formed.
     """
-    s, own = residual_widths(slopes)[None, :], own_variances(loadings)[None, :]
+    s, own = jnp.sqrt(jnp.maximum(1 - slopes**2, 1e-7))[None, :], own_variances(loadings)[None, :]
     a, b = derivatives[0], math.sqrt(2) * derivatives[1]
     c2, c3, c4 = (derivatives[m - 1] * s**m for m in (2, 3, 4))
 
@@ -119,7 +129,7 @@ def _sum_cumulants(
 
 @functools.cache
 def _tables() -> tuple[np.ndarray, np.ndarray, list[np.ndarray], np.ndarray]:
-    """The constant matrices of `pattern_cumulants`, in its notation.
+    """The constant matrices of `conditional_cumulants`, in its notation.
 
     They take a leg's values on the grid to its a_n; a_n l^n to c_0 at `FACTORS`; a_(n+m) l^n to
     c_m / s^m at the nodes, for m from 1 to 4; and values at the nodes to a spline's at `FACTORS`.
@@ -130,10 +140,16 @@ def _tables() -> tuple[np.ndarray, np.ndarray, list[np.ndarray], np.ndarray]:
 
     def faded(points: np.ndarray, count: int) -> np.ndarray:
         fading = np.exp(-6 * (np.arange(count) / count) ** 8)
-        return np.stack(hermite_polynomials(points, count - 1), axis=1) * fading[None, :]
+        return _hermite(points, count) * fading[None, :]
 
     scores, n = grid.SCORES[::_STRIDE], np.arange(_TERMS_AT_NODES)[None, :]
-    projection = np.stack(hermite_polynomials(scores, _TERMS - 1)) * grid.normal_weights(scores)
+    projection = _hermite(scores, _TERMS).T * grid.normal_weights(scores)
     at_nodes = [faded(_NODES, _TERMS_AT_NODES) * np.sqrt(comb(n + m, m)) for m in range(1, 5)]
     spline = CubicSpline(_NODES, np.eye(len(_NODES)), bc_type="natural")
     return projection, faded(FACTORS, _TERMS), at_nodes, spline(FACTORS.clip(*_NODES[[0, -1]]))
+
+
+def _hermite(x: Float[np.ndarray, " point"], count: int) -> Float[np.ndarray, "point order"]:
+    """He_m(x) / sqrt(m!) for the first `count` orders m. They are orthonormal under the normal."""
+    norms = np.sqrt([float(math.factorial(m)) for m in range(count)])
+    return np.polynomial.hermite_e.hermevander(x, count - 1) / norms

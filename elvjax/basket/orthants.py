@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from elvjax.basket.factors.preintegration import EXACT_NAMES
-from elvjax.basket.factors.rules import sobol_rule
+from elvjax.basket.legs import FEW_LEGS
+from elvjax.basket.rules import sobol_rule
 from elvjax.kernels.pattern import own_variances
 from elvjax.numerics.normal import normal_cdf
 
 _PLACKETT_POINTS = 32
-_FACTOR_POINTS = 2048
+BATCHES = 4
 _LEADING_STRETCH = 1.4
 
 
@@ -21,15 +21,16 @@ def all_below(
     bounds: Float[Array, "level leg"],
     loadings: Float[Array, "leg common"],
     held: Float[Array, " leg"],
-) -> Float[Array, " level"]:
+) -> Float[Array, "batch level"]:
     """The multivariate normal probability P(Y_i < bound_i for all i), for each row of `bounds`.
 
     The Y_i are standard normals with these `loadings` on common factors. `held` is 0 for a leg that
-    is only padding, whose bound must be too high to matter, and 1 for the others.
+    is only padding, whose bound must be too high to matter, and 1 for the others. Beyond three legs
+    the result has a row for each batch of a Sobol rule.
     """
     loadings = loadings * held[:, None]
-    if len(loadings) == EXACT_NAMES:
-        return _trivariate(bounds, (1 - 1e-9) * loadings @ loadings.T)
+    if len(loadings) == FEW_LEGS:
+        return _trivariate(bounds, (1 - 1e-9) * loadings @ loadings.T)[None]
     return _over_factors(bounds, loadings)
 
 
@@ -65,7 +66,7 @@ def _trivariate(
 
 def _over_factors(
     bounds: Float[Array, "level leg"], loadings: Float[Array, "leg common"]
-) -> Float[Array, " level"]:
+) -> Float[Array, "batch level"]:
     """As `all_below`, by quasi-Monte Carlo over the factors, given which the legs are independent.
 
     The factors are first rotated to these legs' principal axes, which the Sobol rule's most even
@@ -75,15 +76,14 @@ def _over_factors(
     fixed = jax.lax.stop_gradient(loadings)
     axes = jnp.linalg.eigh(fixed.T @ fixed)[1][:, ::-1]
     axes *= jnp.where(jnp.cos(np.arange(len(fixed))) @ fixed @ axes < 0, -1.0, 1.0)[None, :]
-    points, _ = sobol_rule(loadings.shape[1], _FACTOR_POINTS)
-    weights = np.exp((1 - _LEADING_STRETCH**2) * points[:, 0] ** 2 / 2)
-    points = np.column_stack([_LEADING_STRETCH * points[:, 0], points[:, 1:]])
-    scales = jax.lax.rsqrt(own_variances(loadings))[None, :]
-    means = points @ (loadings @ axes).T
+    points, _ = jax.vmap(lambda batch: sobol_rule(loadings.shape[1], batch))(np.arange(BATCHES))
+    weights = jax.nn.softmax((1 - _LEADING_STRETCH**2) * points[..., 0] ** 2 / 2, axis=1)
+    scales = jax.lax.rsqrt(own_variances(loadings))[None, None, :]
+    means = points.at[..., 0].mul(_LEADING_STRETCH) @ (loadings @ axes).T
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def at_level(bound: Float[Array, " leg"]) -> Float[Array, ""]:
-        chances = normal_cdf((bound[None, :] - means) * scales)
-        return (weights / weights.sum()) @ jnp.exp(jnp.log(chances + 1e-100).sum(axis=1))
+    def at_level(bound: Float[Array, " leg"]) -> Float[Array, " batch"]:
+        chances = normal_cdf((bound[None, None, :] - means) * scales)
+        return jnp.sum(weights * jnp.exp(jnp.log(chances + 1e-100).sum(axis=2)), axis=1)
 
-    return jax.lax.map(at_level, bounds)
+    return jax.lax.map(at_level, bounds).T

@@ -1,1 +1,0 @@
-"""Quadratures under a correlation pattern, whose names share several factors."""

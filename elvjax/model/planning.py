@@ -1,0 +1,67 @@
+"""Giving a basket the pricer that its options need at one date."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from elvjax.basket.accuracy import SAFE, Plan, cumulant_errors, exact_plan
+from elvjax.basket.legs import FEW_LEGS
+from elvjax.model.basket_model import BasketModel
+from elvjax.numerics.programs import stored_jit
+from elvjax.numerics.tracing import array_library, held_fixed, is_traced
+
+# A smile that is only fitted, or fitted to, needs no density, and a tenth of a vol point in its
+# far wing does no harm.
+_SAFE_FOR_FIT, FIT_BATCHES = np.array([5e-3, np.inf]), 2
+
+
+def planned(basket: BasketModel, years: Float[ArrayLike, ""]) -> BasketModel:
+    """The basket with the cumulants if they are safe, and else with enough of preintegration."""
+    is_safe = _cumulants_within(basket, years, SAFE)
+    if not is_traced(is_safe) and is_safe:
+        return _with_plan(basket, Plan.of(0), is_safe)
+    return _with_plan(basket, held_fixed(_exact_plan, basket, years, is_safe), is_safe)
+
+
+def planned_for_fit(basket: BasketModel, years: Float[ArrayLike, ""]) -> BasketModel:
+    """The basket with a pricer that is good enough for a fit, which prices it many times."""
+    is_safe = _cumulants_within(basket, years, _SAFE_FOR_FIT)
+    batches = array_library(is_safe).where(is_safe, 0, FIT_BATCHES).astype(np.int32)
+    return _with_plan(basket, Plan.of(0)._replace(batches=batches), is_safe)
+
+
+def _cumulants_within(
+    basket: BasketModel, years: Float[ArrayLike, ""], errors: Float[np.ndarray, " 2"]
+) -> Any:
+    """Whether the cumulants' `errors` in value and in density are no larger than these.
+
+    For two or three names they are not tried, since the exact pricer is as quick.
+    """
+    if basket.leg_count <= FEW_LEGS:
+        return np.bool_(basket.leg_count == 1)
+    return (held_fixed(_cumulant_errors, basket, years) <= errors).all()
+
+
+def _with_plan(basket: BasketModel, plan: Plan, by_cumulants: Any) -> BasketModel:
+    """The basket with this plan, and with the scheme that `by_cumulants` says, if that is known."""
+    if is_traced(by_cumulants):
+        return dataclasses.replace(basket, plan=plan, scheme="either")
+    scheme = "cumulants" if by_cumulants else "preintegration"
+    return dataclasses.replace(basket, plan=plan, scheme=scheme)
+
+
+@stored_jit
+def _cumulant_errors(basket: BasketModel, years: Float[ArrayLike, ""]) -> Float[Array, " 2"]:
+    years = jnp.maximum(years, 1e-10)
+    return cumulant_errors(basket.legs(years), basket.kernels.at(years), basket.two_sided)
+
+
+@stored_jit
+def _exact_plan(
+    basket: BasketModel, years: Float[ArrayLike, ""], is_safe: Bool[ArrayLike, ""]
+) -> Plan:
+    years, wanted = jnp.maximum(years, 1e-10), jnp.logical_not(is_safe)
+    return exact_plan(basket.legs(years), basket.kernels.at(years), basket.two_sided, wanted)
