@@ -126,7 +126,8 @@ def exact_plan(
         is_worth = (
             is_lattice | (done < _USUAL_BATCHES) | (scatter[0, PROBES // 2] > 2 * _AIM_AT_THE_MONEY)
         )
-        return wanted & is_worth & (done < most) & ((done == 0) | ~jnp.all(scatter / 2 <= aim))
+        is_rough = (done == 0) | ~jnp.all(scatter / 2 <= aim)
+        return jnp.logical_and(wanted, is_worth & is_rough & (done < most))
 
     start = (jnp.int32(0), jnp.zeros((most, gaps.size)), jnp.zeros((2, PROBES)))
     count, _, scatter = jax.lax.while_loop(going, double, start)
@@ -153,7 +154,7 @@ def _probes(legs: Legs, copula: Copula, two_sided: bool) -> Float[Array, "3 prob
     if two_sided:
         risks = legs.amounts * widths / jnp.sqrt(1 + widths**2 / 4)
         own = 1e-4 * risks @ risks
-        return (deviations + 0.25) * 10 / 9 * jnp.sqrt(copula.sum_variance(risks) + own)
+        return jnp.sqrt(copula.sum_variance(risks) + own) * ((deviations + 0.25) * 10 / 9)
     variance, mean_width = copula.sum_variance(legs.amounts * widths), legs.amounts @ widths
     # Skew spreads a sum of wide and unrelated legs further than their normal scores would.
     deviation = jnp.sqrt(variance * (1 + mean_width**2 / 4 * (1 - variance / mean_width**2)))

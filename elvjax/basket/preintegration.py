@@ -45,14 +45,22 @@ def preintegrated_values(
     two_sided: bool,
     batches: Int[ArrayLike, ""],
     first: Int[ArrayLike, ""] = 0,
+    holds_factor: bool = False,
 ) -> Float[Array, "batch strike"]:
     """Undiscounted out-of-the-money values at strikes `gaps` above the forward, by each batch.
 
     They are puts for negative `gaps`, and otherwise calls. Only the rows from `first` up to
     `batches` are worked out, and the others are 0. No amount is negative unless `two_sided`.
+
+    Any Z gives the same integral. With `holds_factor` it does not follow the legs in a derivative,
+    which then differs only by the rule's error, and is several times as quick.
     """
     count, amounts = len(legs.amounts), legs.amounts
-    risks, shares = legs.risks(), tail_shares(jax.lax.stop_gradient(legs))
+    held = jax.lax.stop_gradient(legs)
+    risks, shares = (
+        held.risks() if holds_factor else _to_first_order(legs.risks()),
+        tail_shares(held),
+    )
     sides = jnp.stack([amounts * (amounts >= 0), -amounts * (amounts < 0)][: 1 + two_sided])
     logs = grid.spline_at(legs.coefficients, copula.scores)
     means = jnp.matmul(grid.normal_weights(grid.SCORES), jnp.exp(logs))
@@ -110,12 +118,21 @@ def preintegrated_values(
     return jnp.tensordot(copula.probabilities, by_state, 1) * wanted[:, None]
 
 
+@jax.custom_jvp
+def _to_first_order(risks: Float[Array, " leg"]) -> Float[Array, " leg"]:
+    """The `risks`, which a second derivative holds: the rule's error is too rough in them."""
+    return risks
+
+
+_to_first_order.defjvp(lambda primals, tangents: (jax.lax.stop_gradient(*primals), *tangents))
+
+
 def _by_cholesky(risks: Float[Array, " leg"], loadings: Float[Array, "leg common"]) -> Conditioning:
     """Z and the residuals, from a Householder reflection of the correlation's Cholesky factor."""
     root = jnp.linalg.cholesky(correlation_matrix(loadings))
     direction = _unit(risks @ root)
     if len(risks) == FEW_LEGS:
-        # Any Z gives the same integral, and on the lattice the same sum, so it needs no derivative.
+        # On the lattice any Z gives the same sum, so it never needs a derivative.
         direction = _turned(*jax.lax.stop_gradient((direction, root, jnp.sign(risks))))
     mirror = direction.at[0].add(jnp.where(direction[0] < -0.9, -1.0, 1.0))
     across = root[:, 1:] - jnp.outer(root @ mirror, mirror[1:]) * (2 / (mirror @ mirror))

@@ -30,11 +30,12 @@ def time_values(
     scheme: Scheme,
     batches: Int[ArrayLike, ""] = 1,
     two_sided: bool = False,
+    holds_factor: bool = False,
 ) -> Float[Array, " strike"]:
     """Undiscounted out-of-the-money values at strikes `gaps` above the forward.
 
     Preintegration takes so many `batches` of its rule, and under "either" none means cumulants.
-    `two_sided` says that the amounts differ in sign.
+    `two_sided` says that the amounts differ in sign. `holds_factor` is as for preintegration.
     """
     unit, scale = unit_legs(legs, two_sided)
     # In a mirror, calls and puts trade places. At the money the value must stay the call's, whose
@@ -42,7 +43,7 @@ def time_values(
     gaps = gaps / scale - jnp.where((gaps == 0) & (scale < 0), 1e-300, 0.0)
     values = jnp.zeros_like(gaps)
     if scheme != "cumulants":
-        by_batch = preintegrated_values(unit, copula, gaps, two_sided, batches)
+        by_batch = preintegrated_values(unit, copula, gaps, two_sided, batches, 0, holds_factor)
         values = by_batch.sum(axis=0) / jnp.maximum(batches, 1)
     if scheme != "preintegration":
         quick = cumulant_values(conditional_cumulants(unit, copula), copula, gaps)

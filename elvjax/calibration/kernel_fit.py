@@ -135,7 +135,7 @@ def search_kernel(
     there and the search is repeated, twice. A fixed number of rounds keeps the result a smooth
     function of the quotes. The steps and losses are the last round's.
     """
-    curvature = problem.curvature
+    curvature = problem.curvature(targets)
     is_dear = jnp.array([one.batches > 0 for one in targets if one.scheme == "either"], bool).any()
     tolerance = jnp.where(is_dear, _TOLERANCE_IF_EXACT, curvature.tolerance)
 
@@ -156,7 +156,7 @@ def search_kernel(
         return search(before.parameters, goals, curvature.tolerance), None
 
     first = unseen_optimum(jnp.asarray(start), history)
-    return jax.lax.scan(again, first, np.arange(1 + _CORRECTIONS) > 0)[0]
+    return jax.lax.scan(again, first, jnp.arange(1 + _CORRECTIONS) > 0)[0]
 
 
 _search = stored_jit(search_kernel, ("problem", "optimizer", "history"))

@@ -20,7 +20,7 @@ from elvjax.kernels.template import KernelTemplate
 from elvjax.marginals.marginal import Marginal
 from elvjax.model.source import Settings
 from elvjax.numerics.black import vol_misfit
-from elvjax.numerics.least_squares import Curvature, GaussNewton
+from elvjax.numerics.least_squares import BoundedCurvature, Curvature, GaussNewton
 
 # The pull toward the prior, per unit of a parameter, where two moments stand for the quotes.
 _PULL_OF_MOMENTS = 5e-5
@@ -125,14 +125,17 @@ class Problem(NamedTuple):
         """
         return self.smoothed and (self.settings.kernel, self.template) == ("regimes", None)
 
-    @property
-    def curvature(self) -> Curvature:
+    def curvature(self, targets: tuple[Target, ...]) -> Curvature:
         """Return how the search and the optimum's derivative take the loss's second derivatives.
 
-        The prior keeps J'J regular, where the Hessian can be all but singular. Only the fit to
-        moments needs the Hessian: it ends far from its target, with a parameter at its bound.
+        The prior keeps J'J regular, so the Hessian is bounded below by it. J'J alone serves the
+        exact pricer, whose second derivatives are dear and rough. The fit to moments has next to no
+        prior, and takes the Hessian as it is.
         """
-        return (GaussNewton if self.settings.objective == "quotes" else Curvature)(secant=True)
+        if self.settings.objective == "moments":
+            return Curvature(secant=True)
+        is_quick = all(one.scheme == "cumulants" or one.is_corrected for one in targets)
+        return (BoundedCurvature if is_quick else GaussNewton)(secant=True)
 
     def start(self) -> Float[np.ndarray, " parameter"]:
         """Return the centre of the prior."""

@@ -233,7 +233,7 @@ def _at_optimum(
     def one(row: tuple[Array, Array, tuple[Target, ...]]) -> Array:
         point, is_sound, targets = row
         targets = problem.corrected(point, targets)
-        found = at_optimum(problem.residuals, point, targets, problem.curvature)
+        found = at_optimum(problem.residuals, point, targets, problem.curvature(targets))
         return _undefined_unless(is_sound, found)
 
     rows = jax.lax.stop_gradient(optima), converged, _all_targets(problem, schemes, inputs)

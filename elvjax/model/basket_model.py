@@ -30,7 +30,7 @@ class BasketModel(eqx.Module):
     An index is its members at the value weights of the calibration, scaled to its own forward, so
     its risk is to its own spot. Methods take one positive time, and return undiscounted values.
     The fields that make up `forwards` are described in `ForwardCurve`. `scheme` and `plan` say how
-    its options are priced.
+    its options are priced, and `holds_factor` makes their derivatives cheaper.
     """
 
     shares: Float[Any, " holding"]
@@ -48,6 +48,7 @@ class BasketModel(eqx.Module):
     plan: Plan
     scheme: quadrature.Scheme = eqx.field(static=True)
     two_sided: bool = eqx.field(static=True)
+    holds_factor: bool = eqx.field(static=True, default=False)
 
     @property
     def spot(self) -> Float[Array, ""]:
@@ -72,7 +73,9 @@ class BasketModel(eqx.Module):
     def with_batches(self, most: int) -> "BasketModel":
         """The basket with preintegration held to so many batches, for work at many dates."""
         batches = jnp.minimum(self.plan.batches, most)
-        return dataclasses.replace(self, plan=self.plan._replace(batches=batches))
+        return dataclasses.replace(
+            self, plan=self.plan._replace(batches=batches), holds_factor=True
+        )
 
     def aged(self, elapsed: Float[ArrayLike, ""]) -> "BasketModel":
         """The basket when some years have passed, at the same spots: its ex-dates come nearer."""
@@ -134,7 +137,13 @@ class BasketModel(eqx.Module):
             return _one_name_values(marginal, self.amounts(years)[0], gaps)
         copula = self.kernels.at(years)
         return quadrature.time_values(
-            self.legs(years), copula, gaps, self.scheme, self.plan.batches, self.two_sided
+            self.legs(years),
+            copula,
+            gaps,
+            self.scheme,
+            self.plan.batches,
+            self.two_sided,
+            self.holds_factor,
         )
 
     def vanillas(

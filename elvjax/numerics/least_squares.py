@@ -31,6 +31,7 @@ _LONGEST_STEP = 1.0
 _TOLERANCE, _FIRST_ORDER_TOLERANCE = 1e-8, 1e-4
 _NEGLIGIBLE_LOSS = 1e-20
 _STEPS_BETWEEN_TESTS = 10
+_LEAST_CURVATURE = 0.5
 # Gauss-Newton is left alone for as long as a step changes the loss by more than this share.
 _FAST_PROGRESS = 0.2
 
@@ -110,7 +111,28 @@ class Curvature:
 
         hessian, mixed = jax.jacfwd(gradients)(point.ravel())
         change = sum(jnp.tensordot(move, mixed[at], move.ndim) for at, move in moves.items())
-        return -jnp.linalg.solve(hessian.reshape(point.size, -1), change).reshape(point.shape)
+        hessian = self.regular(hessian.reshape(point.size, -1), residuals, point, data)
+        return -jnp.linalg.solve(hessian, change).reshape(point.shape)
+
+    def regular(self, hessian: Array, residuals: Residuals, point: Parameters, data: Any) -> Array:
+        """The matrix that stands for the `hessian` in the optimum's change: here, itself."""
+        return hessian
+
+
+class BoundedCurvature(Curvature):
+    """A dense curvature whose optimum's change cannot blow up, given a ridge in the residuals."""
+
+    def regular(self, hessian: Array, residuals: Residuals, point: Parameters, data: Any) -> Array:
+        """The `hessian`, plus as much of J'J as it takes to be at least half of J'J.
+
+        At a well-posed optimum nothing is added, and the change is exact.
+        """
+        jacobian = jax.jacfwd(residuals)(*jax.lax.stop_gradient((point, data)))
+        jacobian = jacobian.reshape(-1, point.size)
+        normal = jacobian.T @ jacobian
+        unit = jnp.linalg.inv(jnp.linalg.cholesky(normal))
+        least = jnp.linalg.eigvalsh(unit @ jax.lax.stop_gradient(hessian) @ unit.T)[0]
+        return hessian + jnp.maximum(_LEAST_CURVATURE - least, 0.0) * normal
 
 
 class GaussNewton(Curvature):

@@ -5,6 +5,7 @@ index. The chain rule is then taken across separate compiled programs. Those tha
 cost most to compile, and serve every kind of product.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -99,7 +100,7 @@ def gamma_row(basket: BasketModel, tables: Any, contract: Contract, direction: S
     """The derivative of every delta along a move of the spots, by forward over reverse mode."""
 
     def deltas(spots: Array) -> Spots:
-        moved = eqx.tree_at(lambda b: b.spots, basket, spots)
+        moved = dataclasses.replace(basket, spots=spots, holds_factor=True)
         stage = first_stage(moved, contract) if contract.needs_surface else FirstStage(tables)
         return first_order(moved, stage, contract).gradient.spots
 
@@ -227,7 +228,7 @@ def _today(basket: BasketModel, to_model: bool) -> RiskFactors:
 
 
 def _shifted(basket: BasketModel, move: Array) -> BasketModel:
-    return eqx.tree_at(lambda b: b.spots, basket, basket.spots + move)
+    return dataclasses.replace(basket, spots=basket.spots + move, holds_factor=True)
 
 
 def _moved(basket: BasketModel, factors: RiskFactors) -> BasketModel:
