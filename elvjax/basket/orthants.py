@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from elvjax.basket.legs import FEW_LEGS
-from elvjax.basket.rules import sobol_rule
+from elvjax.basket.rules import GROUPS, sobol_rule
 from elvjax.kernels.pattern import own_variances
 from elvjax.numerics.normal import normal_cdf
 
@@ -76,7 +76,10 @@ def _over_factors(
     fixed = jax.lax.stop_gradient(loadings)
     axes = jnp.linalg.eigh(fixed.T @ fixed)[1][:, ::-1]
     axes *= jnp.where(jnp.cos(np.arange(len(fixed))) @ fixed @ axes < 0, -1.0, 1.0)[None, :]
-    points, _ = jax.vmap(lambda batch: sobol_rule(loadings.shape[1], batch))(np.arange(BATCHES))
+    # These batches are the blocks of one sequence, which is far more even than four short ones.
+    points, _ = jax.vmap(lambda batch: sobol_rule(loadings.shape[1], batch))(
+        GROUPS * np.arange(BATCHES)
+    )
     weights = jax.nn.softmax((1 - _LEADING_STRETCH**2) * points[..., 0] ** 2 / 2, axis=1)
     scales = jax.lax.rsqrt(own_variances(loadings))[None, None, :]
     means = points.at[..., 0].mul(_LEADING_STRETCH) @ (loadings @ axes).T

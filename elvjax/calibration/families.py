@@ -22,13 +22,15 @@ class Family(NamedTuple):
 
     `build` makes the kernel from numbers that each lie within a (low, high) pair of `bounds`.
     `centre` holds such numbers for the centre of the prior, where a search starts too. `levels`
-    are the places of the correlations, whose common level is left to the quotes.
+    are the places of the correlations, whose common level is left to the quotes. A first
+    search is also tried from each of the `other_starts`.
     """
 
     build: Callable[..., Kernel]
     bounds: tuple[tuple[float, float], ...]
     centre: tuple[float, ...]
     levels: tuple[int, ...]
+    other_starts: tuple[tuple[float, ...], ...] = ()
 
     def kernel(self, parameters: Float[Array, " parameter"]) -> Kernel:
         """Build the kernel from unbounded `parameters`, mapped into `bounds` by a sigmoid."""
@@ -38,8 +40,11 @@ class Family(NamedTuple):
 
     def start(self) -> Float[np.ndarray, " parameter"]:
         """Return the prior's centre as the unbounded parameters that `kernel` takes."""
+        return self.unbounded(self.centre)
+
+    def unbounded(self, numbers: tuple[float, ...]) -> Float[np.ndarray, " parameter"]:
         low, high = np.transpose(self.bounds)
-        return np.log((np.array(self.centre) - low) / (high - np.array(self.centre)))
+        return np.log((np.array(numbers) - low) / (high - np.array(numbers)))
 
 
 def _regimes(*numbers: Array) -> Regimes:
@@ -80,6 +85,8 @@ FAMILIES = {
         2 * ((-6.0, 2.0),) + 2 * ((-5.0, 5.0),) + 2 * ((-0.7, 1.3),) + 3 * (_CORRELATION,),
         (-0.7, -1.8, -0.7, -2.2, -0.25, 0.75, 0.14, 0.68, 0.7),
         levels=(6, 7, 8),
+        # An index with little skew of its own has a second optimum, in which a crash is rare.
+        other_starts=((-0.9, -3.3, -0.3, -1.5, -0.4, 0.7, 0.13, 0.65, 0.65),),
     ),
     "merton": Family(
         _merton,

@@ -1,6 +1,7 @@
 """The least-squares search for each expiry's kernel."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, wait
@@ -64,8 +65,14 @@ def fit_kernels(
     optima: dict[int, Optimum] = {}
 
     def fit(at: int, neighbour: Optimum | None) -> Optimum:
-        start = problem.start() if neighbour is None else neighbour.parameters
-        return _fit_kernel(problem, inputs, at, search, start if earlier is None else earlier[at])
+        run = functools.partial(_fit_kernel, problem, inputs, at, search)
+        if earlier is not None:
+            return run(earlier[at])
+        if neighbour is not None:
+            return run(neighbour.parameters)
+        best, *others = in_threads(run, problem.first_starts())
+        # Two searches that reach one optimum differ by rounding, which must not choose.
+        return next((other for other in others if other.loss < 0.99 * best.loss), best)
 
     progress(0, count)
     with thread_pool() as start:

@@ -141,6 +141,12 @@ class Problem(NamedTuple):
         """Return the centre of the prior."""
         return np.append(self.family.start(), np.zeros(self.strengths))
 
+    def first_starts(self) -> list[Float[np.ndarray, " parameter"]]:
+        """Return the points from which to search where no neighbour is fitted yet."""
+        kind = self.family
+        others = map(kind.unbounded, kind.other_starts) if isinstance(kind, Family) else ()
+        return [self.start(), *(np.append(one, np.zeros(self.strengths)) for one in others)]
+
     def unpack(
         self, parameters: Float[Array, " parameter"]
     ) -> tuple[Kernel, Float[Array, " strength"] | None]:
