@@ -31,7 +31,7 @@ _LONGEST_STEP = 1.0
 _TOLERANCE, _FIRST_ORDER_TOLERANCE = 1e-8, 1e-4
 _NEGLIGIBLE_LOSS = 1e-20
 _STEPS_BETWEEN_TESTS = 10
-_LEAST_CURVATURE = 0.5
+_LEAST_CURVATURE, _SATURATED_LOGIT = 0.5, 4.5
 # Gauss-Newton is left alone for as long as a step changes the loss by more than this share.
 _FAST_PROGRESS = 0.2
 
@@ -121,6 +121,18 @@ class Curvature:
 
 class BoundedCurvature(Curvature):
     """A dense curvature whose optimum's change cannot blow up, given a ridge in the residuals."""
+
+    def optimum_change(
+        self, residuals: Residuals, point: Parameters, data: Any, moves: dict[int, Array]
+    ) -> Parameters:
+        """The optimum's change, which fades into Gauss-Newton's as a logit nears its upper bound.
+
+        There the residuals' own curvature holds only over a tiny move. Taking their value off them
+        takes it out of the Hessian.
+        """
+        fading = jnp.clip(point.max() - _SATURATED_LOGIT, 0.0, 1.0)
+        offsets = jax.lax.stop_gradient(fading * residuals(point, data))
+        return super().optimum_change(lambda *at: residuals(*at) - offsets, point, data, moves)
 
     def regular(self, hessian: Array, residuals: Residuals, point: Parameters, data: Any) -> Array:
         """The `hessian`, plus as much of J'J as it takes to be at least half of J'J.
