@@ -31,7 +31,8 @@ _LONGEST_STEP = 1.0
 _TOLERANCE, _FIRST_ORDER_TOLERANCE = 1e-8, 1e-4
 _NEGLIGIBLE_LOSS = 1e-20
 _STEPS_BETWEEN_TESTS = 10
-_LEAST_CURVATURE, _SATURATED_LOGIT = 0.5, 4.5
+# A point is near an optimum if a Gauss-Newton step promises no more than this share of the loss.
+_NEAR_OPTIMUM, _SATURATED_LOGIT = 0.02, 5.5
 # Gauss-Newton is left alone for as long as a step changes the loss by more than this share.
 _FAST_PROGRESS = 0.2
 
@@ -94,57 +95,9 @@ class Curvature:
     def optimum_change(
         self, residuals: Residuals, point: Parameters, data: Any, moves: dict[int, Array]
     ) -> Parameters:
-        """The optimum's change -H^-1 dg, when the leaves of `data` at some places have `moves`.
-
-        Mixed partials commute, so differentiating the loss's gradients in the parameters and in
-        the data along each parameter gives both H and dg/d data.
-        """
-        leaves, structure = jax.tree.flatten(data)
-
-        def loss(point: Array, moving: dict[int, Array]) -> Array:
-            whole = structure.unflatten([moving.get(at, leaf) for at, leaf in enumerate(leaves)])
-            return _loss(residuals, point, whole)
-
-        def gradients(flat: Array) -> tuple[Array, dict[int, Array]]:
-            moving = {at: leaves[at] for at in moves}
-            return jax.grad(loss, (0, 1))(flat.reshape(point.shape), moving)
-
-        hessian, mixed = jax.jacfwd(gradients)(point.ravel())
-        change = sum(jnp.tensordot(move, mixed[at], move.ndim) for at, move in moves.items())
-        hessian = self.regular(hessian.reshape(point.size, -1), residuals, point, data)
+        """The optimum's change -H^-1 dg, when the leaves of `data` at some places have `moves`."""
+        hessian, change = _newton_system(residuals, point, data, moves)
         return -jnp.linalg.solve(hessian, change).reshape(point.shape)
-
-    def regular(self, hessian: Array, residuals: Residuals, point: Parameters, data: Any) -> Array:
-        """The matrix that stands for the `hessian` in the optimum's change: here, itself."""
-        return hessian
-
-
-class BoundedCurvature(Curvature):
-    """A dense curvature whose optimum's change cannot blow up, given a ridge in the residuals."""
-
-    def optimum_change(
-        self, residuals: Residuals, point: Parameters, data: Any, moves: dict[int, Array]
-    ) -> Parameters:
-        """The optimum's change, which fades into Gauss-Newton's as a logit nears its upper bound.
-
-        There the residuals' own curvature holds only over a tiny move. Taking their value off them
-        takes it out of the Hessian.
-        """
-        fading = jnp.clip(point.max() - _SATURATED_LOGIT, 0.0, 1.0)
-        offsets = jax.lax.stop_gradient(fading * residuals(point, data))
-        return super().optimum_change(lambda *at: residuals(*at) - offsets, point, data, moves)
-
-    def regular(self, hessian: Array, residuals: Residuals, point: Parameters, data: Any) -> Array:
-        """The `hessian`, plus as much of J'J as it takes to be at least half of J'J.
-
-        At a well-posed optimum nothing is added, and the change is exact.
-        """
-        jacobian = jax.jacfwd(residuals)(*jax.lax.stop_gradient((point, data)))
-        jacobian = jacobian.reshape(-1, point.size)
-        normal = jacobian.T @ jacobian
-        unit = jnp.linalg.inv(jnp.linalg.cholesky(normal))
-        least = jnp.linalg.eigvalsh(unit @ jax.lax.stop_gradient(hessian) @ unit.T)[0]
-        return hessian + jnp.maximum(_LEAST_CURVATURE - least, 0.0) * normal
 
 
 class GaussNewton(Curvature):
@@ -158,15 +111,72 @@ class GaussNewton(Curvature):
         It leaves out the residuals' own curvature, so it is near the exact change where they are
         small. With a ridge among them it is bounded, even at a point that is no optimum.
         """
-        leaves, structure = jax.tree.flatten(data)
+        jacobian, change = _gauss_newton_system(residuals, point, data, moves)
+        return -jnp.linalg.solve(jacobian.T @ jacobian, change).reshape(point.shape)
 
-        def of_data(moving: dict[int, Array]) -> Array:
-            whole = structure.unflatten([moving.get(at, leaf) for at, leaf in enumerate(leaves)])
-            return residuals(point, whole).ravel()
 
-        change = jax.jvp(of_data, ({at: leaves[at] for at in moves},), (moves,))[1]
-        jacobian = jax.jacfwd(residuals)(point, data).reshape(-1, point.size)
-        return -(jnp.linalg.solve(jacobian.T @ jacobian, jacobian.T) @ change).reshape(point.shape)
+class BoundedCurvature(Curvature):
+    """A dense curvature that is exact at a well-posed optimum, and else fades into Gauss-Newton."""
+
+    def optimum_change(
+        self, residuals: Residuals, point: Parameters, data: Any, moves: dict[int, Array]
+    ) -> Parameters:
+        """The optimum's change, with a share of the residuals' own curvature.
+
+        The share is the most that keeps the Hessian above half of J'J. It is 0 at a point that is
+        no optimum, and near a logit's upper bound, where that curvature holds over no real move.
+        """
+        hessian, exact = _newton_system(residuals, point, data, moves)
+        jacobian, linear = _gauss_newton_system(residuals, point, data, moves)
+        normal, values = jacobian.T @ jacobian, residuals(*jax.lax.stop_gradient((point, data)))
+        fixed, slopes = jax.lax.stop_gradient((hessian, jacobian))
+        unit = jnp.linalg.inv(jnp.linalg.cholesky(slopes.T @ slopes))
+        least = jnp.linalg.eigvalsh(unit @ fixed @ unit.T)[0]
+        is_optimum = jnp.sum((unit @ (values @ slopes)) ** 2) <= _NEAR_OPTIMUM * (values @ values)
+        share = is_optimum * 0.5 / jnp.maximum(1 - least, 0.5)
+        share *= jnp.clip(_SATURATED_LOGIT - jax.lax.stop_gradient(point).max(), 0.0, 1.0)
+        matrix, change = normal + share * (hessian - normal), linear + share * (exact - linear)
+        return -jnp.linalg.solve(matrix, change).reshape(point.shape)
+
+
+def _with_leaves(data: Any, moving: dict[int, Array]) -> Any:
+    leaves, structure = jax.tree.flatten(data)
+    return structure.unflatten([moving.get(at, leaf) for at, leaf in enumerate(leaves)])
+
+
+def _newton_system(
+    residuals: Residuals, point: Parameters, data: Any, moves: dict[int, Array]
+) -> tuple[Array, Array]:
+    """The loss's Hessian H, and its gradient's change dg with the data.
+
+    Mixed partials commute, so differentiating the loss's gradients in the parameters and in the
+    data along each parameter gives both.
+    """
+    leaves = jax.tree.leaves(data)
+
+    def loss(point: Array, moving: dict[int, Array]) -> Array:
+        return _loss(residuals, point, _with_leaves(data, moving))
+
+    def gradients(flat: Array) -> tuple[Array, dict[int, Array]]:
+        return jax.grad(loss, (0, 1))(flat.reshape(point.shape), {at: leaves[at] for at in moves})
+
+    hessian, mixed = jax.jacfwd(gradients)(point.ravel())
+    change = sum(jnp.tensordot(move, mixed[at], move.ndim) for at, move in moves.items())
+    return hessian.reshape(point.size, -1), jnp.asarray(change)
+
+
+def _gauss_newton_system(
+    residuals: Residuals, point: Parameters, data: Any, moves: dict[int, Array]
+) -> tuple[Array, Array]:
+    """The residuals' Jacobian J, and J' times their change dr with the data."""
+    leaves = jax.tree.leaves(data)
+
+    def of_data(moving: dict[int, Array]) -> Array:
+        return residuals(point, _with_leaves(data, moving)).ravel()
+
+    change = jax.jvp(of_data, ({at: leaves[at] for at in moves},), (moves,))[1]
+    jacobian = jax.jacfwd(residuals)(point, data).reshape(-1, point.size)
+    return jacobian, change @ jacobian
 
 
 _DENSE = Curvature()
