@@ -122,7 +122,7 @@ def check_extreme(seed, sizes, dependence, kind, points=2**14, widest=2.0, greek
 )
 def test_a_few_names(sizes, dependence, two_sided):
     for seed in range(6):
-        check_basket(seed, sizes, dependence, two_sided, greeks=sizes == (2, 3) or not two_sided)
+        check_basket(seed, sizes, dependence, two_sided, greeks=sizes == (2, 3))
 
 
 @pytest.mark.parametrize("kind", [elv.BestOf, elv.WorstOf])

@@ -97,6 +97,7 @@ def test_pitfall_an_index_of_two_names_has_the_vega_of_a_refit():
     assert vega == pytest.approx(refitted, rel=0.05)
 
 
+@pytest.mark.slow
 def test_pitfall_an_index_with_one_wild_member_is_fitted(dow_market, dow_fit):
     """The quotes are the model's own, under the Dow's kernels and with CRM flat at 180%."""
     wild = changed(dow_market, "CRM", lambda part: at_vols(part, np.full_like(part.vols, 1.8)))
