@@ -149,7 +149,9 @@ def _resolve_on_paths(
         raise InputError(f"A note's statistics need paths. Use {' or '.join(methods)}, or auto.")
     basket, contract = resolve(model, note, options)
     if options.method == "auto":
-        refusal = LocalVolMonteCarlo().refusal(basket, contract.payoff, contract.underlying)
+        engine = LocalVolMonteCarlo()
+        refusal = engine.refusal(basket, contract.payoff, contract.underlying)
+        refusal = refusal or options.refusal(engine)
         return resolve(model, note, dataclasses.replace(options, method=methods[bool(refusal)]))
     return basket, contract
 

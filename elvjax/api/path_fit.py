@@ -10,24 +10,22 @@ from jaxtyping import Array
 
 from elvjax.engines.contract import Options, resolve
 from elvjax.engines.engine import Contract
-from elvjax.engines.joint.engine import JointModel, JointMonteCarlo, path_mean
-from elvjax.engines.joint.fitting import worst_of_puts
+from elvjax.engines.joint.dynamics import Dynamics, mean_reversion
+from elvjax.engines.joint.engine import JointMonteCarlo, fit_dynamics, fitted_basket, path_mean
 from elvjax.engines.joint.paths import JointPaths
-from elvjax.engines.joint.surfaces import driftless, member_model
+from elvjax.engines.joint.smiles import DEVIATIONS, Vanillas, worst_of_puts
 from elvjax.engines.price import basket_name
 from elvjax.errors import InputError
 from elvjax.market.expiry import Expiry
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares
-from elvjax.numerics.black import implied_deviation
 from elvjax.numerics.programs import stored_jit
 from elvjax.numerics.sampling import Estimate
 from elvjax.numerics.table import Column, Tabular
 from elvjax.products.custom import PathPayoff
 from elvjax.products.payoff import Payoff
 
-# The smiles' strikes in at-the-money deviations, and the worst-of puts' as shares of the forwards.
-DEVIATIONS = np.array([-2.0, -1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5])
+# The worst-of puts' strikes, as shares of the forwards.
 WORST_OF_STRIKES = np.array([0.6, 0.7, 0.8, 0.9, 1.0])
 _PATHS = 262_144
 
@@ -41,7 +39,7 @@ class PathFit(Tabular):
     puts on the least of the prices over their forwards, struck at `worst_of_strikes`. Each array
     has a row for each date, and `std_errors` has their sampling errors under the same names.
 
-    `vol_of_vol`, before and after half time, and `mean_reversion` are the vol factor's.
+    `vol_factor` is the common factor's long-run deviation, and `mean_reversion` its speed.
     `at_lower_bound` and `at_upper_bound` are the shares of the paths' time for which the
     correlation could go no further.
     """
@@ -53,15 +51,14 @@ class PathFit(Tabular):
     basket_errors: np.ndarray
     worst_of_errors: np.ndarray
     std_errors: dict[str, Any]
-    vol_of_vol: np.ndarray
+    vol_factor: float
     mean_reversion: float
     at_lower_bound: float
     at_upper_bound: float
 
     def caption(self) -> str:
         return (
-            f"Vol of vol {self.vol_of_vol[0]:.2f}, then {self.vol_of_vol[1]:.2f}. "
-            "The correlation is at its lower bound for "
+            f"The vol factor is {self.vol_factor:.2f}. The correlation is at its lower bound for "
             f"{self.at_lower_bound:.1%} of the time, and its upper for {self.at_upper_bound:.1%}."
         )
 
@@ -93,7 +90,7 @@ def path_fit(
 
     The paths are those that price a trade with this `underlying` and expiry. For a "worst-of" or a
     "best-of", the basket compared holds an equal value of each member. `options` are `paths`,
-    `seed`, `sampling` and `resolution`, as for `price`.
+    `seed`, `sampling`, `resolution` and `vol_factor`, as for `price`.
     """
     probe = PathPayoff(basket=basket, expiry=expiry, underlying=underlying, payoff=jnp.sum, dates=2)
     if options.get("paths") is None:
@@ -102,72 +99,51 @@ def path_fit(
     view, contract = resolve(model, probe, chosen)
     if contract.stage != "live":
         raise InputError("There are no paths to an `expiry` of today. Give a later one.")
-    if not contract.setup.follows_index:
+    if not contract.setup.particles:
         raise InputError(
-            "These paths are not fitted: they have one member, or the correlation that the model "
-            "was given. Name two or more members of a model that was calibrated to an index."
+            "These paths are not fitted: they follow local vols, at the correlation that the model "
+            "was given. Name two or more members of an index's model, or give a `vol_factor`."
         )
-    fitted = JointMonteCarlo().fit(view, contract)
-    JointMonteCarlo().warn(fitted, basket_name(probe.basket))
-    assert fitted.index_fit is not None
+    dynamics, record = fit_dynamics(view, contract)
+    record.warn(basket_name(probe.basket), contract.payoff.years)
     tickers = [model.tickers[row] for row in model.leg_rows(probe.basket)[contract.setup.legs]]
 
     def named(vols: np.ndarray, puts: np.ndarray) -> dict[str, Any]:
         members = {ticker: vols[:, row] for row, ticker in enumerate(tickers)}
         return {"member_errors": members, "basket_errors": vols[:, -1], "worst_of_errors": puts}
 
-    errors, noise = (named(*part) for part in jax.device_get(_fit_errors(view, contract, fitted)))
-    low, high, _ = np.asarray(fitted.index_fit.at_bounds).tolist()
+    errors, noise = (named(*part) for part in jax.device_get(_fit_errors(view, contract, dynamics)))
+    low, high, _ = np.asarray(record.at_bounds).tolist()
     return PathFit(
         np.asarray(contract.payoff.dates)[:2],
         DEVIATIONS,
         WORST_OF_STRIKES,
         **errors,
         std_errors=noise,
-        vol_of_vol=np.asarray(fitted.index_fit.vol_of_vol),
-        mean_reversion=np.asarray(fitted.index_fit.mean_reversion).item(),
+        vol_factor=np.asarray(contract.vol_factor).item(),
+        mean_reversion=mean_reversion(contract.payoff.years).item(),
         at_lower_bound=low,
         at_upper_bound=high,
     )
 
 
 @stored_jit
-def _fit_errors(basket: BasketModel, contract: Contract, fitted: JointModel) -> Estimate:
+def _fit_errors(basket: BasketModel, contract: Contract, dynamics: Dynamics) -> Estimate:
     """Price vanillas and worst-of puts on the fitted paths, and subtract the model's values.
 
     The estimate is a pair. The first holds errors in implied vol by date, member (then the basket)
     and strike. The second holds errors in the puts by date and strike.
     """
-    assert fitted.index_fit is not None
-    legs, weights = jnp.asarray(contract.setup.legs), jnp.asarray(fitted.index_fit.weights)
-    whole = driftless(basket, jnp.zeros(basket.leg_count).at[legs].set(weights))
-    dates = jnp.asarray(contract.payoff.dates)[:2]
+    legs, dates = jnp.asarray(contract.setup.legs), jnp.asarray(contract.payoff.dates)[:2]
+    whole = fitted_basket(basket, legs, dates[-1], contract.underlying)
+    vanillas = Vanillas.of(whole, legs, dates, with_basket=True)
+    puts = jax.lax.map(
+        lambda years: worst_of_puts(whole, years, jnp.array(WORST_OF_STRIKES)), dates
+    )
 
-    def in_model(years: Array) -> tuple[Array, Array, Array]:
-        own = jax.vmap(lambda leg: _smile(member_model(basket, leg), years))(legs)
-        strikes, values = jax.tree.map(lambda *rows: jnp.vstack(rows), own, _smile(whole, years))
-        return strikes, values, worst_of_puts(whole, years, jnp.asarray(WORST_OF_STRIKES))
+    def errors(_: Payoff, paths: JointPaths) -> tuple[Array, Array]:
+        ratios = paths.ratios[paths.marks[:2]]
+        falls = WORST_OF_STRIKES[None, None] - ratios.min(axis=1).T[..., None]
+        return vanillas.errors(ratios, whole.shares[legs]), jnp.maximum(falls, 0.0) - puts[None]
 
-    strikes, values, puts = jax.lax.map(in_model, dates)
-
-    def payments(_: Payoff, paths: JointPaths) -> tuple[Array, Array]:
-        members = jnp.moveaxis(paths.ratios[paths.marks[:2]], -1, 0)
-        levels = jnp.concatenate([members, (members @ weights)[..., None]], axis=-1)
-        gains = jnp.where(strikes < 1, -1.0, 1.0)[None] * (levels[..., None] - strikes[None])
-        falls = WORST_OF_STRIKES[None, None] - members.min(axis=-1, keepdims=True)
-        return jnp.maximum(gains, 0.0), jnp.maximum(falls, 0.0)
-
-    def vols(values: Array) -> Array:
-        return implied_deviation(jnp.log(strikes), values) / jnp.sqrt(dates)[:, None, None]
-
-    means, errors = path_mean(payments, basket, contract, fitted.dynamics)
-    found = vols(means[0])
-    noise = vols(means[0] + errors[0]) - found
-    return Estimate((found - vols(values), means[1] - puts), (noise, errors[1]))
-
-
-def _smile(basket: BasketModel, years: Array) -> tuple[Array, Array]:
-    """Strikes at `DEVIATIONS`, and their time values, for a basket whose forward is 1."""
-    width = implied_deviation(jnp.zeros(1), basket.time_values(years, jnp.ones(1)))
-    strikes = jnp.exp(DEVIATIONS * width)
-    return strikes, basket.time_values(years, strikes)
+    return path_mean(errors, basket, contract, dynamics)

@@ -28,6 +28,7 @@ def price(
     sampling: Sampling = "sobol",
     resolution: float = 1.0,
     stochastic_vol: StochasticLocalVol | None = None,
+    vol_factor: Float[ArrayLike, ""] | None = None,
 ) -> Price:
     """The product's present value. It works under `jit`, `grad` and `vmap`.
 
@@ -35,11 +36,13 @@ def price(
     basket's local vol), "joint-mc" (the members' paths), or "auto" for the first of them that can
     price the product. `paths`, `seed` and `sampling` ("sobol" or "random") steer those that sample.
     `resolution` scales the nodes and time steps, and a `StochasticLocalVol` as `stochastic_vol`
-    adds its factor to the basket's local vol.
+    adds its factor to the basket's local vol. `vol_factor` is the long-run deviation of the log of
+    the members' common vol factor on joint paths: by default it is fitted for a model with an
+    index, and 0 for one with a given correlation.
     """
     options = Options(
         method=method, paths=paths, seed=seed, sampling=sampling, resolution=resolution,
-        stochastic_vol=stochastic_vol,
+        stochastic_vol=stochastic_vol, vol_factor=vol_factor,
     )  # fmt: skip
     return priced(*resolve(model, product, options), product.basket)
 

@@ -20,6 +20,7 @@ def note(
     seed: options.Seed = 0,
     sampling: options.Sampling = "sobol",
     resolution: options.Resolution = 1.0,
+    vol_factor: options.VolFactor = None,
     date_order: options.DateOrder = None,
     decimal: options.Decimal = None,
 ) -> None:
@@ -29,7 +30,7 @@ def note(
         from elvjax.io.tables.sheets import Dialect
         from elvjax.io.trades.reader import placed_trades
 
-        engine = options.engine(method, paths, seed, sampling, resolution, (None,) * 4)
+        engine = options.engine(method, paths, seed, sampling, resolution, vol_factor, (None,) * 4)
         model = elv.load(model_file)
         rows = console.result["notes"] = []
         for trade in placed_trades(trades_file, Dialect(date_order, decimal), model.tickers):

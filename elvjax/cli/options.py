@@ -46,6 +46,9 @@ Paths = Annotated[int | None, flag("N", "Paths, for the methods that sample.", _
 Seed = Annotated[int, flag("N", "The seed of those paths; 0 by default.", _ENGINE)]
 Sampling = Annotated[str, flag("sobol|random", "Their points; sobol by default.", _ENGINE)]
 Resolution = Annotated[float, flag("X", "Scales the grid's nodes and steps.", _ENGINE)]
+VolFactor = Annotated[
+    float | None, flag("X", "Joint paths' common vol factor; fitted, or 0, by default.", _ENGINE)
+]
 Mixing = Annotated[
     float | None, flag("X", "Turns the factor on: from 0 (local vol) to 1.", _FACTOR)
 ]
@@ -68,6 +71,7 @@ def engine(
     seed: int,
     sampling: str,
     resolution: float,
+    vol_factor: float | None,
     factor: tuple[float | None, ...],
 ) -> dict[str, Any]:
     """The keywords of `price`, checked. `factor` holds the flags of the stochastic vol."""
@@ -78,7 +82,7 @@ def engine(
     given = {name: number for name, number in told if number is not None}
     checked = Options(
         method=method, paths=paths, seed=seed, sampling=sampling, resolution=resolution,  # pyright: ignore
-        stochastic_vol=StochasticLocalVol(**given) if given else None,
+        stochastic_vol=StochasticLocalVol(**given) if given else None, vol_factor=vol_factor,
     )  # fmt: skip
     return dict(vars(checked))
 

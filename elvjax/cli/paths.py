@@ -16,6 +16,7 @@ def paths(
     paths: options.Paths = None,
     seed: options.Seed = 0,
     resolution: options.Resolution = 1.0,
+    vol_factor: options.VolFactor = None,
 ) -> None:
     """Show how closely a basket's joint paths give the model's smiles and worst-of puts."""
     with command(as_json) as console:
@@ -27,7 +28,7 @@ def paths(
         console.progress("Fitting the paths")
         found = elv.path_fit(
             model, respelled(basket, Tickers(model.tickers)), expiry, underlying=underlying,
-            paths=paths, seed=seed, resolution=resolution,
+            paths=paths, seed=seed, resolution=resolution, vol_factor=vol_factor,
         )  # fmt: skip
         console.result |= vars(found)
         console.show_table(found.columns(), f"{basket}: {found.caption()}")

@@ -39,6 +39,7 @@ def price(
     seed: options.Seed = 0,
     sampling: options.Sampling = "sobol",
     resolution: options.Resolution = 1.0,
+    vol_factor: options.VolFactor = None,
     mixing: options.Mixing = None,
     mean_reversion: options.MeanReversion = None,
     vol_of_variance: options.VolOfVariance = None,
@@ -64,7 +65,7 @@ def price(
             shown = chosen_greeks(which_greeks or ()) | frozenset(USUAL if greeks else ())
             taken = shown if quote_risk is None else shown | {"quotes"}
             engine = options.engine(
-                method, paths, seed, sampling, resolution,
+                method, paths, seed, sampling, resolution, vol_factor,
                 (mixing, mean_reversion, vol_of_variance, vol_correlation),
             )  # fmt: skip
             model = elv.load(model_file)
@@ -110,6 +111,8 @@ def trade_row(
     found = entry.price
     totals = entry.id, found.value, found.std_error, found.method
     row: dict[str, Any] = dict(zip(_TOTALS, totals, strict=True))
+    if found.vol_factor is not None:
+        row["vol_factor"] = found.vol_factor
     if entry.greeks is not None and wanted:
         names = [field.name for field in dataclasses.fields(entry.greeks) if field.name in wanted]
         risks = _as_json({name: getattr(entry.greeks, name) for name in names})

@@ -35,6 +35,7 @@ def scenarios(
     seed: options.Seed = 0,
     sampling: options.Sampling = "sobol",
     resolution: options.Resolution = 1.0,
+    vol_factor: options.VolFactor = None,
     mixing: options.Mixing = None,
     mean_reversion: options.MeanReversion = None,
     vol_of_variance: options.VolOfVariance = None,
@@ -61,7 +62,7 @@ def scenarios(
         files = [model_file, trades_file, shocks_file]
         with agreed() as inputs:
             engine = options.engine(
-                method, paths, seed, sampling, resolution,
+                method, paths, seed, sampling, resolution, vol_factor,
                 (mixing, mean_reversion, vol_of_variance, vol_correlation),
             )  # fmt: skip
             dialect, model = Dialect(date_order, decimal), elv.load(model_file)

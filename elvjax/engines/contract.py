@@ -25,14 +25,16 @@ METHODS: tuple[str, ...] = ("auto", *(engine.name for engine in ENGINES))
 
 # At a resolution of 1, no engine errs by this share of the underlying on a worthless option.
 _ENGINE_ERROR = 2e-4
+_MOST_VOL_FACTOR = 1.5
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
     """Holds the pricing keywords that `price`, `greeks` and `price_book` share.
 
-    An unknown `method`, a `resolution` outside 0.1 to 32, or a `stochastic_vol` of the wrong type
-    raises InputError. `seed` and `sampling` are checked here only if `paths` is given.
+    An unknown `method`, a `resolution` outside 0.1 to 32, a `vol_factor` outside 0 to 1.5, or a
+    `stochastic_vol` of the wrong type raises InputError. `seed` and `sampling` are checked here
+    only if `paths` is given.
     """
 
     method: str = "auto"
@@ -41,6 +43,7 @@ class Options:
     sampling: Sampling = "sobol"
     resolution: float = 1.0
     stochastic_vol: StochasticLocalVol | None = None
+    vol_factor: Any = None
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -49,8 +52,25 @@ class Options:
             raise InputError(f"`resolution` is {self.resolution}. Give a number from 0.1 to 32.")
         if not isinstance(self.stochastic_vol, StochasticLocalVol | None):
             raise InputError("`stochastic_vol` takes an elv.StochasticLocalVol(...), or None.")
+        if self.vol_factor is not None:
+            size = terms.number("vol_factor", self.vol_factor, least=0)
+            object.__setattr__(self, "vol_factor", size)
+            if terms.is_above(size, _MOST_VOL_FACTOR):
+                raise InputError(
+                    f"`vol_factor` is {size}. It is the deviation of a log vol: give a number "
+                    f"from 0 to {_MOST_VOL_FACTOR}, such as 0.5."
+                )
         if self.paths is not None:
             Sampler.of(1, self.paths, self.seed, self.sampling)
+
+    def refusal(self, engine: Engine) -> str | None:
+        """Return why the engine would ignore a stochastic vol that is asked for, or None."""
+        if engine.has_vol_factor and self.stochastic_vol is not None:
+            return "the members' vols are made stochastic by `vol_factor`, not by `stochastic_vol`"
+        is_zero = self.vol_factor is None or terms.is_at_most(self.vol_factor, 0)
+        if engine.uses_surface and not is_zero:
+            return "the basket's vol is made stochastic by `stochastic_vol`, not by `vol_factor`"
+        return None
 
     def sampler(
         self, engine: Engine, basket: BasketModel, payoff: Payoff, setup: Any
@@ -93,6 +113,8 @@ def resolve(model: Model, product: Product, options: Options) -> tuple[BasketMod
         """The basket as the engine would take it, and any reason why it cannot."""
         if (refusal := engine.refusal(basket, payoff, underlying)) or is_settled:
             return basket, refusal
+        if refusal := options.refusal(engine):
+            return basket, refusal
         ready = engine.planned(model, product.basket, basket, payoff, underlying)
         return ready, None if ready is basket else engine.refusal(ready, payoff, underlying)
 
@@ -101,19 +123,25 @@ def resolve(model: Model, product: Product, options: Options) -> tuple[BasketMod
     setup = (
         None if is_settled else engine.prepare(model, product.basket, basket, payoff, underlying)
     )
+    has_factor = engine.has_vol_factor and options.vol_factor is not None
     contract = Contract(
         payoff=payoff,
         underlying=underlying,
         notional=terms.array(product.notional) * in_range,
         tolerance=terms.array(_ENGINE_ERROR * size / min(options.resolution, 1.0) ** 2),
         bounds=price_bounds(selection.at_expiry(years), payoff, underlying),
-        sampler=None if is_settled else options.sampler(engine, basket, payoff, setup),
+        sampler=None,
         stochastic_vol=options.stochastic_vol if engine.uses_surface else None,
+        vol_factor=terms.array(options.vol_factor) if has_factor else None,
         setup=setup,
         engine=type(engine),
         stage=stage,
         resolution=float(options.resolution),
     )
+    if not is_settled:
+        contract = engine.completed(model, product.basket, basket, contract)
+        sampler = options.sampler(engine, basket, payoff, contract.setup)
+        contract = contract if sampler is None else dataclasses.replace(contract, sampler=sampler)
     tell_of_model_limits(model, product.basket, years)
     if contract.stage == "live":
         engine.check(basket, contract)
@@ -152,6 +180,10 @@ def _engine(
             if refusals[engine.name] is None:
                 return engine, ready
     able = [engine.name for engine in engines if tried(engine)[1] is None]
+    if not able and method != "auto":
+        raise InputError(
+            f"No method can price this {product.product}. With {method}, {refusals[method]}."
+        )
     if able:
         raise InputError(
             f"The method {method} cannot price this {product.product}. Use {' or '.join(able)}, "

@@ -30,6 +30,7 @@ class Engine(abc.ABC):
     name: ClassVar[str]
     default_paths: ClassVar[int | None] = None
     uses_surface: ClassVar[bool] = False
+    has_vol_factor: ClassVar[bool] = False
 
     @abc.abstractmethod
     def refusal(self, basket: BasketModel, payoff: Payoff, underlying: Underlying) -> str | None:
@@ -89,6 +90,12 @@ class Engine(abc.ABC):
         The result is a pytree, None by default, and reaches `value` as `contract.setup`.
         """
         return None
+
+    def completed(
+        self, model: Model, shares: Shares, basket: BasketModel, contract: "Contract"
+    ) -> "Contract":
+        """Return the contract with any settings that depend on its options, before it has paths."""
+        return contract
 
     def check(self, basket: BasketModel, contract: "Contract") -> None:
         """Warn if the engine may be inaccurate on this contract. The default is silent."""
@@ -153,7 +160,8 @@ class Contract(eqx.Module):
     `stage` is "live" as a rule, "settled" if today's spots already decide the payment, and "either"
     if a traced expiry hides which. `setup` comes from the engine's `prepare`. `tolerance` is how
     far below 0 the engine's own error may leave the value of one worthless unit. `bounds` are
-    the least and the most that a unit can be worth in any model.
+    the least and the most that a unit can be worth in any model. `vol_factor` is None for an engine
+    that has none.
     """
 
     payoff: Payoff
@@ -163,6 +171,7 @@ class Contract(eqx.Module):
     bounds: Float[ArrayLike, " 2"]
     sampler: Sampler | None
     stochastic_vol: StochasticLocalVol | None
+    vol_factor: Float[ArrayLike, ""] | None
     setup: Any
     engine: type[Engine] = eqx.field(static=True)
     stage: Literal["live", "settled", "either"] = eqx.field(static=True)

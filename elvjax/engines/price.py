@@ -33,20 +33,23 @@ _build_surface = stored_jit(build_surface)
 class Price(Tabular):
     """A present value, its standard error (None if nothing was sampled) and the engine used.
 
-    The numbers are NumPy floats, or JAX's under a transformation.
+    `vol_factor` is that of joint paths, and None for the other engines. The numbers are NumPy
+    floats, or JAX's under a transformation.
     """
 
     value: Any
     std_error: Any
     method: str = dataclasses.field(metadata={"static": True})
+    vol_factor: Any = None
 
     def columns(self) -> list[Column]:
-        value = np.ravel(self.value)
+        value, factor = np.ravel(self.value), self.vol_factor
         errors = [None] * len(value) if self.std_error is None else np.ravel(self.std_error)
         return [
             Column("value", value, ".8g"),
             Column("std_error", errors, ".2g"),
             Column("method", [self.method] * len(value)),
+            *([] if factor is None else [Column("vol_factor", np.ravel(factor), ".3f")]),
         ]
 
 
@@ -113,4 +116,5 @@ def as_price(result: Estimate, contract: Contract) -> Price:
             f"The method {contract.method} gave {unit / size:.4g} for one unit of this trade, "
             f"which is never worth {bound}. Raise `resolution`, or try another method."
         )
-    return Price(value, None if contract.sampler is None else error, contract.method)
+    factor = None if contract.vol_factor is None else terms.array(contract.vol_factor)[()]
+    return Price(value, None if contract.sampler is None else error, contract.method, factor)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from elvjax.numerics import kinks
 from elvjax.products.monitoring import BarrierMonitor
@@ -25,14 +25,16 @@ class SampledObservation(Observation):
 
     `step` and `ramp` give exact values, and derivatives that are smoothed by a kernel. `scale` sets
     the width of a step's kernel: it is the level's typical move between this date and the next.
+    Before the expiry a jump `is_isolated`, since what is paid later has no kink in today's level.
     """
 
     scale: Float[Array, " 1"]
+    is_isolated: Bool[ArrayLike, ""] = False
 
     def step(self, gap: Float[Array, " point"], tie: float = 1.0) -> Float[Array, " point"]:
         spread = kinks.scatter(self.level)
         per_level = kinks.scatter(gap) / jnp.where(spread > 0, spread, 1.0)
-        return kinks.step(gap, self.scale * per_level, tie)
+        return kinks.step(self.tied(gap), self.scale * per_level, tie, self.is_isolated)
 
     def ramp(self, gap: Float[Array, "*state point"]) -> Float[Array, "*state point"]:
         return kinks.ramp(gap)

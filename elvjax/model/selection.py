@@ -1,7 +1,7 @@
 """Selecting one basket's rows from a model's arrays."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +23,7 @@ from elvjax.numerics.tracing import at_once, held_fixed, is_traced, known_value
 
 _MOST_VIEWS = 256
 _WIDEST_SAMPLED_PLAINLY = 1.0
+_LEAST_RISK = 0.1
 
 
 class AtExpiry(NamedTuple):
@@ -37,6 +38,11 @@ class AtExpiry(NamedTuple):
     amounts: Float[Any, " leg"]
     widths: Float[Any, " leg"]
     discount: Float[Any, ""]
+
+    def main_widths(self) -> Float[Any, " leg"]:
+        """The widths of the legs that have at least a tenth of the largest risk, and else 0."""
+        risks = abs(self.amounts) * self.widths
+        return self.widths * (risks >= _LEAST_RISK * risks.max())
 
     def tilts(self) -> Float[np.ndarray, " leg"] | None:
         """The widths of the legs whose tails plain sampling would miss, or None if there are none.
@@ -74,26 +80,24 @@ class Selection(NamedTuple):
 
     def basket(self, years: Float[ArrayLike, ""]) -> BasketModel:
         """The `BasketModel` with the quick pricer if that is safe at `years`, or else the exact."""
-        return self._kept(planned, years)
+        return self.kept("plan", years, lambda at: planned(self.unplanned(at), at))
 
     def at_expiry(self, years: Float[ArrayLike, ""]) -> AtExpiry:
-        return self._kept(_holdings_at, years)
+        return self.kept(
+            "holdings", years, lambda at: held_fixed(_at_expiry, self.unplanned(at), at)
+        )
 
-    def _kept(self, work: Callable[[BasketModel, Any], Any], years: Float[ArrayLike, ""]) -> Any:
-        """`work` on the unplanned basket and the date, from `views` if it was done before."""
+    def kept(self, name: Hashable, years: Float[ArrayLike, ""], work: Callable[[Any], Any]) -> Any:
+        """`work(years)`, from `views` if it was done before for this `name` and date."""
         horizon = known_value(years)
         if horizon is None:
-            return work(self.unplanned(years), years)
-        if (key := (work.__name__, float(horizon))) not in self.views:
-            found = work(self.unplanned(years), np.float64(horizon))
+            return work(years)
+        if (key := (name, float(horizon))) not in self.views:
+            found = work(np.float64(horizon))
             if len(self.views) >= _MOST_VIEWS or is_traced(found):
                 return found
             self.views[key] = found
         return self.views[key]
-
-
-def _holdings_at(basket: BasketModel, years: Float[ArrayLike, ""]) -> AtExpiry:
-    return held_fixed(_at_expiry, basket, years)
 
 
 @stored_jit

@@ -2,23 +2,27 @@
 
 Path by path a jump has no slope and a kink no curvature, so plain autodiff of a Monte Carlo price
 loses a digital's delta and a call's gamma. Here the values are exact, and the missing Dirac delta
-is replaced by the kernel
+is replaced by a kernel K(x / h) / h. With n the normal density, K(u) is as a rule
 
-    (3 - 3.5 u^2 + 0.5 u^4) n(u) / h,    u = x / h,
+    (3 - 3.5 u^2 + 0.5 u^4) n(u).
 
-where n is the normal density. The bandwidth h is 0.2 times a scale, by default the `scatter` of x
-over the paths, which lie along the last axis. The kernel and the bandwidth are our own choices.
+Each half of it has no first or second moment, so it is unbiased where two kinks of a payoff meet.
+The bandwidth h is 0.2 times a scale, by default the `scatter` of x over the paths, which lie along
+the last axis. A jump that meets no kink is isolated. It takes the Gaussian kernel of fourth order,
+(3 - u^2) n(u) / 2, over 0.45 times the scale, which has a seventh of the variance in a delta and
+a hundredth in a gamma. The first kernel and the bandwidths are our own choices.
 """
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from elvjax.numerics.normal import normal_pdf
 
-_WIDTH = 0.2
+# A kernel's bandwidth in scales, and its coefficients of 1, u^2 and u^4.
+_USUAL, _ISOLATED = (0.2, 3.0, -3.5, 0.5), (0.45, 1.5, -0.5, 0.0)
 
 
 def scatter(x: Float[Array, "*n path"]) -> Float[Array, "*n 1"]:
@@ -32,13 +36,17 @@ def scatter(x: Float[Array, "*n path"]) -> Float[Array, "*n 1"]:
 
 
 def step(
-    x: Float[Array, "*n path"], scale: Array | None = None, tie: Float[ArrayLike, ""] = 1.0
+    x: Float[Array, "*n path"],
+    scale: Array | None = None,
+    tie: Float[ArrayLike, ""] = 1.0,
+    is_isolated: Bool[ArrayLike, "..."] = False,
 ) -> Float[Array, "*n path"]:
     """1 where x > 0, `tie` where x = 0, and 0 where x < 0, with the kernel as its derivative.
 
     `scale` sets the kernel's bandwidth, and the density of x must be smooth over that distance.
     """
-    return _step(x, scatter(x) if scale is None else scale, tie)
+    kernel = tuple(jnp.where(is_isolated, *pair) for pair in zip(_ISOLATED, _USUAL, strict=True))
+    return _step(x, scatter(x) if scale is None else scale, tie, kernel)
 
 
 def ramp(
@@ -70,27 +78,26 @@ def largest(
 
 
 @jax.custom_jvp
-def _step(x: Array, scale: Array, tie: Any) -> Array:
+def _step(x: Array, scale: Array, tie: Any, kernel: tuple[Any, ...]) -> Array:
     return jnp.where(x == 0, tie, jnp.where(x > 0, 1.0, 0.0))
 
 
 @_step.defjvp
 def _step_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    x, scale, tie = primals
-    scale = jax.lax.stop_gradient(scale)
-    inverse = jnp.where(scale > 1e-150, 1 / (_WIDTH * jnp.maximum(scale, 1e-150)), 0.0)
+    x, (scale, tie, kernel) = primals[0], jax.lax.stop_gradient(primals[1:])
+    width, constant, square, fourth = kernel
+
+    def density(u: Array) -> Array:
+        return (constant + u**2 * (square + fourth * u**2)) * normal_pdf(u)
+
+    inverse = jnp.where(scale > 1e-150, 1 / (width * jnp.maximum(scale, 1e-150)), 0.0)
     u = jnp.clip(x * inverse, -30.0, 30.0)
     # Reverse mode through a scan drops this rule from the values that it carries, so a second
     # derivative would miss their slope. They take it from a term that is 0 instead, which by the
     # midpoint rule has the kernel's first two derivatives.
     fixed = jax.lax.stop_gradient(u)
-    value = _step(jax.lax.stop_gradient(x), scale, tie) + _kernel((u + fixed) / 2) * (u - fixed)
-    return value, _kernel(u) * inverse * tangents[0]
-
-
-def _kernel(u: Array) -> Array:
-    # Each half has no first or second moment, so it is unbiased where two kinks of a payoff meet.
-    return (3 - u**2 * (3.5 - 0.5 * u**2)) * normal_pdf(u)
+    value = _step(jax.lax.stop_gradient(x), scale, tie, kernel)
+    return value + density((u + fixed) / 2) * (u - fixed), density(u) * inverse * tangents[0]
 
 
 @jax.custom_jvp
@@ -100,4 +107,4 @@ def _ramp(x: Array, scale: Array, tie: Any) -> Array:
 
 @_ramp.defjvp
 def _ramp_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    return _ramp(*primals), _step(*primals) * tangents[0]
+    return _ramp(*primals), _step(*primals, _USUAL) * tangents[0]

@@ -15,9 +15,9 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 # The smoothing kernel is 2 N(0, w^2) - N(0, 2 w^2), which has no variance. The width w is this
-# share of each input's scale.
-_WIDTH = 0.2
-_WIDTHS, _KERNEL = _WIDTH * np.sqrt([1.0, 2.0]), np.array([2.0, -1.0])
+# share of each input's scale. A few inputs have so little noise that the bias would exceed it.
+_WIDTH, _WIDTH_IF_FEW = 0.2, 0.1
+_KERNEL = np.array([2.0, -1.0])
 _MOST_INPUTS_BY_RULE = 3
 _PAIRS = 16
 
@@ -79,7 +79,8 @@ def _slopes(
         return total + weight * rest[:, None] * score[None], None
 
     count = len(weights)
-    nodes = np.tile(np.arange(count), 2), np.repeat(_WIDTHS, count), np.kron(_KERNEL, weights)
+    widths = (_WIDTH_IF_FEW if len(x) <= _MOST_INPUTS_BY_RULE else _WIDTH) * np.sqrt([1.0, 2.0])
+    nodes = np.tile(np.arange(count), 2), np.repeat(widths, count), np.kron(_KERNEL, weights)
     return jax.lax.scan(add, last[:, None] * tangent[None], nodes)[0]
 
 

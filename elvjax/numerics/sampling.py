@@ -26,6 +26,7 @@ Sampling = Literal["sobol", "random"]
 _FEWEST_REPLICATES = 24
 _NUMBERS_PER_BLOCK = 2**17
 _FEWEST_PER_BLOCK = 256
+_MOST_NUMBERS = 2**19
 _MOST_PATHS = 2**32
 _SOBOL_DIMENSIONS = 21201
 
@@ -94,7 +95,8 @@ class Sampler(eqx.Module):
             )
         points = _power_of_two_below(int(paths) // _FEWEST_REPLICATES)
         fitting = max(_power_of_two_below(_NUMBERS_PER_BLOCK // dimensions), _FEWEST_PER_BLOCK)
-        block_size = min(points, fitting)
+        # A long path takes a smaller block still, so that memory stays the same.
+        block_size = min(points, fitting, max(_power_of_two_below(_MOST_NUMBERS // dimensions), 16))
         replicates = -(-int(paths) // points)
         return Sampler(seed, dimensions, sampling, replicates, points // block_size, block_size)
 

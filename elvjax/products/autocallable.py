@@ -52,6 +52,9 @@ class AutocallPayoff(Payoff):
             later["owed"] = due * (1 - earned)
         return alive * called + due * earned, later
 
+    def dates_with_jumps(self) -> Float[ArrayLike, " date"]:
+        return self.observed
+
     def at_expiry(self, date: Observation, state: State) -> Cash:
         loss = date.ramp(1 - date.level / self.initial)
         return state["safe"] * (1 + self.final_coupon) + state["knocked_in"] * (1 - loss)

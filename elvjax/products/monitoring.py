@@ -11,8 +11,8 @@ from elvjax.products import terms
 from elvjax.products.underlying import Underlying
 
 DAYS_A_YEAR = 252
-# -zeta(1/2) / sqrt(2 pi), the constant of the continuity correction.
-_MEAN_OVERSHOOT = 0.5825971579390107
+# A level is a sum or a ratio, which rounding can leave this far short of another that it equals.
+ROUNDING = 1e-12
 
 
 class Monitoring(NamedTuple):
@@ -68,8 +68,7 @@ class BarrierMonitor(eqx.Module):
 
     def is_touched(self, level: Float[Array, "*n"]) -> Bool[Array, "*n"]:
         """Whether each level is at or beyond a barrier."""
-        # A basket's level is a sum, which rounding can leave a hair short.
-        slack = 1e-13 * jnp.abs(level)
+        slack = ROUNDING * jnp.abs(level)
         touched = jnp.zeros(level.shape, bool)
         for barrier, direction in self.sides():
             touched |= direction * (level - barrier) + slack >= 0
@@ -78,17 +77,3 @@ class BarrierMonitor(eqx.Module):
     def sides(self) -> list[tuple[Array, Array]]:
         """The level and the direction of each barrier."""
         return list(zip(jnp.asarray(self.levels), jnp.asarray(self.directions), strict=True))
-
-    def overshoot(self, variance_rate: Float[Array, "*n"]) -> Float[Array, "*n"] | float:
-        """How far to move a barrier away so that a continuous watch acts as the periodic one.
-
-        This is the continuity correction 0.5826 vol sqrt(interval), in the units of the variable
-        whose variance a year is `variance_rate`. It is 0 for a barrier that is watched
-        continuously.
-
-        See Broadie, Glasserman and Kou (1997), A Continuity Correction for Discrete Barrier
-        Options. Their vol is constant, and we put the local vol of each path and step in its place.
-        """
-        if self.interval is None:
-            return 0.0
-        return _MEAN_OVERSHOOT * jnp.sqrt(variance_rate * self.interval)

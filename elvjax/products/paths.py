@@ -3,10 +3,11 @@
 import abc
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from elvjax.numerics.kinks import scatter
+from elvjax.numerics.kinks import scatter, step
 from elvjax.products.monitoring import BarrierMonitor
 
 
@@ -51,12 +52,46 @@ class SamplePaths(eqx.Module):
             return self.levels
         return barrier.underlying.level(self.members)
 
-    def date_scales(self, levels: Float[Array, "time path"]) -> Float[Array, "date 1"]:
+    def date_scales(
+        self, levels: Float[Array, "time path"], counted: Float[ArrayLike, " date"] | None = None
+    ) -> Float[Array, "date 1"]:
         """The typical move of `levels` between each date and the nearer of its neighbours.
 
         It sets the width over which the derivative of a jump in the payoff is smoothed, so that one
-        date's jump does not blur into the next one's.
+        date's jump does not blur into the next one's. Only today and the dates that are `counted`,
+        by default all, are neighbours.
         """
-        before = scatter(jnp.diff(levels[self.marks], axis=0, prepend=levels[:1]))
-        after = jnp.concatenate([before[1:], before[-1:]])
+        marks, last = self.marks, len(self.times) - 1
+        counts = True if counted is None else jnp.asarray(counted) > 0
+        earlier = jax.lax.cummax(jnp.where(counts, marks, 0))
+        later = jax.lax.cummin(jnp.where(counts, marks, last), reverse=True)
+        before = scatter(levels[marks] - levels[jnp.append(0, earlier[:-1])])
+        after = scatter(levels[jnp.append(later[1:], last)] - levels[marks])
         return jnp.where(after > 0, jnp.minimum(before, after), before)
+
+    def after_last_drop(
+        self,
+        barrier: BarrierMonitor,
+        no_touch: Float[Array, "step path"],
+        drops: Bool[Array, " step"] | None,
+    ) -> Float[Array, "step path"]:
+        """`no_touch` with a look after any dividend on the expiry, which no bridge follows."""
+        if drops is None:
+            return no_touch
+        at_expiry = self.look(barrier, jnp.array([len(self.times) - 1]))[0]
+        return no_touch.at[-1].multiply(jnp.where(drops[-1], at_expiry, 1.0))
+
+    def look(
+        self, barrier: BarrierMonitor, places: Int[Array, " look"]
+    ) -> Float[Array, "look path"]:
+        """1 where the barrier is untouched at the times with the indices `places`, and else 0.
+
+        The derivatives are smoothed over a part of the move up to the first of them from the time
+        before it, or from today if there are several.
+        """
+        levels, safe = self.watched_levels(barrier), jnp.ones(())
+        scale = scatter(levels[places[0]] - levels[places[0] - 1 if len(places) == 1 else 0])
+        is_isolated = (places < len(self.times) - 1)[:, None]
+        for level, up in barrier.sides():
+            safe *= step((level - levels[places]) * up, scale[None], 0.0, is_isolated)
+        return safe

@@ -8,12 +8,13 @@ import math
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
 from elvjax.localvol.surface import LocalVol
 from elvjax.products.bounds import Bounds, LevelBounds
-from elvjax.products.monitoring import BarrierMonitor
+from elvjax.products.monitoring import ROUNDING, BarrierMonitor
 from elvjax.products.paths import SamplePaths
 
 # The weight of each named state, on each path or node.
@@ -39,6 +40,11 @@ class Observation(eqx.Module):
     @abc.abstractmethod
     def ramp(self, gap: Float[Array, "*state point"]) -> Float[Array, "*state point"]:
         """max(gap, 0)."""
+
+    def tied(self, gap: Float[Array, " point"]) -> Float[Array, " point"]:
+        """`gap`, but exactly 0 where it is no more than the level's rounding error."""
+        is_tie = jnp.abs(gap) <= ROUNDING * jnp.abs(self.level)
+        return gap - jax.lax.stop_gradient(jnp.where(is_tie, gap, 0.0))
 
     def pick(self, by_date: Shaped[ArrayLike, " date"]) -> Shaped[Array, ""]:
         """This date's entry of an array that has one for each of the payoff's dates."""
@@ -128,6 +134,10 @@ class Payoff(eqx.Module):
     def on_date(self, date: Observation, state: State) -> tuple[Cash, State]:
         """What is paid on a date, the expiry included, and the state after it."""
         return 0.0, state
+
+    def dates_with_jumps(self) -> Float[ArrayLike, " date"] | None:
+        """Optional: 1 on the only dates on which `on_date` uses `step`, which quiets the Greeks."""
+        return None
 
     def at_expiry(self, date: Observation, state: State) -> Cash:
         """The last payment."""

@@ -111,13 +111,13 @@ class Today:
         """When a level is watched, from "continuous", "daily", a count or a list of dates.
 
         A worst-of or best-of has no grid, and a step for each day would make its paths slow. So
-        there a daily watch is given as an interval, for the continuity correction.
+        there a daily watch is given as an interval, and only some days are simulated.
         """
         if schedule == "continuous":
             return Monitoring(self.expiry_alone())
         if self.in_performance and (schedule == "daily" or self._is_dense(schedule)):
-            interval = 1 / DAYS_A_YEAR if schedule == "daily" else self.years / schedule
-            return Monitoring(self.expiry_alone(), None, terms.array(interval))
+            looks = self._days("monitoring", traced=True) if schedule == "daily" else schedule
+            return Monitoring(self.expiry_alone(), None, terms.array(self.years / looks))
         return Monitoring(*self.dates("monitoring", schedule))
 
     def expiry_alone(self) -> Any:
@@ -129,12 +129,14 @@ class Today:
         padding = np.ones(padded_size(len(times) + 1, 16) - len(times))
         return array_library(times, self.years).concatenate([times, self.years * padding])
 
-    def _days(self, key: str) -> int:
-        """The number of trading days to expiry, at 252 a year."""
+    def _days(self, key: str, traced: bool = False) -> Any:
+        """The number of trading days to expiry, at 252 a year. It may be `traced`, if allowed."""
         years = known_value(self.years)
+        if years is None and traced:
+            return array_library(self.years).round(DAYS_A_YEAR * self.years).clip(1)
         if years is None:
             raise InputError(f'`{key}` is "daily", but the expiry is traced. Give a count instead.')
-        return max(round(DAYS_A_YEAR * years), 1)
+        return terms.schedule(key, max(round(DAYS_A_YEAR * years), 1))
 
     def _is_dense(self, schedule: Any) -> bool:
         """Whether a schedule is a count of so many close dates that it is as good as daily."""

@@ -79,7 +79,7 @@ class Book(Tabular):
         return f"{len(self) - failed} of {len(self)} trades priced"
 
     def columns(self) -> list[Column]:
-        """A row for each trade. Theta, rho, spreads and errors appear only if a trade has them."""
+        """A row for each trade. Columns after the method appear only if a trade has them."""
         prices, risks = [entry.price for entry in self], [entry.greeks for entry in self]
         columns = [
             Column("id", [entry.id for entry in self]),
@@ -87,7 +87,8 @@ class Book(Tabular):
             Column("std_error", [price and price.std_error for price in prices], ".2g"),
             Column("method", [price and price.method for price in prices]),
         ]
-        optional = [
+        optional = [Column("vol_factor", [one and one.vol_factor for one in prices], ".3f")]
+        optional += [
             Column(name, [risk and getattr(risk, name) for risk in risks], ".5g")
             for name in ("theta", "rho")
         ]

@@ -73,7 +73,9 @@ class Greeks(Tabular):
             for name, value in figures.items()
             if value is not None
         ]
-        lines = [f"{', '.join(texts)} ({self.price.method})"]
+        factor = self.price.vol_factor
+        held = "" if factor is None else f", at a vol factor of {_text(factor, 3)}"
+        lines = [f"{', '.join(texts)} ({self.price.method}{held})"]
         if self.uncertainty is not None and np.ndim(self.price.value) == 0:
             lines.append(str(self.uncertainty))
         return "\n".join(lines)

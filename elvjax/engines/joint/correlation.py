@@ -8,6 +8,8 @@ from jaxtyping import Array, Float
 
 from elvjax.kernels.gaussian import correlation_root
 
+_DAMPING = 0.01
+
 
 class CorrelationFamily(eqx.Module):
     """The correlation matrices C(c) = c 11' + (1 - c) R, for c from 0 to 1.
@@ -48,6 +50,23 @@ class CorrelationFamily(eqx.Module):
             return normals
         shared, own = jnp.sqrt(common) * normals[0], jnp.sqrt(1 - common).reshape(1, -1)
         return shared[None] + own * (self.residual @ normals[1:])
+
+    def normals_for(
+        self, common: Float[Array, "*#path"], shocks: Float[Array, "name path"]
+    ) -> Float[Array, "name path"]:
+        """Return the normals that `shocks` come from, damped where they would have to be large.
+
+        That is in the directions in which the correlation matrix is nearly singular.
+        """
+        if len(shocks) == 1:
+            return shocks
+        loadings = jnp.pad(self.residual, ((0, 0), (1, 0)), constant_values=1.0)
+        gram = loadings.T @ loadings + _DAMPING * jnp.eye(len(shocks))
+        parts = jnp.linalg.solve(gram, loadings.T) @ shocks
+        shares = jnp.where(
+            np.arange(len(shocks))[:, None] == 0, *jnp.atleast_2d(common, 1 - common)
+        )
+        return parts * jnp.sqrt(shares) / (shares + _DAMPING)
 
     def variance_range(
         self, exposures: Float[Array, "name path"]

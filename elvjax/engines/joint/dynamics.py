@@ -1,7 +1,7 @@
 """How the members' log prices x = ln(S/F) move from one time to the next.
 
-With a given correlation each member has its own local vol and nothing else. With an index there is
-also a vol factor Y that all share, and the correlation depends on the basket's level:
+At the simplest each member has its own local vol, and their correlation is given. They may also
+share a vol factor Y, and with an index the correlation depends on the basket's level:
 
     dS_i / S_i = carry dt + sigma_i(t, S_i) L_i(t, S_i) g(t, B) exp(Y) dW_i,
     dY = -kappa Y dt + nu dZ.
@@ -15,12 +15,13 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from elvjax.engines.joint import tables
-from elvjax.engines.joint.brownian import scan_steps
 from elvjax.engines.joint.correlation import CorrelationFamily, name_sum
+from elvjax.engines.paths import girsanov, tables
+from elvjax.engines.paths.brownian import scan_steps
 from elvjax.engines.paths.step import Move, StepTable
+from elvjax.localvol.lamperti import LampertiMap
 from elvjax.localvol.surface import LocalVol
 from elvjax.numerics.sampling import NormalBlock
 
@@ -28,6 +29,7 @@ from elvjax.numerics.sampling import NormalBlock
 SPOT_VOL_CORRELATION = -0.7
 # The most that the c of the correlation family may be. Its roots have no derivative at 1.
 HIGHEST_COMMON = 0.997
+_MEAN_REVERSION = 2.0
 
 
 class Trajectories(NamedTuple):
@@ -35,13 +37,51 @@ class Trajectories(NamedTuple):
 
     The other fields describe the step, for the bridge within it. `deviations` are the vols times
     the root of its length, `vol_slopes` are d ln(vol) / dx, and `common` is the c of the
-    `CorrelationFamily`.
+    `CorrelationFamily`. `log_weights` are the log likelihood ratios of `girsanov`.
     """
 
     states: Float[Array, "step name path"]
     deviations: Float[Array, "step name path"]
     vol_slopes: Float[Array, "step name #path"]
     common: Float[Array, "step #path"]
+    log_weights: Float[Array, "step #path"]
+
+    def between(self, marks: Int[Array, " date"]) -> "Trajectories":
+        """Return the paths with one step to each of the times `marks`, in the vols of its first."""
+        firsts = jnp.minimum(jnp.append(0, marks[:-1]), len(self.states) - 1)
+        states = jnp.where((marks > 0)[:, None, None], self.states[jnp.maximum(marks - 1, 0)], 0.0)
+        return jax.tree.map(lambda leaf: leaf[firsts], self)._replace(states=states)
+
+
+class WatchedLevels(eqx.Module):
+    """Where closely watched barriers lie on each step, for the drift of `girsanov`.
+
+    Each member's `parts` times exp(x) is its term in the watched underlying. The `barriers` apply
+    to every term if that `is_extreme`, and otherwise to their sum.
+    """
+
+    parts: Float[Array, "*step name"]
+    barriers: Float[Array, "*step side"]
+    per_look: Float[Array, "*step"]
+    is_extreme: bool = eqx.field(static=True)
+
+    def drifts(
+        self,
+        family: CorrelationFamily,
+        common: Float[Array, "*#path"],
+        states: Float[Array, "name path"],
+        deviations: Float[Array, "name path"],
+    ) -> Float[Array, "name path"]:
+        """Return the drifts of the independent normals that `family` makes the shocks from."""
+        parts = self.parts[:, None]
+        terms = parts * jnp.exp(states)
+        moves = jnp.abs(terms) * deviations
+        if not self.is_extreme:
+            terms, moves = name_sum(terms)[None], name_sum(moves)[None]
+        distances = (self.barriers[:, None, None] - terms[None]) / (moves[None] + 1e-100)
+        heights = jnp.where(parts == 0, 0.0, jnp.log(jnp.abs(parts) + 1e-100) + states)
+        shocks = girsanov.undoing_shocks(heights, deviations, distances, self.per_look)
+        return jax.lax.stop_gradient(family).normals_for(jax.lax.stop_gradient(common), shocks)
 
 
 class GivenCorrelation(eqx.Module):
@@ -63,27 +103,33 @@ class GivenCorrelation(eqx.Module):
 
         Each member's step coefficients are tabulated for every step between `times`.
         """
-        by_name = jax.vmap(StepTable.of, (0, None, None, None))
-        moves = jax.vmap(by_name, (None, None, 0, 0))(surfaces, None, times[:-1], times[1:])
+        moves = jax.vmap(StepTable.by_step, (0, None, None), 1)(surfaces, None, times)
         return GivenCorrelation(times, CorrelationFamily.through(matrix), moves)
 
-    def simulate(self, block: NormalBlock, length_ratios: Float[Array, " step"]) -> Trajectories:
+    def simulate(
+        self,
+        block: NormalBlock,
+        length_ratios: Float[Array, " step"],
+        watched: WatchedLevels | None = None,
+    ) -> Trajectories:
         """Return the members' paths of ln(price / forward), one for each point of `block`.
 
         `length_ratios` scale the steps' lengths. They are 1, and their derivatives give theta.
         """
-        common = self.family.given
+        family, common = self.family, self.family.given
 
         def advance(states: Array, step: tuple, normals: Array) -> tuple[Array, tuple]:
-            table, stretch = step
-            move = jax.vmap(StepTable.at)(table, states)
+            table, stretch, watched = step
+            move = table.at(states)
             move = Move(move.drift * stretch, move.size * jnp.sqrt(stretch), move.skew * stretch)
-            states += move.of(self.family.shocks(common, normals))
-            return states, (states, move.size, 2 * move.skew / move.size**2, common[None])
+            normals, log_weights = _with_drift(watched, family, common, states, move.size, normals)
+            states += move.of(family.shocks(common, normals))
+            slopes = 2 * move.skew / move.size**2
+            return states, (states, move.size, slopes, common[None], log_weights)
 
-        start = jnp.zeros((len(self.family.residual), block.size))
-        steps = (self.moves, length_ratios)
-        return Trajectories(*scan_steps(advance, start, steps, self.times, block)[1])
+        names = len(family.residual)
+        start, steps = jnp.zeros((names, block.size)), (self.moves, length_ratios, watched)
+        return Trajectories(*scan_steps(advance, start, steps, self.times, block, names)[1])
 
 
 class VolFactor(NamedTuple):
@@ -98,23 +144,15 @@ class VolFactor(NamedTuple):
     variance: Float[Array, "*step"]
 
     @staticmethod
-    def of(
-        deviations: Float[Array, " step"],
-        mean_reversion: Float[Array, ""],
-        times: Float[Array, " time"],
-    ) -> "VolFactor":
+    def of(vol_factor: Float[ArrayLike, ""], times: Float[Array, " time"]) -> "VolFactor":
         """Return the factor's decay, noise and variance on each step between `times`.
 
-        The factor starts at 0. `deviations` are its long-run standard deviation nu / sqrt(2 kappa)
-        on each step, and `mean_reversion` is kappa.
+        The factor starts at 0, and `vol_factor` is its long-run deviation nu / sqrt(2 kappa).
         """
-        decay = jnp.exp(-mean_reversion * jnp.diff(times))
-        noise = deviations * jnp.sqrt(-jnp.expm1(-2 * mean_reversion * jnp.diff(times)))
-
-        def advance(variance: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-            return step[0] ** 2 * variance + step[1] ** 2, variance
-
-        return VolFactor(decay, noise, jax.lax.scan(advance, jnp.zeros(()), (decay, noise))[1])
+        pulls = mean_reversion(times[-1]) * times
+        noise = vol_factor * jnp.sqrt(-jnp.expm1(-2 * jnp.diff(pulls)))
+        variance = -jnp.square(vol_factor) * jnp.expm1(-2 * pulls[:-1])
+        return VolFactor(jnp.exp(-jnp.diff(pulls)), noise, variance)
 
     def multiplier(self, factor: Float[Array, " path"]) -> Float[Array, " path"]:
         """Return the multiplier of the vols on each path, exp(Y - Var Y), where Y is `factor`.
@@ -124,80 +162,107 @@ class VolFactor(NamedTuple):
         return jnp.exp(factor - self.variance)
 
 
+def mean_reversion(years: Float[ArrayLike, ""]) -> Float[Array, ""]:
+    """Return kappa. Within a year the factor moves faster, to spread as far by the expiry."""
+    return _MEAN_REVERSION / jnp.minimum(years, 1.0)
+
+
+class FittedBasket(eqx.Module):
+    """The basket on whose level the correlation depends.
+
+    `weights` are the members' forward values, whose sizes sum to 1. With short legs it has the
+    `lamperti` of its local vol.
+    """
+
+    weights: Float[Array, " name"]
+    lamperti: LampertiMap | None
+
+    def locate(
+        self, states: Float[Array, "name path"], width: Float[Array, " 1"]
+    ) -> tuple[Float[Array, "1 path"], Float[Array, "name path"]]:
+        """Return the basket's places in a table of this `width`, and its state's slopes in x."""
+        values = self.weights[:, None] * jnp.exp(states)
+        level = name_sum(values)[None]
+        if self.lamperti is None:
+            return tables.locate(jnp.log(level), width), values / level
+        gap = level - self.weights.sum()
+        return tables.locate(self.lamperti.states(gap), width), values / self.lamperti.slopes(gap)
+
+
 class StepLaw(NamedTuple):
     """Holds the fitted vols and correlation for one time step, or for all steps stacked.
 
-    `deviations` are local vol times leverage times the root of the step's length, by member and log
-    price. `local_correlation` is by the basket's log level, and is read with `common_and_gain`. The
-    widths scale the nodes of those two tables, and `factor` steps the common vol factor.
+    `deviations` are splines of local vol times leverage times the root of the step's length, by
+    member and log price. `local_correlation` is a spline in the basket's state, or None if the
+    correlation is given. `widths` scale the members' tables and then the basket's, and `factor`
+    steps the common vol factor.
     """
 
-    widths: Float[Array, "*step name"]
-    deviations: Float[Array, "*step name node"]
-    basket_width: Float[Array, "*step 1"]
-    local_correlation: Float[Array, "*step 1 bin"]
+    widths: Float[Array, "*step row"]
+    deviations: Float[Array, "*step name cell 3"]
+    local_correlation: Float[Array, "*step 1 cell 3"] | None
     factor: VolFactor
 
 
-class LocalCorrelation(eqx.Module):
-    """Members with a common vol factor, and a correlation that depends on the basket's level.
+class StochasticVols(eqx.Module):
+    """Members with a common vol factor, and with a `basket` a correlation that follows its level.
 
-    `weights` are the members' shares of that basket's forward. Vols and correlation are frozen over
-    a step, so every price is an exact martingale.
+    Vols and correlation are frozen over a step, so every price is an exact martingale.
     """
 
     times: Float[Array, " time"]
     family: CorrelationFamily
-    weights: Float[Array, " name"]
+    basket: FittedBasket | None
     laws: StepLaw
 
-    def simulate(self, block: NormalBlock, length_ratios: Float[Array, " step"]) -> Trajectories:
+    def simulate(
+        self,
+        block: NormalBlock,
+        length_ratios: Float[Array, " step"],
+        watched: WatchedLevels | None = None,
+    ) -> Trajectories:
         """Return the members' paths of ln(price / forward), one for each point of `block`.
 
         They take Euler steps with the fitted vols and correlation. `length_ratios` scale the
         members' variance on each step, and leave the vol factor's step as it was fitted. They are
         1, and their derivatives give theta.
         """
+        family, names = self.family, len(self.family.residual)
 
-        def advance(now: tuple[Array, Array], law: StepLaw, normals: Array) -> tuple[tuple, tuple]:
-            states, factor = now
-            level = tables.locate(basket_state(self.weights, states), law.basket_width)
-            common, gain = common_and_gain(tables.interpolate(law.local_correlation, level)[0])
-            deviations = tables.interpolate(law.deviations, tables.locate(states, law.widths))
-            deviations *= (law.factor.multiplier(factor) * gain)[None]
-            now = euler_step(self.family, law.factor, now, deviations, common, normals)
-            return now, (now[0], deviations, jnp.zeros((len(states), 1)), common)
+        def advance(now: tuple[Array, Array], step: tuple, normals: Array) -> tuple[tuple, tuple]:
+            (states, factor), (law, stretch, watched) = now, step
+            common, gain = family.given[None], 1.0
+            if self.basket is not None:
+                level = self.basket.locate(states, law.widths[names:])[0]
+                common, gain = common_and_gain(law.local_correlation, level)
+            (deviations,) = tables.read(law.deviations, tables.locate(states, law.widths[:names]))
+            deviations *= (law.factor.multiplier(factor) * gain * stretch)[None]
+            own, log_weights = _with_drift(
+                watched, family, common, states, deviations, normals[:-1]
+            )
+            now = euler_step(family, law.factor, now, deviations, common, own, normals[-1])
+            return now, (now[0], deviations, jnp.zeros((names, 1)), common, log_weights)
 
-        start = (jnp.zeros((len(self.weights), block.size)), jnp.zeros(block.size))
-        deviations = self.laws.deviations * jnp.sqrt(length_ratios)[:, None, None]
-        laws = self.laws._replace(deviations=deviations)
-        return Trajectories(*scan_steps(advance, start, laws, self.times, block)[1])
+        start = (jnp.zeros((names, block.size)), jnp.zeros(block.size))
+        steps = (self.laws, jnp.sqrt(length_ratios), watched)
+        return Trajectories(*scan_steps(advance, start, steps, self.times, block, names + 1)[1])
 
 
-Dynamics = GivenCorrelation | LocalCorrelation
+Dynamics = GivenCorrelation | StochasticVols
 
 
 def common_and_gain(
-    local_correlation: Float[Array, " path"],
+    local_correlation: Float[Array, "1 cell 3"], places: Float[Array, "1 path"]
 ) -> tuple[Float[Array, " path"], Float[Array, " path"]]:
-    """Split a fitted local correlation, which may exceed 1, into a pair (c, g).
+    """Read a fitted local correlation, which may exceed 1, at `places` as a pair (c, g).
 
-    c is the share of variance from the common shock: the input, capped at 0.997. g multiplies every
-    vol, and is sqrt(1 + the excess over that cap). So the basket's variance keeps rising with the
-    input after the correlation can rise no further.
+    c is the share of variance from the common shock: what was read, capped at 0.997. g multiplies
+    every vol, and is sqrt(1 + the excess over that cap). So the basket's variance keeps rising with
+    the local correlation after the correlation itself can rise no further.
     """
-    common = jnp.minimum(local_correlation, HIGHEST_COMMON)
-    return common, jnp.sqrt(1 + local_correlation - common)
-
-
-def basket_state(
-    weights: Float[Array, " name"], states: Float[Array, "name path"]
-) -> Float[Array, "1 path"]:
-    """Return ln(basket / its forward) on each path, from the members' ln(price / forward).
-
-    `weights` are the members' shares of the basket's forward.
-    """
-    return jnp.log(name_sum(weights[:, None] * jnp.exp(states)))[None]
+    found = tables.read(local_correlation, places)[0][0]
+    common = jnp.minimum(found, HIGHEST_COMMON)
+    return common, jnp.sqrt(1 + found - common)
 
 
 def euler_step(
@@ -205,18 +270,34 @@ def euler_step(
     law: VolFactor,
     now: tuple[Float[Array, "name path"], Float[Array, " path"]],
     deviations: Float[Array, "name path"],
-    common: Float[Array, " path"],
-    normals: Float[Array, "factor path"],
+    common: Float[Array, " #path"],
+    normals: Float[Array, "name path"],
+    own_normals: Float[Array, " path"],
 ) -> tuple[Float[Array, "name path"], Float[Array, " path"]]:
     """Return the members' log prices and the vol factor one step after their values `now`.
 
     A log price gains d Z - d^2 / 2, where `deviations` holds d, the vol times root time. The shocks
-    Z come from all but the last row of `normals`, with the correlation of `family` at `common`. The
-    factor steps by `law`, with a shock that has a correlation of -0.7 with the members' mean shock.
+    Z come from `normals`, with the correlation of `family` at `common`. The factor steps by `law`,
+    with a shock made of its `own_normals` and of -0.7 times the members' mean shock.
     """
     states, factor = now
-    shocks = family.shocks(common, normals[:-1])
+    shocks = family.shocks(common, normals)
     least = jnp.sum(family.residual.sum(axis=0) ** 2)
     mean = name_sum(shocks) * jax.lax.rsqrt(least + common * (len(shocks) ** 2 - least))
-    shock = SPOT_VOL_CORRELATION * mean + (1 - SPOT_VOL_CORRELATION**2) ** 0.5 * normals[-1]
+    shock = SPOT_VOL_CORRELATION * mean + (1 - SPOT_VOL_CORRELATION**2) ** 0.5 * own_normals
     return states + deviations * (shocks - deviations / 2), law.decay * factor + law.noise * shock
+
+
+def _with_drift(
+    watched: WatchedLevels | None,
+    family: CorrelationFamily,
+    common: Array,
+    states: Array,
+    deviations: Array,
+    normals: Array,
+) -> tuple[Array, Array]:
+    """Return `normals` with Girsanov's drift if levels are `watched`, and its log weights."""
+    if watched is None:
+        return normals, jnp.zeros(1)
+    arguments = watched, family, common, states, deviations
+    return girsanov.drifted(normals, WatchedLevels.drifts, *arguments)

@@ -13,64 +13,59 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from elvjax.basket.legs import FEW_LEGS
 from elvjax.engines.engine import Contract, Engine
-from elvjax.engines.joint.brownian import normals_needed
-from elvjax.engines.joint.dynamics import Dynamics, GivenCorrelation
-from elvjax.engines.joint.fitting import IndexFit, fit_to_index
+from elvjax.engines.joint import fitting
+from elvjax.engines.joint.dynamics import Dynamics, WatchedLevels
 from elvjax.engines.joint.paths import JointPaths, PathCalendar
 from elvjax.engines.joint.regression import ExercisePolicy, PathsAtDates
 from elvjax.engines.joint.schedule import StepSchedule
-from elvjax.engines.joint.surfaces import driftless, member_surfaces
+from elvjax.engines.joint.surfaces import driftless, path_surfaces
+from elvjax.engines.joint.vol_factor import fitted_vol_factor
+from elvjax.engines.paths import girsanov
+from elvjax.engines.paths.brownian import normals_needed
 from elvjax.engines.paths.runner import path_values
-from elvjax.errors import warn
+from elvjax.engines.paths.times import refinement, step_count
 from elvjax.kernels.gaussian import Gaussian, MatrixGaussian
 from elvjax.localvol.stochastic import StochasticLocalVol
-from elvjax.localvol.surface import LocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares
 from elvjax.model.planning import planned_for_fit
 from elvjax.numerics.devices import map_over_devices
 from elvjax.numerics.programs import stored_jit
 from elvjax.numerics.sampling import Estimate, Sampler, replicate_means, summarise
-from elvjax.numerics.tracing import held_fixed
+from elvjax.numerics.tracing import array_library, held_fixed, is_traced
 from elvjax.products.payoff import Payoff
 from elvjax.products.underlying import Underlying
 
-# The least numbers of steps at a resolution of 1: with a given correlation, and with an index.
-_GIVEN_STEPS, _INDEX_STEPS = 32, 64
-# A fit has half as many particles for more than a few names, whose noise averages out.
-_PARTICLES, _MOST_PARTICLES, _FEW_NAMES = 65_536, 131_072, 5
+# The usual numbers of steps at a resolution of 1: on local vols alone, and with a vol factor.
+_LOCAL_STEPS, _FACTOR_STEPS = 32, 64
+# A fit's particles at a resolution of 1, their range, and the most of them times the names.
+_PARTICLES, _PARTICLE_RANGE, _MOST_STATES = 32_768, (2048, 131_072), 2**21
 # An exercise policy is trained on at most this many paths, and this many paths times dates.
 _TRAINING_PATHS, _TRAINING_POINTS = 2**16, 2**22
 
 
 class JointSetup(eqx.Module):
-    """Which of the basket's legs are simulated, and whether their paths are fitted to an index.
+    """Which of the basket's legs are simulated, on what steps, and what their paths are fitted to.
 
-    `legs` leaves out the repeated members that pad a basket to a common size.
+    `legs` leaves out the repeated members that pad a basket to a common size. `particles` is 0 if
+    there is no vol factor. Paths that `follow_index` keep the basket's smile too.
     """
 
     legs: Int[ArrayLike, " name"]
-    follows_index: bool = eqx.field(static=True)
-
-    def schedule(self, basket: BasketModel, payoff: Payoff, resolution: float) -> StepSchedule:
-        """Return the payoff's schedule of time steps.
-
-        It has at least 32 steps times `resolution`, or 64 for paths that are fitted to an index.
-        """
-        usual = _INDEX_STEPS if self.follows_index else _GIVEN_STEPS
-        return StepSchedule.of(basket, payoff, usual, resolution)
+    schedule: StepSchedule
+    particles: int = eqx.field(static=True)
+    follow_index: bool = eqx.field(static=True)
+    is_closely_watched: bool = eqx.field(static=True)
 
 
 class JointModel(NamedTuple):
     """All that is fitted before a trade's paths are drawn.
 
-    `dynamics` simulates the paths, and `policy` decides any early exercise. The members' local vols
-    and the `index_fit` are kept only for warnings and reports.
+    `dynamics` simulates the paths, and `policy` decides any early exercise.
     """
 
     dynamics: Dynamics
-    members: LocalVol
-    index_fit: IndexFit | None
+    record: fitting.FitRecord
     policy: ExercisePolicy | None = None
 
 
@@ -79,6 +74,7 @@ class JointMonteCarlo(Engine):
 
     name: ClassVar[str] = "joint-mc"
     default_paths: ClassVar[int | None] = 131_072
+    has_vol_factor: ClassVar[bool] = True
 
     def refusal(self, basket: BasketModel, payoff: Payoff, underlying: Underlying) -> str | None:
         return None
@@ -94,22 +90,44 @@ class JointMonteCarlo(Engine):
         """Return the basket with the pricer for the smile that its paths are fitted to, if any."""
         if basket.leg_count <= FEW_LEGS or _has_given_correlation(model):
             return basket
-        is_held = np.zeros(basket.leg_count, bool)
-        is_held[_distinct_legs(model, shares)] = True
-        fitted = held_fixed(_fitted_basket, basket, is_held, payoff.years, underlying)
-        chosen = planned_for_fit(fitted, payoff.years)
+        legs = _distinct_legs(model, shares)
+        whole = held_fixed(fitted_basket, basket, legs, payoff.years, underlying)
+        chosen = planned_for_fit(whole, payoff.years)
         return dataclasses.replace(basket, plan=chosen.plan, scheme=chosen.scheme)
 
-    def prepare(
-        self,
-        model: Model,
-        shares: Shares,
-        basket: BasketModel,
-        payoff: Payoff,
-        underlying: Underlying,
-    ) -> JointSetup:
-        legs = _distinct_legs(model, shares)
-        return JointSetup(legs, len(legs) > 1 and not _has_given_correlation(model))
+    def completed(
+        self, model: Model, shares: Shares, basket: BasketModel, contract: Contract
+    ) -> Contract:
+        """Return the contract with its `JointSetup`, and with a fitted vol factor if none is given.
+
+        That is fitted here, once and with no derivative, so that Greeks and scenarios hold it.
+        """
+        payoff, underlying, size = contract.payoff, contract.underlying, contract.vol_factor
+        selection, legs = model.selection(shares), _distinct_legs(model, shares)
+        follow_index = len(legs) > 1 and not _has_given_correlation(model)
+        has_factor = follow_index or not (size is None or _is_zero(size))
+        at_expiry = selection.at_expiry(payoff.years)
+        widths = at_expiry.widths[legs] if underlying.is_extreme else at_expiry.main_widths()
+        usual = (_FACTOR_STEPS if has_factor else _LOCAL_STEPS) * contract.resolution
+        usual *= refinement(widths, payoff.years, contract.resolution)
+        particles = np.clip(_PARTICLES * contract.resolution**2, *_PARTICLE_RANGE)
+        particles = int(min(particles, _MOST_STATES // len(legs))) * has_factor
+        schedule = StepSchedule.of(basket, payoff, usual, contract.resolution, len(legs))
+        is_watched = bool(girsanov.is_closely_watched(payoff))
+
+        def fitted(years: Float[ArrayLike, ""]) -> Any:
+            years = array_library(years).where(years > 0, years, 1.0)
+            whole = held_fixed(fitted_basket, basket, legs, years, underlying)
+            search = functools.partial(fitted_vol_factor, steps=step_count(usual, 0))
+            return held_fixed(functools.partial(search, particles=particles), whole, legs, years)
+
+        if size is None and follow_index:
+            name = "vol factor", underlying.is_extreme, contract.resolution
+            size = selection.kept(name, payoff.years, fitted)
+        setup = JointSetup(legs, schedule, particles, follow_index, is_watched)
+        return dataclasses.replace(
+            contract, setup=setup, vol_factor=np.zeros(()) if size is None else size
+        )
 
     def dimensions(
         self,
@@ -120,17 +138,8 @@ class JointMonteCarlo(Engine):
         stochastic_vol: StochasticLocalVol | None,
         setup: Any,
     ) -> int:
-        """Return the number of normals that a path needs, for the members and any vol factor.
-
-        `setup` is the result of `prepare`. Warns if `stochastic_vol` is given, since it is ignored.
-        """
-        if stochastic_vol is not None:
-            warn(
-                "The method joint-mc does not use `stochastic_vol`, which is a factor of the "
-                "basket's own local vol. The trade is priced without it."
-            )
-        steps = setup.schedule(basket, payoff, resolution).steps
-        return normals_needed(steps, len(setup.legs) + setup.follows_index)
+        """Return the number of normals that a path needs, for the members and any vol factor."""
+        return normals_needed(setup.schedule.steps, len(setup.legs) + (setup.particles > 0))
 
     def value(self, basket: BasketModel, contract: Contract) -> Estimate:
         return self.value_with(basket, contract, self.fit(basket, contract))
@@ -138,42 +147,67 @@ class JointMonteCarlo(Engine):
     def fit(self, basket: BasketModel, contract: Contract) -> JointModel:
         """Return the members' dynamics out to the expiry, with an exercise policy if one is needed.
 
-        The dynamics are fitted to the basket's smile by the particle method, unless the correlation
-        was given or there is one member. The policy is fitted by Longstaff-Schwartz regression.
+        The policy is fitted by Longstaff-Schwartz regression. Raises InputError if the dynamics
+        miss a smile by too much.
         """
-        setup, (times, weights) = contract.setup, _times_and_weights(basket, contract)
-        if setup.follows_index:
-            particles = min(_PARTICLES * contract.resolution**2, _MOST_PARTICLES)
-            particles /= 1 if np.size(setup.legs) <= _FEW_NAMES else 2
-            fitted = _with_index(basket, setup.legs, weights, times, max(int(particles), 2048))
-        else:
-            fitted = _with_given_correlation(basket, setup.legs, times)
+        fitted = JointModel(*fit_dynamics(basket, contract))
+        fitted.record.check()
         if contract.payoff.right is None:
             return fitted
         return fitted._replace(policy=_trained_policy(basket, contract, fitted.dynamics))
 
     def value_with(self, basket: BasketModel, contract: Contract, fitted: JointModel) -> Estimate:
-        def payments(payoff: Payoff, paths: JointPaths) -> Array:
-            if fitted.policy is None:
-                return path_values(payoff, paths)
-            return fitted.policy.apply(payoff, paths)[0]
+        assert contract.sampler is not None
+        payoff, simulate = _path_generator(basket, contract, fitted.dynamics, contract.sampler)
 
-        return path_mean(payments, basket, contract, fitted.dynamics)
+        def payments(replicate: Array, block: Array) -> tuple[Array, Array]:
+            paths = simulate(replicate, block)
+            weights = jnp.exp(paths.motion.log_weights.sum(axis=0))
+            if fitted.policy is None:
+                return weights * path_values(payoff, paths), weights
+            return weights * fitted.policy.apply(payoff, paths)[0], weights
+
+        means = girsanov.centred(*replicate_means(payments, contract.sampler))
+        return summarise(means * fitted.record.validity())
 
     def warn(self, fitted: JointModel, name: str) -> None:
-        """Warn of arbitrage repairs to the worst member's local vol, and of a poor index fit.
+        """Warn of arbitrage repairs to the local vols, and of a poor fit to an index."""
+        fitted.record.warn(name, np.asarray(fitted.dynamics.times)[-1])
 
-        The worst member is the one most repaired. `name` is how the messages refer to the basket.
-        """
-        members, years = jax.device_get(fitted.members), np.asarray(fitted.dynamics.times)[-1]
-        within = (members.knots < years).sum(axis=1, keepdims=True) >= np.indices(
-            members.knots.shape
-        )[1]
-        worst = np.argmax(np.max(members.repaired_share * within, axis=1))
-        member = jax.tree.map(lambda leaf: leaf[worst], members)
-        member.warn_of_repairs(f"a member of {name}", years)
-        if fitted.index_fit is not None:
-            fitted.index_fit.warn(name, years)
+
+def fit_dynamics(basket: BasketModel, contract: Contract) -> tuple[Dynamics, fitting.FitRecord]:
+    """Return the dynamics of a contract's paths and a record of their fit, which is not checked."""
+    setup, years = contract.setup, contract.payoff.years
+    whole = fitted_basket(basket, setup.legs, years, contract.underlying)
+    times = held_fixed(_times, basket, contract.payoff, setup.schedule)
+    surfaces = path_surfaces(whole, setup.legs, times[-1], setup.follow_index)
+    if not setup.particles:
+        return fitting.on_local_vols(whole, setup.legs, surfaces, times)
+    assert contract.vol_factor is not None
+    return fitting.with_vol_factor(
+        whole, setup.legs, surfaces, times, contract.vol_factor, setup.particles
+    )
+
+
+@stored_jit
+def fitted_basket(
+    basket: BasketModel,
+    legs: Int[ArrayLike, " name"],
+    years: Float[ArrayLike, ""],
+    underlying: Underlying,
+) -> BasketModel:
+    """Return the basket whose smile the paths keep, with no drift and a gross forward of 1.
+
+    It holds the forward values of the trade's `legs`, or equal ones for a worst-of or a best-of.
+    They have no derivative, so a delta leaves the fit alone.
+    """
+    values = jax.lax.stop_gradient(basket.amounts(years))[legs]
+    two_sided = basket.two_sided and not underlying.is_extreme
+    if not two_sided:
+        values = jnp.ones_like(values) if underlying.is_extreme else jnp.abs(values)
+    values += 1e-9 * jnp.abs(values).sum()
+    shares = jnp.zeros(basket.leg_count).at[legs].set(values / jnp.abs(values).sum())
+    return driftless(basket, shares, two_sided)
 
 
 def path_mean(
@@ -185,7 +219,8 @@ def path_mean(
     """Return the Monte Carlo mean and standard error of `function(payoff, paths)`.
 
     The paths follow `dynamics`, and are drawn by the contract's sampler. The function gets one
-    block at a time, and returns arrays whose first axis is the path. No notional is applied.
+    block at a time, and returns arrays whose first axis is the path. No notional is applied, and
+    the result is not to be differentiated.
     """
     assert contract.sampler is not None
     payoff, simulate = _path_generator(basket, contract, dynamics, contract.sampler)
@@ -202,16 +237,27 @@ def _path_generator(
     gives that block's `JointPaths`. The payoff is the contract's own, except that an American right
     has become a list of exercise dates.
     """
-    schedule = contract.setup.schedule(basket, contract.payoff, contract.resolution)
-    payoff = schedule.with_exercise_dates(basket, contract.payoff)
-    times, marks = schedule.locate_dates(basket, payoff, dynamics.times)
-    calendar = PathCalendar.of(basket, jnp.asarray(contract.setup.legs), times, marks)
-    length_ratios = jnp.diff(times) / jnp.diff(dynamics.times)
+    setup, underlying = contract.setup, contract.underlying
+    payoff = setup.schedule.with_exercise_dates(basket, contract.payoff)
+    times, marks = setup.schedule.locate_dates(basket, payoff, jnp.asarray(dynamics.times))
+    length_ratios, legs = jnp.diff(times) / jnp.diff(dynamics.times), jnp.asarray(setup.legs)
+    # Rules by date need the paths on those dates alone.
+    is_dated = not (payoff.defines("on_paths") or setup.is_closely_watched)
+    kept = (
+        (jnp.append(0.0, times[marks]), 1 + jnp.arange(len(marks))) if is_dated else (times, marks)
+    )
+    calendar, watched = PathCalendar.of(basket, legs, *kept), None
+    if payoff.barrier is not None and setup.is_closely_watched:
+        own = underlying if payoff.barrier.underlying is None else payoff.barrier.underlying
+        levels = jnp.tile(jnp.asarray(payoff.barrier.levels), (len(times) - 1, 1))
+        per_look = girsanov.steps_per_look(payoff.barrier, times)
+        watched = WatchedLevels(calendar.parts(own)[1, :-1], levels, per_look, own.is_extreme)
 
     def simulate(replicate: Array, block: Array) -> JointPaths:
-        motion = dynamics.simulate(sampler.block(replicate, block), length_ratios)
+        motion = dynamics.simulate(sampler.block(replicate, block), length_ratios, watched)
         key = jax.random.fold_in(sampler.key(replicate, block), 1)
-        return JointPaths.of(calendar, contract.underlying, dynamics.family, motion, key)
+        motion = motion.between(marks) if is_dated else motion
+        return JointPaths.of(calendar, underlying, dynamics.family, motion, key)
 
     return payoff, simulate
 
@@ -221,19 +267,9 @@ def _distinct_legs(model: Model, shares: Shares) -> Int[np.ndarray, " name"]:
     return np.sort(np.unique(model.leg_rows(shares), return_index=True)[1])
 
 
-def _fitted_weights(
-    basket: BasketModel, years: Float[ArrayLike, ""], underlying: Underlying
-) -> Float[Array, " leg"]:
-    """Return the legs' absolute forward values, or equal ones for a worst-of or a best-of."""
-    weights = jnp.abs(basket.amounts(years))
-    return jnp.ones_like(weights) if underlying.is_extreme else weights
-
-
-@stored_jit
-def _fitted_basket(
-    basket: BasketModel, is_held: Any, years: Float[ArrayLike, ""], underlying: Underlying
-) -> BasketModel:
-    return driftless(basket, is_held * _fitted_weights(basket, years, underlying))
+def _is_zero(size: Float[ArrayLike, ""]) -> bool:
+    """Return whether a vol factor is a plain 0. One that is traced may have a derivative."""
+    return not is_traced(size) and bool(size == 0)
 
 
 def _has_given_correlation(model: Model) -> bool:
@@ -248,58 +284,8 @@ def _has_given_correlation(model: Model) -> bool:
 
 
 @stored_jit
-def _times_and_weights(
-    basket: BasketModel, contract: Contract
-) -> tuple[Float[Array, " time"], Float[Array, " name"]]:
-    """Return the simulation's times, and the weights of the basket whose smile is matched.
-
-    The weights sum to 1. They follow the absolute forward values of the trade's legs, or are equal
-    for a worst-of or a best-of. Neither result has derivatives, so a delta leaves the fit alone.
-    """
-    basket, payoff = jax.lax.stop_gradient((basket, contract.payoff))
-    schedule = contract.setup.schedule(basket, payoff, contract.resolution)
-    weights = _fitted_weights(basket, payoff.years, contract.underlying)[contract.setup.legs]
-    weights += 1e-9 * weights.sum()
-    return schedule.times(
-        basket, schedule.with_exercise_dates(basket, payoff)
-    ), weights / weights.sum()
-
-
-@stored_jit
-def _with_given_correlation(
-    basket: BasketModel, legs: Int[Array, " name"], times: Float[Array, " time"]
-) -> JointModel:
-    """Return a `JointModel` of the `legs` on their own local vols at a constant correlation.
-
-    The correlation is the basket's own, and `times` bound the steps. It has no exercise policy.
-    """
-    members, kernel = member_surfaces(basket, legs, times[-1]), basket.kernels.kernel(0)
-    if len(legs) == 1:
-        matrix = jnp.ones((1, 1))
-    elif isinstance(kernel, MatrixGaussian):
-        matrix = kernel.correlation[legs[:, None], legs[None, :]]
-    else:
-        matrix = jnp.where(np.eye(len(legs), dtype=bool), 1.0, kernel.states().correlations[0])
-    dynamics = GivenCorrelation.of(members, matrix, times)
-    return JointModel(dynamics, jax.lax.stop_gradient(members), None)
-
-
-@functools.partial(stored_jit, static_argnames=("particles",))
-def _with_index(
-    basket: BasketModel,
-    legs: Int[Array, " name"],
-    weights: Float[Array, " name"],
-    times: Float[Array, " time"],
-    particles: int,
-) -> JointModel:
-    """Return a `JointModel` of the `legs` that keeps their smiles and that of their basket.
-
-    `weights` are their shares of that basket's forward, `times` bound the steps, and `particles` is
-    the number of paths in the fit. It has no exercise policy.
-    """
-    members = member_surfaces(basket, legs, times[-1])
-    dynamics, index_fit = fit_to_index(basket, members, legs, weights, times, particles)
-    return JointModel(dynamics, *jax.lax.stop_gradient((members, index_fit)))
+def _times(basket: BasketModel, payoff: Payoff, schedule: StepSchedule) -> Float[Array, " time"]:
+    return schedule.times(basket, schedule.with_exercise_dates(basket, payoff))
 
 
 @stored_jit

@@ -1,65 +1,72 @@
-"""Fitting the joint paths to a model that was calibrated to an index.
+"""Fitting the members' dynamics to their local vols, and checking that their smiles are kept."""
 
-The particles match the members' smiles and the basket's for any vol of vol nu, so one freedom is
-left. It is spent on the law of the worst member: nu takes one value up to half time and another
-after it, chosen so that the particles give the quadrature's worst-of puts then and at the expiry.
-
-This choice of nu is our own heuristic. The particle method itself is in `particles`.
-"""
-
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from elvjax.engines.joint.brownian import normals_needed
-from elvjax.engines.joint.dynamics import LocalCorrelation, VolFactor
-from elvjax.engines.joint.particles import LocalVolTargets, fit_particles, matching_steps
-from elvjax.engines.joint.surfaces import driftless, member_model
-from elvjax.errors import warn
-from elvjax.localvol.dupire import build_surface
-from elvjax.localvol.surface import LocalVol
+from elvjax.engines.joint.dynamics import Dynamics, GivenCorrelation, VolFactor
+from elvjax.engines.joint.particles import (
+    LocalVolTargets,
+    ParticleFit,
+    checked_times,
+    fit_particles,
+)
+from elvjax.engines.joint.smiles import Vanillas
+from elvjax.engines.joint.surfaces import PathSurfaces
+from elvjax.engines.paths.brownian import normals_needed
+from elvjax.engines.paths.times import nearest
+from elvjax.errors import InputError, warn
+from elvjax.localvol.surface import NOTABLE_REPAIR
 from elvjax.model.basket_model import BasketModel
-from elvjax.numerics.sampling import NormalBlock, Sampler
+from elvjax.numerics.programs import stored_jit
+from elvjax.numerics.sampling import NormalBlock, Sampler, replicate_means
+from elvjax.numerics.tracing import concrete_check, held_fixed, is_traced
 
-_MEAN_REVERSION = 2.0
-# Trials of the vol factor's long-run deviation nu / sqrt(2 kappa), before and after half time.
-_TRIALS = np.array([[0.2, 0.2], [0.55, 0.55], [0.8, 0.8], [0.55, 0.8]])
-# Penalties draw it toward the second trial, keep it even in time, and hold it from 0 to _MOST.
-_PRIOR, _EVENNESS, _WALL, _MOST = 1e-3, 4e-3, 0.1, 0.85
-# The puts' strikes, in the members' mean deviation below the forward.
-_STRIKES = np.array([1.25, 0.6, 0.0])
-# The trials use this part of the particles.
-_TRIAL_SHARE = 8
 # The particles never use the points that price a trade, whatever its seed.
 _SEED = 2**62 + 1
+# Paths that miss a smile by more than this in vol, beyond their own noise, price nothing.
+MOST_MISSED = 0.02
+_CHECKING_PATHS = 2**15
 # Shares of the particles' time that earn a warning: at a bound, and off the basket's variance.
 _OFTEN_BOUNDED, _OFTEN_MISSED = 0.15, 0.05
 
 
-class IndexFit(NamedTuple):
-    """Records how the joint paths were fitted to an index, for warnings and `path_fit`.
+class FitRecord(NamedTuple):
+    """How well the dynamics fit their `surfaces`, for warnings, refusals and `path_fit`.
 
-    `vol_of_vol` is the common vol factor's, before and after half time. `at_bounds` are the mean
-    shares of paths that needed a correlation below its floor, one above its cap, and more variance
-    than scaling the vols can give. `surface` is the local vol of the basket that was matched, and
-    `weights` are the members' shares of its forward.
+    `at_bounds` is that of `ParticleFit`. `misses` are the largest errors in vol beyond the paths'
+    noise, in a member's smile and in the basket's.
     """
 
-    vol_of_vol: Float[ArrayLike, " 2"]
-    mean_reversion: Float[ArrayLike, ""]
+    surfaces: PathSurfaces
     at_bounds: Float[ArrayLike, " 3"]
-    surface: LocalVol
-    weights: Float[ArrayLike, " name"]
+    misses: Float[ArrayLike, " 2"]
 
-    def warn(self, name: str, years: Any) -> None:
-        """Warn if the basket's local vol was repaired, or the correlation was often at a bound.
+    def validity(self) -> Float[Array, ""]:
+        """Return 1, or NaN if a smile is missed by too much, which a trace hides from `check`."""
+        return jnp.where(jnp.max(jnp.asarray(self.misses)) <= MOST_MISSED, 1.0, jnp.nan)
 
-        `name` is how the messages refer to the basket. Only repairs before `years` count.
+    def check(self) -> None:
+        """Raise InputError if a smile is missed by too much. Under a trace, do nothing."""
+        _check_misses(jax.lax.stop_gradient(self.misses) if is_traced(self.misses) else self.misses)
+
+    def warn(self, name: str, years: float) -> None:
+        """Warn of repairs to the local vols before `years`, and of a correlation often at a bound.
+
+        `name` is how the messages refer to the basket. Only the most repaired member is named.
         """
-        self.surface.warn_of_repairs(name, years)
+        members = jax.device_get(self.surfaces.members)
+        starts = np.pad(members.knots[:, :-1], ((0, 0), (1, 0)))
+        worst = np.argmax(np.max(members.repaired_share * (starts < years), axis=1))
+        member = jax.tree.map(lambda leaf: leaf[worst], members)
+        member.warn_of_repairs(f"a member of {name}", years)
+        if self.surfaces.basket is None:
+            return
+        self.surfaces.basket.warn_of_repairs(name, years)
         low, high, beyond = np.asarray(self.at_bounds)
         if low + high > _OFTEN_BOUNDED or low + beyond > _OFTEN_MISSED:
             warn(
@@ -70,126 +77,125 @@ class IndexFit(NamedTuple):
             )
 
 
-def fit_to_index(
-    basket: BasketModel,
-    members: LocalVol,
-    legs: Int[Array, " name"],
-    weights: Float[Array, " name"],
-    times: Float[Array, " time"],
-    particles: int,
-) -> tuple[LocalCorrelation, IndexFit]:
-    """Return path dynamics that keep the members' and the basket's smiles, and a fit report.
-
-    `legs` index the members in `basket`, `members` are their local vols, and `weights` their shares
-    of the basket's forward. `times` bound the steps, from 0. The vol of vol is chosen to match the
-    model's worst-of puts, by trials on an eighth of the `particles`, and a last run uses them all.
-    The fit is differentiable in the model.
-    """
-    years, names = times[-1], len(legs)
-    whole = driftless(basket, jnp.zeros(basket.leg_count).at[legs].set(weights))
-    pattern = basket.correlation(years)[legs[:, None], legs[None, :]]
-    # A trace of independence leaves the correlation a direction in which to fall.
-    pattern = 0.99 * pattern + 0.01 * jnp.eye(names)
-    surface = build_surface(whole, years)
-    targets = LocalVolTargets.of(members, surface, pattern, weights, times)
-    # Within a year the factor must move faster, to spread as far by the expiry.
-    mean_reversion = _MEAN_REVERSION / jnp.minimum(years, 1.0)
-
-    checks = matching_steps(len(times) - 1)
-
-    def factor(deviations: Array) -> VolFactor:
-        by_step = jnp.where(np.arange(len(times) - 1) <= checks[0], *deviations)
-        return VolFactor.of(by_step, mean_reversion, times)
-
-    dates = times[checks + 1]
-    strikes, wanted = jax.lax.map(lambda date: _model_put_spreads(whole, legs, date), dates)
-    few = _particle_normals(particles // _TRIAL_SHARE, len(times) - 1, names)
-
-    def misses(deviations: Array) -> Array:
-        states = fit_particles(targets, factor(deviations), few).states
-        return (jax.vmap(_particle_put_spreads)(states, strikes) - wanted).ravel()
-
-    deviations = _best_factor_deviations(jax.lax.map(misses, jnp.asarray(_TRIALS)))
-    fit = fit_particles(
-        targets, factor(deviations), _particle_normals(particles, len(times) - 1, names)
-    )
-    at_bounds = jnp.diff(times) @ fit.at_bounds / years
-    vol_of_vol = deviations * jnp.sqrt(2 * mean_reversion)
-    return fit.dynamics, IndexFit(vol_of_vol, mean_reversion, at_bounds, surface, weights)
-
-
-def _particle_normals(count: int, steps: int, names: int) -> NormalBlock:
-    """Return the Sobol normals, from a fixed seed, that drive `count` particles.
-
-    They cover `steps` time steps for each of `names` members and for the common vol factor.
-    """
-    dimensions = normals_needed(steps, names + 1)
-    sampler = Sampler.single(dimensions, count, _SEED)
-    return sampler.block(jnp.array(0), jnp.array(0))
-
-
-def worst_of_puts(
+def with_vol_factor(
     whole: BasketModel,
-    years: Float[Array, ""],
-    strikes: Float[Array, " strike"],
-) -> Float[Array, " strike"]:
-    """Return undiscounted puts on the least of the members' prices over their forwards.
+    legs: Int[ArrayLike, " name"],
+    surfaces: PathSurfaces,
+    times: Float[Array, " time"],
+    vol_factor: Float[ArrayLike, ""],
+    particles: int,
+) -> tuple[Dynamics, FitRecord]:
+    """Return dynamics with a vol factor, fitted by so many `particles`, and the fit's record.
 
-    They expire at `years` and are valued by quadrature. `whole` is a basket made by `driftless`.
+    `surfaces` are those of the `legs` of `whole`, and `times` bound the steps. The fit is
+    differentiable in the surfaces and in `vol_factor`.
     """
-    scales = 1 / jnp.where(whole.shares > 0, whole.shares, 1.0)
-    return jax.lax.map(
-        lambda strike: whole.extreme(years, scales, strike, False, False), strikes
-    ).mean(axis=1)
+    fit = particle_fit(surfaces, times, vol_factor, particles)
+    misses = held_fixed(_particles_misses, whole, legs, surfaces, times, fit.states)
+    return fit.dynamics, FitRecord(_fixed(surfaces), fit.at_bounds, misses)
 
 
-def _model_put_spreads(
-    whole: BasketModel, legs: Int[Array, " name"], years: Float[Array, ""]
-) -> tuple[Float[Array, " strike"], Float[Array, " strike"]]:
-    """Return three strikes, and at each the worst-of put less the mean single-name put.
+def on_local_vols(
+    whole: BasketModel,
+    legs: Int[ArrayLike, " name"],
+    surfaces: PathSurfaces,
+    times: Float[Array, " time"],
+) -> tuple[Dynamics, FitRecord]:
+    """As `with_vol_factor`, for members on their local vols alone.
 
-    The puts are undiscounted, expire at `years`, and are on prices over forwards. `whole` is a
-    basket made by `driftless`, and `legs` its members. The vol of vol is fitted to this difference
-    because most of the particles' sampling noise cancels in it.
+    Those keep the smiles by construction, so paths check them only after an arbitrage's repair.
     """
-    strikes = jnp.exp(-_STRIKES * whole.surface.at(years).width()[legs].mean())
-    own = jax.vmap(lambda leg: member_model(whole, leg).time_values(years, strikes))(legs)
-    return strikes, worst_of_puts(whole, years, strikes) - own.mean(axis=0)
+    dynamics, is_repaired = _given_correlation(surfaces, times)
+    misses = np.zeros(2)
+    if is_traced(is_repaired) or is_repaired:
+        misses = held_fixed(_paths_misses, whole, legs, dynamics, is_repaired)
+    return dynamics, FitRecord(_fixed(surfaces), np.zeros(3), misses)
 
 
-def _particle_put_spreads(
-    states: Float[Array, "name path"], strikes: Float[Array, " strike"]
-) -> Float[Array, " strike"]:
-    """Return the worst-of put less the mean single-name put at each strike, undiscounted.
+@functools.partial(stored_jit, static_argnames="particles")
+def particle_fit(
+    surfaces: PathSurfaces,
+    times: Float[ArrayLike, " time"],
+    vol_factor: Float[ArrayLike, ""],
+    particles: int,
+) -> ParticleFit:
+    """Return the fit of so many `particles`, which always take the same Sobol points."""
+    times = jnp.asarray(times)
+    dimensions = normals_needed(len(times) - 1, len(surfaces.weights) + 1)
+    block: NormalBlock = Sampler.single(dimensions, particles, _SEED).block(*jnp.zeros(2, int))
+    return fit_particles(
+        LocalVolTargets.of(surfaces, times), VolFactor.of(vol_factor, times), block
+    )
 
-    Both are means over the particles, whose `states` are ln(price / forward).
-    """
-    puts = jnp.maximum(strikes[:, None, None] - jnp.exp(states)[None], 0.0)
-    return jnp.mean(puts.max(axis=1) - puts.mean(axis=1), axis=1)
+
+@stored_jit
+def _given_correlation(
+    surfaces: PathSurfaces, times: Float[Array, " time"]
+) -> tuple[GivenCorrelation, Array]:
+    """Return the dynamics, and whether a member's local vol was much repaired before the expiry."""
+    members = surfaces.members
+    starts = jnp.pad(members.knots[:, :-1], ((0, 0), (1, 0)))
+    is_repaired = jnp.any((members.repaired_share >= NOTABLE_REPAIR) & (starts < times[-1]))
+    return GivenCorrelation.of(members, surfaces.matrix, times), is_repaired
 
 
-def _best_factor_deviations(misses: Float[Array, "trial miss"]) -> Float[Array, " 2"]:
-    """Choose how volatile the members' common vol factor is, so that worst-of puts are repriced.
+@stored_jit
+def _particles_misses(
+    whole: BasketModel,
+    legs: Int[Array, " name"],
+    surfaces: PathSurfaces,
+    times: Float[Array, " time"],
+    states: Float[Array, "check name path"],
+) -> Float[Array, " 2"]:
+    vanillas = Vanillas.of(whole, legs, checked_times(times), surfaces.basket is not None)
+    errors = vanillas.errors(jnp.exp(states), surfaces.weights)
+    return _misses(errors.mean(axis=0), jnp.mean(errors**2, axis=0), len(errors), len(legs))
 
-    Returns the factor's long-run standard deviation in the first half of the trade's life and in
-    the second, each from 0 to about 0.85. Row i of `misses` has the simulated puts' errors against
-    the quadrature at the pair `_TRIALS[i]`. They are interpolated between the trials, and their sum
-    of squares is minimised with a weak prior. The result is differentiable in `misses`.
-    """
-    parabolas = np.linalg.inv(np.vander(_TRIALS[:3, 0])) @ misses[:3]
-    per_rise = (misses[3] - misses[1]) / (_TRIALS[3, 1] - _TRIALS[3, 0])
 
-    def loss(x: Array) -> Array:
-        early, rise = x[0], x[1] - x[0]
-        fitted = (parabolas[0] * early + parabolas[1]) * early + parabolas[2] + per_rise * rise
-        overshoot = jnp.maximum(jnp.abs(x - _MOST / 2) - _MOST / 2, 0.0)
-        penalties = (_PRIOR * (early - _TRIALS[1, 0])) ** 2 + (_EVENNESS * rise) ** 2
-        return fitted @ fitted + penalties + (_WALL * overshoot) @ (_WALL * overshoot)
+@stored_jit
+def _paths_misses(
+    whole: BasketModel, legs: Int[Array, " name"], dynamics: GivenCorrelation, is_wanted: Array
+) -> Float[Array, " 2"]:
+    steps, dates = len(dynamics.times) - 1, checked_times(dynamics.times)
+    sampler = Sampler.of(normals_needed(steps, len(legs)), _CHECKING_PATHS, _SEED, "random")
 
-    def newton(_: int, x: Array) -> Array:
-        move = jnp.linalg.solve(jax.hessian(loss)(x), jax.grad(loss)(x))
-        return x - jnp.clip(move, -0.02, 0.02)
+    def misses() -> Array:
+        vanillas = Vanillas.of(whole, legs, dates, with_basket=False)
 
-    values = np.linspace(0, _MOST, 41)
-    grid = jnp.asarray(np.stack(np.meshgrid(values, values), axis=-1).reshape(-1, 2))
-    return jnp.abs(jax.lax.fori_loop(0, 4, newton, grid[jnp.argmin(jax.vmap(loss)(grid))]))
+        def moments(replicate: Array, block: Array) -> tuple[Array, Array]:
+            states = dynamics.simulate(sampler.block(replicate, block), jnp.ones(steps)).states
+            ratios = jnp.exp(states[nearest(dynamics.times, dates) - 1])
+            errors = vanillas.errors(ratios, whole.shares[legs])
+            return errors, errors**2
+
+        means, squares = (part.mean(axis=0) for part in replicate_means(moments, sampler))
+        # Random points have twice the noise that `_misses` allows Sobol's.
+        return _misses(means, squares, sampler.paths // 4, len(legs))
+
+    return jax.lax.cond(is_wanted, misses, lambda: jnp.zeros(2))
+
+
+def _misses(
+    means: Float[Array, "date row strike"],
+    squares: Float[Array, "date row strike"],
+    paths: int,
+    names: int,
+) -> Float[Array, " 2"]:
+    """Return the largest mean error beyond one standard error, of a member and of the basket."""
+    beyond = jnp.abs(means) - jnp.sqrt(jnp.maximum(squares - means**2, 0.0) / paths)
+    return jnp.stack([jnp.max(part, initial=0.0) for part in jnp.split(beyond, [names], axis=1)])
+
+
+def _fixed(surfaces: PathSurfaces) -> PathSurfaces:
+    return jax.lax.stop_gradient(surfaces) if is_traced(surfaces) else surfaces
+
+
+@concrete_check
+def _check_misses(misses: Float[ArrayLike, " 2"]) -> None:
+    for miss, whose in zip(np.asarray(misses), ("a member's", "the basket's"), strict=True):
+        if not miss <= MOST_MISSED:
+            raise InputError(
+                f"The joint paths miss {whose} smile by {100 * miss:.1f} vol points, and may miss "
+                f"it by {100 * MOST_MISSED:g} at most. Check the quotes for an arbitrage, or try a "
+                "lower `vol_factor`, a higher `resolution` or an earlier expiry."
+            )

@@ -24,95 +24,84 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from elvjax.engines.joint import tables
-from elvjax.engines.joint.brownian import scan_steps
-from elvjax.engines.joint.correlation import CorrelationFamily, name_sum
+from elvjax.engines.joint import bins
+from elvjax.engines.joint.correlation import CorrelationFamily
 from elvjax.engines.joint.dynamics import (
     HIGHEST_COMMON,
-    LocalCorrelation,
+    FittedBasket,
     StepLaw,
+    StochasticVols,
     VolFactor,
-    basket_state,
     common_and_gain,
     euler_step,
 )
+from elvjax.engines.joint.surfaces import PathSurfaces
+from elvjax.engines.paths import tables
+from elvjax.engines.paths.brownian import scan_steps
 from elvjax.localvol.surface import LocalVol
 from elvjax.numerics.sampling import NormalBlock
 
 # The local correlation's range: from nearly the least valid correlation, to a gain of about 1.6.
-_BOUNDS = (0.01, 2.5)
+_LEAST, _MOST = 0.01, 2.5
 _GAIN_POWER = 16
-# A bin's value is tied to each neighbour's as firmly as this many particles would pull on it.
-_STIFFNESS = 10.0
 # Where the correlation hardly moves the basket, this weight keeps it near the pattern's.
 _PRIOR = 0.005
 
 
 class LocalVolTargets(eqx.Module):
-    """What the particles must match: the local vols of the members and of their basket.
+    """What the particles must match: the local vols of the members, and of any `basket`.
 
-    `deviations` holds each as a table (see `tables`) of vol times the root of the step's length,
-    with the basket in the last row. `weights` are the members' shares of the basket's forward.
+    `deviations` holds each at the nodes of a table, as vol times the root of the step's length,
+    with the basket in the last row.
     """
 
     times: Float[Array, " time"]
     family: CorrelationFamily
-    weights: Float[Array, " name"]
+    basket: FittedBasket | None
     widths: Float[Array, "step row"]
     deviations: Float[Array, "step row node"]
 
     @staticmethod
-    def of(
-        members: LocalVol,
-        basket: LocalVol,
-        matrix: Float[Array, "name name"],
-        weights: Float[Array, " name"],
-        times: Float[Array, " time"],
-    ) -> "LocalVolTargets":
-        """Return the local vols of `members` and `basket`, tabulated on the steps between `times`.
+    def of(surfaces: PathSurfaces, times: Float[Array, " time"]) -> "LocalVolTargets":
+        """Return the local vols of `surfaces`, tabulated on the steps between `times`."""
 
-        `matrix` is the correlation matrix that the fit starts from and then raises or lowers.
-        `weights` are the members' shares of the basket's forward.
-        """
+        def tabulated(surface: LocalVol, start: Array, end: Array) -> tuple[Array, Array]:
+            width = tables.width(surface, end)
+            variances = surface.mean_variance(start, end, width * tables.NODES)
+            return width, jnp.sqrt(variances * (end - start))
 
         def by_step(surface: LocalVol) -> tuple[Array, Array]:
-            widths = jax.vmap(tables.width, (None, 0))(surface, times[1:])
-            sizes = jax.vmap(tables.step_deviations, (None, 0, 0))(surface, times[:-1], times[1:])
-            return widths, sizes
+            return jax.vmap(tabulated, (None, 0, 0))(surface, times[:-1], times[1:])
 
-        widths, deviations = jax.tree.map(
-            lambda own, whole: jnp.concatenate([own, whole[:, None]], axis=1),
-            jax.vmap(by_step, out_axes=1)(members),
-            by_step(basket),
-        )
-        return LocalVolTargets(
-            times, CorrelationFamily.through(matrix), weights, widths, deviations
-        )
+        rows, basket = jax.vmap(by_step, out_axes=1)(surfaces.members), None
+        if surfaces.basket is not None:
+            rows = jax.tree.map(
+                lambda own, whole: jnp.concatenate([own, whole[:, None]], axis=1),
+                rows,
+                by_step(surfaces.basket),
+            )
+            basket = FittedBasket(surfaces.weights, surfaces.basket.lamperti)
+        return LocalVolTargets(times, CorrelationFamily.through(surfaces.matrix), basket, *rows)
 
 
 class ParticleFit(NamedTuple):
     """Holds the fitted dynamics, and two records of the particles that gave them.
 
-    `states` are their log prices near half time and at the expiry. `at_bounds` holds, for each
-    step, the shares of particles whose bin needed: a correlation below the least allowed, one above
-    the greatest, and more variance than even the greatest scaling of the vols gives.
+    `states` are their log prices at the `checked_times`. `at_bounds` holds the mean shares of the
+    particles whose bin needed: a correlation below the least allowed, one above the greatest, and
+    more variance than even the greatest scaling of the vols gives.
     """
 
-    dynamics: LocalCorrelation
+    dynamics: StochasticVols
     states: Float[Array, "check name path"]
-    at_bounds: Float[Array, "step 3"]
+    at_bounds: Float[Array, " 3"]
 
 
-def matching_steps(steps: int) -> np.ndarray:
-    """Return the indices of the step that ends near half time and of the last, out of `steps`.
-
-    The worst-of puts are matched to the model's after these two. Steps are taken to be even in the
-    square root of time.
-    """
-    return np.array([round(steps * math.sqrt(0.5)) - 1, steps - 1])
+def checked_times(times: Float[Array, " time"]) -> Float[Array, " check"]:
+    """Return the one of `times` that is nearest to half of the last, and then the last."""
+    return times[jnp.array([jnp.argmin(jnp.abs(times - times[-1] / 2)), -1])]
 
 
 def fit_particles(targets: LocalVolTargets, factor: VolFactor, block: NormalBlock) -> ParticleFit:
@@ -120,50 +109,55 @@ def fit_particles(targets: LocalVolTargets, factor: VolFactor, block: NormalBloc
 
     `factor` is the common vol factor, and `block` holds the normals that drive the particles. On
     each step they move half-way with the previous tables. The leverage is corrected to give each
-    member its local variance there, and the correlation to give the basket its own. They then take
+    member its local variance there, and the correlation to give any basket its own. They then take
     the whole step.
     """
-    family, weights = targets.family, targets.weights
-    names, steps = len(weights), len(targets.widths)
+    family, basket, times = targets.family, targets.basket, targets.times
+    names = len(family.residual)
 
     def advance(carry: tuple, step: tuple, normals: Array) -> tuple[tuple, tuple]:
         now, mean_squares, local_correlation, halfway = carry
         (states, factors), (widths, local, law, is_halfway) = now, step
-        own, whole = widths[:-1], widths[-1:]
-        places = tables.locate(states, own)
-        levels = tables.locate(basket_state(weights, states), whole)
-        common, gain = common_and_gain(tables.interpolate(local_correlation, levels)[0])
+        own, whole = widths[:names], widths[names:]
+        places, common, gain = tables.locate(states, own), family.given[None], jnp.ones(1)
+        levels, correlations, at_bounds = None, None, jnp.zeros(3)
+        if basket is not None:
+            levels = basket.locate(states, whole)[0]
+            common, gain = common_and_gain(_as_spline(local_correlation), levels)
         multiplier = (law.multiplier(factors) * gain)[None]
         half_shocks = math.sqrt(0.5) * family.shocks(common, normals[:-1])
 
         def half_step(mean_squares: Array) -> tuple[Array, Array, Array]:
-            table = local[:-1] * jax.lax.rsqrt(tables.bins_to_nodes(mean_squares))
-            deviations = tables.interpolate(table, places) * multiplier
+            leveraged = local[:names] * jax.lax.rsqrt(bins.to_nodes(mean_squares))
+            table = tables.spline(leveraged, through=False)
+            deviations = tables.read(table, places)[0] * multiplier
             return table, deviations, states + deviations * (half_shocks - deviations / 4)
 
         _, deviations, middles = half_step(mean_squares)
-        mean_squares = _updated_mean_squares(mean_squares, local[:-1], own, deviations, middles)
+        mean_squares = _updated_mean_squares(mean_squares, local[:names], own, deviations, middles)
         table, deviations, middles = half_step(mean_squares)
-        local_correlation, at_bounds = _updated_local_correlation(
-            targets, local_correlation, common, local[-1:], whole, deviations, middles
-        )
-        common, new_gain = common_and_gain(tables.interpolate(local_correlation, levels)[0])
-        now = euler_step(family, law, now, deviations * (new_gain / gain)[None], common, normals)
+        if levels is not None:
+            local_correlation, at_bounds = _updated_local_correlation(
+                targets, local_correlation, common, local[names:], whole, deviations, middles
+            )
+            correlations = _as_spline(local_correlation)
+            common, new_gain = common_and_gain(correlations, levels)
+            deviations *= (new_gain / gain)[None]
+        now = euler_step(family, law, now, deviations, common, normals[:-1], normals[-1])
         carry = (now, mean_squares, local_correlation, jnp.where(is_halfway, now[0], halfway))
-        return carry, (StepLaw(own, table, whole, local_correlation, law), at_bounds)
+        return carry, (StepLaw(widths, table, correlations, law), at_bounds)
 
-    states = jnp.zeros((names, block.size))
-    pattern = jnp.full((1, tables.BINS + 1), jnp.clip(family.given, *_BOUNDS))
-    start = ((states, jnp.zeros(block.size)), jnp.ones((names, tables.BINS + 1)), pattern, states)
-    inputs = (
-        targets.widths,
-        targets.deviations,
-        factor,
-        np.arange(steps) == matching_steps(steps)[0],
-    )
-    end, (laws, at_bounds) = scan_steps(advance, start, inputs, targets.times, block)
-    dynamics = LocalCorrelation(targets.times, family, weights, laws)
-    return ParticleFit(dynamics, jnp.stack([end[-1], end[0][0]]), at_bounds)
+    states, ones = jnp.zeros((names, block.size)), jnp.ones((names, bins.BINS + 1))
+    pattern = ones[:1] * jnp.clip(family.given, _LEAST, HIGHEST_COMMON)
+    start = ((states, jnp.zeros(block.size)), ones, pattern, states)
+    inputs = targets.widths, targets.deviations, factor, times[1:] == checked_times(times)[0]
+    end, (laws, at_bounds) = scan_steps(advance, start, inputs, times, block, names + 1)
+    records = jnp.stack([end[-1], end[0][0]]), jnp.diff(times) @ at_bounds / times[-1]
+    return ParticleFit(StochasticVols(times, family, basket, laws), *jax.lax.stop_gradient(records))
+
+
+def _as_spline(by_bin: Float[Array, "1 bin"]) -> Float[Array, "1 cell 3"]:
+    return tables.spline(bins.to_nodes(by_bin), through=False)
 
 
 def _updated_mean_squares(
@@ -181,9 +175,9 @@ def _updated_mean_squares(
     `widths`.
     """
     places = tables.locate(middles, widths)
-    ratios = (deviations / tables.interpolate(local, places)) ** 2
-    counts, totals = (tables.bin_sums(places, one) for one in (jnp.ones_like(ratios), ratios))
-    return _whittaker_means(mean_squares * totals, counts)
+    ratios = (deviations / tables.read(tables.spline(local, through=False), places)[0]) ** 2
+    counts, totals = (bins.bin_sums(places, one) for one in (jnp.ones_like(ratios), ratios))
+    return bins.whittaker_means(mean_squares * totals, counts)
 
 
 def _updated_local_correlation(
@@ -200,35 +194,26 @@ def _updated_local_correlation(
     The step aims to give the basket its local vol times root time, tabulated in `local` at the
     scale `width`. `common` is each particle's present correlation parameter, `deviations` its
     members' vols times root time, and `middles` their log prices at mid-step. The table is smoothed
-    and clipped to `_BOUNDS`. A second result holds the three shares of `ParticleFit.at_bounds`.
+    and clipped to its range. A second result holds the three shares of `ParticleFit.at_bounds`.
     """
-    values = targets.weights[:, None] * jnp.exp(middles)
-    level = name_sum(values)[None]
-    places = tables.locate(jnp.log(level), width)
-    exposures = values * deviations / (level * tables.interpolate(local, places))
+    assert targets.basket is not None
+    is_spread = targets.basket.lamperti is not None
+    places, exposures = targets.basket.locate(middles, width)
+    exposures *= deviations / tables.read(tables.spline(local, through=False), places)[0]
     apart, together = targets.family.variance_range(exposures)
-    miss = 1 - apart - common * (together - apart) + _PRIOR * (targets.family.given - common)
+    miss = 1 - apart - common * (together - apart)
     # The gain's slope is the whole variance, which is the greater, so it takes over gradually.
-    slope = together - apart * (1 - common**_GAIN_POWER) + _PRIOR
+    slope = together - apart * (1 if is_spread else 1 - common**_GAIN_POWER)
     counts, slopes, misses = (
-        tables.bin_sums(places, one[None]) for one in (jnp.ones_like(miss), slope, miss)
+        bins.bin_sums(places, one[None]) for one in (jnp.ones_like(miss), slope, miss)
     )
-    wanted = _whittaker_means(local_correlation * slopes + misses, slopes)
-    beyond = jnp.concatenate([wanted < _BOUNDS[0], wanted > HIGHEST_COMMON, wanted > _BOUNDS[1]])
-    return jnp.clip(wanted, *_BOUNDS), jnp.sum(beyond * counts, axis=1) / len(common)
-
-
-def _whittaker_means(
-    totals: Float[Array, "row bin"], weights: Float[Array, "row bin"]
-) -> Float[Array, "row bin"]:
-    """Return each bin's mean, `totals` / `weights`, smoothed so sparse bins follow neighbours.
-
-    The result f minimises sum w (f - total / w)^2 + stiffness sum (f[k + 1] - f[k])^2, which is
-    Whittaker smoothing. It is flat where there are no particles.
-
-    Source, cited at second hand: Eilers (2003), A perfect smoother.
-    """
-    below = jnp.full(totals.shape, -_STIFFNESS).at[:, 0].set(0.0)
-    above = below[:, ::-1]
-    diagonal = weights - below - above
-    return jax.lax.linalg.tridiagonal_solve(below, diagonal, above, totals[..., None])[..., 0]
+    if is_spread:
+        # A spread's variance mostly falls as the correlation rises, but not at every level.
+        signs = slopes * jax.lax.rsqrt(slopes**2 + (0.1 * counts) ** 2 + 1e-12)
+        slopes, misses = signs * slopes, signs * misses
+    priors = _PRIOR * counts
+    totals = local_correlation * slopes + misses + priors * targets.family.given
+    wanted = bins.whittaker_means(totals, slopes + priors)
+    most = HIGHEST_COMMON if is_spread else _MOST
+    beyond = jnp.concatenate([wanted < _LEAST, wanted > HIGHEST_COMMON, wanted > most])
+    return jnp.clip(wanted, _LEAST, most), jnp.sum(beyond * counts, axis=1) / len(common)

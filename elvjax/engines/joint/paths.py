@@ -6,13 +6,13 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from elvjax.engines.joint.correlation import CorrelationFamily, name_sum
 from elvjax.engines.joint.dynamics import Trajectories
-from elvjax.engines.paths.crossing import BrownianBridges, positive_part
+from elvjax.engines.joint.looks import Looks
+from elvjax.engines.paths.crossing import BrownianBridges, height
 from elvjax.model.basket_model import BasketModel
-from elvjax.numerics.kinks import ramp
 from elvjax.products.monitoring import BarrierMonitor
 from elvjax.products.paths import SamplePaths
 from elvjax.products.underlying import Underlying
@@ -58,6 +58,10 @@ class PathCalendar(eqx.Module):
             times, marks, basket.curve.discount(times), legs, prices, amounts,
             basket.leg_count, basket.two_sided, jnp.size(basket.ex_dates) > 0,
         )  # fmt: skip
+
+    def drops(self) -> Bool[Array, " step"] | None:
+        """Return whether each step ends on a cash dividend, or None if there are none."""
+        return (self.prices[0] != self.prices[1]).any(axis=1)[1:] if self.has_drops else None
 
     def parts(self, underlying: Underlying) -> Float[Array, "2 time name"]:
         """Return each member's forward times its weight in `underlying`, at each time.
@@ -120,29 +124,27 @@ class JointPaths(SamplePaths):
     def no_touch(self, barrier: BarrierMonitor) -> Float[Array, "step path"]:
         """Return the probability that each path touches no barrier during each step.
 
-        It comes from Brownian bridges between the step's ends. A barrier that is watched at an
-        interval is first moved away by the continuity correction.
+        It comes from Brownian bridges between the step's ends. `looks` says how a barrier is
+        watched at an interval.
         """
         underlying = self.underlying if barrier.underlying is None else barrier.underlying
-        lengths = jnp.diff(self.times)[:, None, None]
+        looks = None if barrier.interval is None else Looks.of(barrier.interval, self.times)
+        drops = self.calendar.drops()
 
         def survival(bridges: BrownianBridges, level: Array, up: Array) -> Array:
-            target = self._height(underlying, level)
-            shifts = barrier.overshoot(bridges.variances / lengths)
-            first, last = ((target - end) * up + shifts for end in (bridges.starts, bridges.ends))
-            # Before the expiry a kink is shared by two bridges, whose product is smooth.
-            scale = jnp.sqrt(bridges.variances[-1:].mean(axis=-1, keepdims=True))
-            last = jnp.concatenate([positive_part(last[:-1]), ramp(last[-1:], scale, tie=0.0)])
-            by_row = bridges.survival(target, positive_part(first) * last)
-            return _joint_survival(by_row, self._dependence())
+            target, shifts = self._height(underlying, level), (0.0, 0.0)
+            if looks is not None:
+                first, last = ((target - end) * up for end in (bridges.starts, bridges.ends))
+                shifts = looks.shifts(first, last, bridges.variances)
+            by_row = bridges.survival(target, up, drops, shifts)
+            return _joint_survival(by_row, self._correlation())
 
         safe = jnp.ones(self.levels[1:].shape)
         for level, up in barrier.sides():
             safe *= self._on_bridges(underlying, up, survival, level, up)
-        if not self.calendar.has_drops:
-            return safe
-        # A drop can cross a barrier, and after the last step no later one would notice.
-        return safe.at[-1].multiply(~barrier.is_touched(self.watched_levels(barrier)[-1]))
+        if looks is not None:
+            return looks.survival(safe, self.look(barrier, looks.places))
+        return self.after_last_drop(barrier, safe, drops)
 
     def extreme(self, up: Float[ArrayLike, ""]) -> Float[Array, " path"]:
         """Return a draw of each path's highest (`up` is 1) or lowest (-1) level over its life.
@@ -154,13 +156,13 @@ class JointPaths(SamplePaths):
 
         def draw(bridges: BrownianBridges) -> Array:
             own, choice = jax.random.uniform(self.key, (2, *bridges.starts.shape), minval=1e-30)
-            shared = choice[:, :1] < self._dependence()[:, None]
+            shared = choice[:, :1] < self._correlation()[:, None] ** 2
             heights = bridges.extremes(up, jnp.where(shared, own[:, :1], own))
             return jnp.max(up * heights, axis=(0, 1)) * up
 
-        height = self._on_bridges(self.underlying, up, draw)
+        peak = self._on_bridges(self.underlying, up, draw)
         sign = self._sign(self.underlying)
-        level = height if self._is_absolute(self.underlying) else sign * jnp.exp(sign * height)
+        level = peak if self._is_absolute(self.underlying) else sign * jnp.exp(sign * peak)
         return jnp.maximum(up * level, up * self.levels[-1]) * up
 
     def log_variances(self) -> Float[Array, "step path"]:
@@ -242,12 +244,9 @@ class JointPaths(SamplePaths):
         before, after = self.calendar.parts(underlying)[..., None]
         return after[:-1] * self.ratios[:-1], before[1:] * self.ratios[1:]
 
-    def _dependence(self) -> Float[Array, "step #path"]:
-        """Return the square of the members' mean correlation by step, or 0 if that is negative.
-
-        It is the weight given to members crossing a barrier together, as against independently.
-        """
-        return jnp.maximum(self.family.mean_correlation(self.motion.common), 0.0) ** 2
+    def _correlation(self) -> Float[Array, "step #path"]:
+        """Return the members' mean correlation by step, or 0 if that is negative."""
+        return jnp.clip(self.family.mean_correlation(self.motion.common), 0.0, 1 - 1e-6)
 
     def _is_absolute(self, underlying: Underlying) -> bool:
         """Return whether the underlying is a long-short basket, whose level can cross zero."""
@@ -263,10 +262,7 @@ class JointPaths(SamplePaths):
         That is ln(level), or -ln(-level) for a short basket, or the level itself for a long-short
         one.
         """
-        if self._is_absolute(underlying):
-            return level
-        sign = self._sign(underlying)
-        return sign * jnp.log(jnp.maximum(sign * level, _TINY))
+        return height(level, self._sign(underlying), self._is_absolute(underlying))
 
 
 def _level(
@@ -282,18 +278,20 @@ def _level(
 
 
 def _joint_survival(
-    survivals: Float[Array, "step row path"], dependence: Float[Array, "step #path"]
+    survivals: Float[Array, "step row path"], correlation: Float[Array, "step #path"]
 ) -> Float[Array, "step path"]:
     """Return the probability that no member touches a barrier in a step, from each one's own.
 
-    `dependence`, from 0 to 1, interpolates between the product of the `survivals` (independent
-    members) and their least (members that move as one). This is a heuristic, which matters only
-    when two members are near the barrier together.
+    The `survivals` are joined one by one with Plackett's copula, which is smooth and runs from
+    their product to their least. Its odds ratio is ((1 + rho) / (1 - rho))^1.25 for the members'
+    `correlation` rho. This heuristic matters only when two are near the barrier at once.
     """
+    ratio = (1 - correlation) / (1 + correlation)
+    odds = ratio * jnp.sqrt(jnp.sqrt(ratio))
 
-    def include(both: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
-        return (both[0] * row, jnp.minimum(both[1], row)), None
+    def include(u: Array, v: Array) -> tuple[Array, None]:
+        apart = (1 - odds) * (2 * odds * (u + v - 2 * u * v) + (1 - odds) * (u - v) ** 2)
+        return 2 * u * v / (odds + (1 - odds) * (u + v) + jnp.sqrt(odds**2 + apart)), None
 
     rows = jnp.moveaxis(survivals, 1, 0)
-    (product, least), _ = jax.lax.scan(include, (rows[0], rows[0]), rows[1:], unroll=4)
-    return product + dependence * (least - product)
+    return jax.lax.scan(include, rows[0], rows[1:], unroll=4)[0]

@@ -20,7 +20,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from elvjax.engines.joint.paths import JointPaths
 from elvjax.engines.paths.runner import run_backward
-from elvjax.numerics.kinks import step
+from elvjax.numerics.kinks import ramp, step
 from elvjax.products.monitoring import BarrierMonitor
 from elvjax.products.paths import SamplePaths
 from elvjax.products.payoff import Payoff
@@ -121,15 +121,18 @@ class ExercisePolicy(NamedTuple):
 
         A choice is 1 for each date, payoff state and path on which the policy favours exercise. It
         is recorded on every date, but acted on only where exercise is allowed.
+
+        Exercise gains the predicted amount and a residual. In the derivatives the first is a kink.
+        The second jumps, but its mean is nearly 0, so a wide kernel smooths it with little bias.
         """
         features = _features(paths)
 
-        def decide(index: Array, _: Array, exercised: Array) -> tuple[Array, Array]:
+        def decide(index: Array, _: Array, exercised: Array) -> tuple[Array, Array, Array]:
             basis = _basis((features[index] - self.centres[index]) / self.scales[index])
-            choice = _candidates(payoff, exercised) * step(
-                self.coefficients[index] @ basis, tie=0.0
-            )
-            return choice, choice
+            gain, counted = self.coefficients[index] @ basis, _candidates(payoff, exercised)
+            choice = step(gain, tie=0.0, is_isolated=True)
+            control = _owner(payoff) * (ramp(gain, tie=0.0) - choice * gain)
+            return counted * choice, counted * choice, counted * control
 
         return run_backward(payoff, paths, decide)
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from elvjax.engines.joint.brownian import SPANS
-from elvjax.engines.paths.bridge import step_times
+from elvjax.engines.joint.looks import FEW_LOOKS, FIRST_LOOKS, first_looks
+from elvjax.engines.paths.times import nearest, step_count, step_times
 from elvjax.model.basket_model import BasketModel
 from elvjax.products.payoff import Payoff
 
@@ -23,29 +23,30 @@ _EVE = 1e-6
 class StepSchedule(eqx.Module):
     """How many steps a contract takes, and where they must end.
 
-    They end on the payoff's dates, and on the ex-dates too if `with_ex_dates`. `exercise_dates` is
-    the number of dates that stand for a right that can be used at any time, or 0.
+    They end on the payoff's dates and on a periodic barrier's first looks. If the payoff
+    `looks_between` its dates, they end on the ex-dates too. `exercise_dates` is the number of dates
+    that stand for a right that can be used at any time, or 0.
     """
 
     steps: int = eqx.field(static=True)
     exercise_dates: int = eqx.field(static=True)
-    with_ex_dates: bool = eqx.field(static=True)
+    looks_between: bool = eqx.field(static=True)
 
     @staticmethod
-    def of(basket: BasketModel, payoff: Payoff, usual: int, resolution: float) -> "StepSchedule":
-        """Return the schedule of time steps for a payoff, with at least `usual` * `resolution`.
-
-        If it is more, the count is half of that plus one for each payoff date, exercise date and
-        ex-date at which a step must end. It is rounded up to a multiple of 8.
-        """
+    def of(
+        basket: BasketModel, payoff: Payoff, usual: float, resolution: float, names: int
+    ) -> "StepSchedule":
+        """Return the schedule for a payoff on so many `names`, with `usual` steps at the least."""
         any_time = payoff.right is not None and payoff.right.allowed is None
         exercise_dates = math.ceil(_EXERCISE_DATES * resolution) if any_time else 0
         # On a payoff's own dates the forwards carry the dividends, wherever the steps end.
-        with_ex_dates = _looks_between_dates(payoff)
-        nodes = np.size(payoff.dates) + exercise_dates
-        nodes += np.size(basket.ex_dates) * (any_time + with_ex_dates)
-        steps = max(usual * resolution, nodes + usual * resolution / 2)
-        return StepSchedule(SPANS * math.ceil(steps / SPANS), exercise_dates, with_ex_dates)
+        looks_between = _looks_between_dates(payoff)
+        stops = np.size(payoff.dates) + exercise_dates
+        if payoff.barrier is not None and payoff.barrier.interval is not None:
+            # A trade with few looks spends its spare steps on them.
+            stops += max(FIRST_LOOKS, math.ceil(FEW_LOOKS - usual / 2))
+        stops += np.size(basket.ex_dates) * (any_time + looks_between)
+        return StepSchedule(step_count(usual, stops, names), exercise_dates, looks_between)
 
     def with_exercise_dates(self, basket: BasketModel, payoff: Payoff) -> Payoff:
         """Return the payoff with American exercise made Bermudan, or unchanged if not American.
@@ -73,18 +74,16 @@ class StepSchedule(eqx.Module):
         it the date's derivative, so theta can shorten the steps with no new fit.
         """
         nodes, dates = self._nodes(basket, payoff), jnp.asarray(payoff.dates)
-        places, marks = (jnp.abs(times[None] - one[:, None]).argmin(1) for one in (nodes, dates))
+        places, marks = nearest(times, nodes), nearest(times, dates)
         moves = jnp.where(jnp.diff(places, prepend=0) > 0, nodes - times[places], 0.0)
         return times.at[places].add(moves), marks
 
     def _nodes(self, basket: BasketModel, payoff: Payoff) -> Float[Array, " node"]:
-        """Return the sorted times at which a step must end.
-
-        They are the payoff's dates, and the ex-dates if `with_ex_dates`. An ex-date after the
-        expiry becomes a repeat of the expiry.
-        """
+        """Return the sorted times at which a step must end. A late ex-date repeats the expiry."""
         dates = jnp.asarray(payoff.dates)
-        if not (self.with_ex_dates and np.size(basket.ex_dates)):
+        if payoff.barrier is not None and payoff.barrier.interval is not None:
+            dates = _merged(dates, first_looks(payoff.barrier.interval, dates[-1]))
+        if not (self.looks_between and np.size(basket.ex_dates)):
             return dates
         return _merged(dates, jnp.where(basket.ex_dates < dates[-1], basket.ex_dates, dates[-1]))
 
@@ -94,8 +93,8 @@ def _merged(dates: Float[Array, " date"], others: Float[Array, " other"]) -> Flo
 
     An entry of `others` within 1e-9 of a date is set to that date.
     """
-    nearest = dates[jnp.abs(dates[None] - others[:, None]).argmin(axis=1)]
-    return jnp.sort(jnp.append(dates, jnp.where(jnp.abs(others - nearest) < 1e-9, nearest, others)))
+    near = dates[nearest(dates, others)]
+    return jnp.sort(jnp.append(dates, jnp.where(jnp.abs(others - near) < 1e-9, near, others)))
 
 
 def _looks_between_dates(payoff: Payoff) -> bool:

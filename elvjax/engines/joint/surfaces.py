@@ -5,21 +5,60 @@ no rates and no dividends.
 """
 
 import dataclasses
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from elvjax.kernels.gaussian import Gaussian
+from elvjax.kernels.gaussian import Gaussian, MatrixGaussian
 from elvjax.localvol.dupire import build_surface
 from elvjax.localvol.surface import LocalVol
 from elvjax.market.curve import RateCurve
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.building import kernel_term
+from elvjax.numerics.programs import stored_jit
 
 
-def driftless(basket: BasketModel, values: Float[Array, " leg"]) -> BasketModel:
+class PathSurfaces(NamedTuple):
+    """What joint paths must keep: the local vols of the `members`, and of any `basket` of them.
+
+    `weights` are their forward values in that basket, and `matrix` is their correlation, which a
+    fit to the basket starts from.
+    """
+
+    members: LocalVol
+    basket: LocalVol | None
+    weights: Float[Array, " name"]
+    matrix: Float[Array, "name name"]
+
+
+@functools.partial(stored_jit, static_argnames="follows_index")
+def path_surfaces(
+    whole: BasketModel,
+    legs: Int[ArrayLike, " name"],
+    years: Float[ArrayLike, ""],
+    follows_index: bool,
+) -> PathSurfaces:
+    """Return the local vols out to `years` of the `legs` of a basket that `driftless` made."""
+    members = jax.lax.map(lambda leg: build_surface(member_model(whole, leg), years), legs)
+    pairs, identity, kernel = jnp.ix_(legs, legs), jnp.eye(len(legs)), whole.kernels.kernel(0)
+    if follows_index:
+        # A trace of independence leaves the correlation a direction in which to fall.
+        matrix = 0.99 * whole.correlation(years)[pairs] + 0.01 * identity
+        return PathSurfaces(members, build_surface(whole, years), whole.shares[legs], matrix)
+    if len(legs) > 1 and isinstance(kernel, MatrixGaussian):
+        matrix = kernel.correlation[pairs]
+    else:
+        matrix = identity + (len(legs) > 1 and (1 - identity) * kernel.states().correlations[0])
+    return PathSurfaces(members, None, whole.shares[legs], matrix)
+
+
+def driftless(
+    basket: BasketModel, values: Float[Array, " leg"], two_sided: bool = False
+) -> BasketModel:
     """Return a copy of the basket with spots of 1, no rates or dividends, and `values` as shares.
 
     The smiles and the correlation are kept, so it describes the prices over their forwards.
@@ -37,7 +76,7 @@ def driftless(basket: BasketModel, values: Float[Array, " leg"]) -> BasketModel:
         ex_dates=np.zeros(0),
         index_weights=jnp.zeros((0, legs)),
         curve=RateCurve.flat(0.0),
-        two_sided=False,
+        two_sided=two_sided,
     )
 
 
@@ -48,13 +87,3 @@ def member_model(basket: BasketModel, leg: Int[Array, ""]) -> BasketModel:
         surface=jax.tree.map(lambda leaf: leaf[leg][None], basket.surface),
         kernels=kernel_term(Gaussian(0.0)),
     )
-
-
-def member_surfaces(
-    basket: BasketModel, legs: Int[Array, " name"], years: Float[Array, ""]
-) -> LocalVol:
-    """Return the Dupire local vol of each of the `legs` out to `years`, stacked on a first axis.
-
-    Each is that of the leg's price over its forward.
-    """
-    return jax.lax.map(lambda leg: build_surface(member_model(basket, leg), years), legs)

@@ -9,11 +9,13 @@ exp(-2 a b / v). QuantLib's `MCBarrierEngine` credits this correction to Beagleh
 the slope of the local vol is our own heuristic.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from elvjax.numerics.kinks import ramp
 
 Steps = Float[Array, "step *row path"]
 
@@ -31,14 +33,31 @@ class BrownianBridges(NamedTuple):
     variances: Steps
     vol_slopes: Float[Array, "step *row #path"]
 
-    def survival(self, barrier: Float[Array, ""], distance_product: Steps) -> Steps:
+    def survival(
+        self,
+        barrier: Float[Array, ""],
+        up: Float[ArrayLike, ""],
+        drops: Bool[Array, " step"] | None,
+        shifts: tuple[Any, Any] = (0.0, 0.0),
+    ) -> Steps:
         """Return the probability 1 - exp(-2 a b / variance) that each bridge misses a barrier.
 
-        `barrier` is in the units of `starts`, and sets where the local vol is read.
-        `distance_product` is a b, the product of its distances from the two ends, with 0 for an end
-        beyond it.
+        `barrier` is a height, which lies above if `up` is 1 and below if it is -1. a and b are its
+        distances from the two ends plus `shifts`, and are 0 for an end beyond it. Their kinks are
+        smoothed in the derivatives only at the expiry and on each side of the cash dividends that
+        end the steps `drops`. Elsewhere two bridges share a kink, and their product is smooth.
         """
-        exponent = 2 * distance_product / self._variances_toward(barrier)
+        first = (barrier - self.starts) * up + shifts[0]
+        last = (barrier - self.ends) * up + shifts[1]
+        scales = jnp.sqrt(self.variances.mean(axis=-1, keepdims=True))
+        if drops is None:
+            at_expiry = ramp(last[-1:], scales[-1:], tie=0.0)
+            first, last = _positive(first), jnp.concatenate([_positive(last[:-1]), at_expiry])
+        else:
+            drops = jnp.expand_dims(drops, range(1, scales.ndim))
+            first = ramp(first, scales * jnp.roll(drops, 1, axis=0).at[0].set(False), tie=0.0)
+            last = ramp(last, scales * drops.at[-1].set(True), tie=0.0)
+        exponent = 2 * first * last / self._variances_toward(barrier)
         return 1 - jnp.exp(-jnp.minimum(exponent, 50.0))
 
     def extremes(self, up: Float[ArrayLike, ""], uniforms: Steps) -> Steps:
@@ -65,6 +84,15 @@ class BrownianBridges(NamedTuple):
         return self.variances * jnp.exp(change * jax.lax.rsqrt(1 + change**2))
 
 
-def positive_part(x: Float[Array, "*n"]) -> Float[Array, "*n"]:
+def height(level: Float[Array, "*n"], sign: Float[Array, ""], absolute: bool) -> Float[Array, "*n"]:
+    """Return `level` in the coordinate of the bridges, which rises with the level.
+
+    That is ln(level), or -ln(-level) for a basket whose `sign` is -1, or the level itself for one
+    that can cross zero and so is `absolute`.
+    """
+    return level if absolute else sign * jnp.log(jnp.maximum(sign * level, 1e-100))
+
+
+def _positive(x: Float[Array, "*n"]) -> Float[Array, "*n"]:
     """Return max(x, 0), with a slope of 0 at 0 and no smoothing of its derivatives."""
     return jnp.where(x > 0, x, 0.0)

@@ -1,29 +1,42 @@
 """The engine `local-vol-mc`: Monte Carlo on a basket's local volatility."""
 
+import math
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from elvjax.engines.engine import Contract, SurfaceEngine
-from elvjax.engines.paths.bridge import bridge_increments, step_count, step_times
-from elvjax.engines.paths.motion import GirsanovDrift, local_motion, stochastic_motion
+from elvjax.engines.paths import girsanov
+from elvjax.engines.paths.brownian import normals_needed
+from elvjax.engines.paths.crossing import height
+from elvjax.engines.paths.motion import BarrierHeights, local_motion, stochastic_motion
 from elvjax.engines.paths.runner import path_values
 from elvjax.engines.paths.sample import LocalVolPaths
 from elvjax.engines.paths.step import StepTable
+from elvjax.engines.paths.times import refinement, step_count, step_times
 from elvjax.engines.pde.leverage import calibrate_leverage
 from elvjax.engines.pde.limits import spread_refusal, spread_validity
 from elvjax.localvol.stochastic import StochasticLocalVol
 from elvjax.localvol.surface import LocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares
-from elvjax.numerics.sampling import Estimate, Sampler, replicate_means, summarise
+from elvjax.numerics.sampling import Estimate, replicate_means, summarise
 from elvjax.products.payoff import Payoff
 from elvjax.products.underlying import Underlying
 
-# Beside a barrier, a bump to a path fades over this share of the time to expiry.
-_FADING_SHARE = 0.1
+# The usual steps are the root of the paths, so that the bias falls with the noise, within these.
+_FEWEST_STEPS, _MOST_STEPS = 64, 256
+
+
+class PathSetup(eqx.Module):
+    """`validity` multiplies the price, and is 1 or NaN. `least_steps` are for a resolution of 1."""
+
+    validity: Float[ArrayLike, ""]
+    least_steps: float = eqx.field(static=True)
+    is_closely_watched: bool = eqx.field(static=True)
 
 
 class LocalVolMonteCarlo(SurfaceEngine):
@@ -44,9 +57,11 @@ class LocalVolMonteCarlo(SurfaceEngine):
         basket: BasketModel,
         payoff: Payoff,
         underlying: Underlying,
-    ) -> Float[ArrayLike, ""]:
-        """Return the factor for the price: 1, or NaN if a traced spread is too wide."""
-        return spread_validity(basket, payoff)
+    ) -> PathSetup:
+        widths = model.selection(shares).at_expiry(payoff.years).main_widths()
+        least = _FEWEST_STEPS / 2 * refinement(widths, payoff.years, 1.0)
+        validity = spread_validity(basket, payoff)
+        return PathSetup(validity, least, bool(girsanov.is_closely_watched(payoff)))
 
     def dimensions(
         self,
@@ -57,18 +72,15 @@ class LocalVolMonteCarlo(SurfaceEngine):
         stochastic_vol: StochasticLocalVol | None,
         setup: Any,
     ) -> int:
-        """Return the normals that a path needs: one a time step, or two with stochastic vol."""
-        factors = 1 if stochastic_vol is None else 2
-        return factors * step_count(
-            jnp.size(payoff.dates) + len(basket.forwards.ex_dates), paths, resolution
-        )
+        """Return the normals that a path needs: for one motion, or with stochastic vol for two."""
+        usual = max(min(math.sqrt(paths), _MOST_STEPS), _FEWEST_STEPS, setup.least_steps)
+        stops = jnp.size(payoff.dates) + len(basket.forwards.ex_dates)
+        steps = step_count(usual * resolution, stops)
+        return normals_needed(steps, 1 if stochastic_vol is None else 2)
 
     def value_on(self, surface: LocalVol, contract: Contract) -> Estimate:
-        assert contract.sampler is not None
-        value, error = path_average(
-            surface, contract.payoff, contract.sampler, contract.stochastic_vol
-        )
-        return Estimate(value * contract.setup, error)
+        value, error = path_average(surface, contract)
+        return Estimate(value * contract.setup.validity, error)
 
 
 class _StateMap(NamedTuple):
@@ -99,51 +111,48 @@ class _StateMap(NamedTuple):
         )
 
 
-def path_average(
-    surface: LocalVol, payoff: Payoff, sampler: Sampler, stochastic_vol: StochasticLocalVol | None
-) -> Estimate:
+def path_average(surface: LocalVol, contract: Contract) -> Estimate:
     """Return a payoff's present value and standard error, by Monte Carlo on a local vol.
 
-    `sampler` sets the number of paths and steps, and `stochastic_vol` adds a variance factor. The
-    control variate is the level at expiry, or for an Asian a call on a proxy of the average. With a
-    barrier, a `GirsanovDrift` lowers the noise of the Greeks and leaves the price alone.
+    The contract's sampler sets the number of paths and steps. The control variate is the level at
+    expiry, or for an Asian a call on a proxy of the average.
     """
-    dates = jnp.asarray(payoff.dates)
-    leverage, steps = None, sampler.dimensions
+    payoff, sampler, stochastic_vol = contract.payoff, contract.sampler, contract.stochastic_vol
+    assert sampler is not None
+    dates, leverage, factors = jnp.asarray(payoff.dates), None, 1
     if stochastic_vol is not None:
-        leverage, steps = calibrate_leverage(surface, stochastic_vol, dates[-1]), steps // 2
+        leverage, factors = calibrate_leverage(surface, stochastic_vol, dates[-1]), 2
+    steps = (sampler.dimensions - normals_needed(0, factors)) // factors
     stops = jnp.concatenate([dates, surface.ex_dates_among(dates)])
     order = jnp.argsort(jax.lax.stop_gradient(stops))
     times, places = step_times(stops[order], steps)
     marks = places[jnp.argsort(order)[: len(dates)]]
-    tables = jax.vmap(StepTable.of, (None, None, 0, 0))(surface, leverage, times[:-1], times[1:])
+    tables = StepTable.by_step(surface, leverage, times)
     after = before = _StateMap.of(surface, times, before=False)
     drops = None
     if jnp.size(surface.ex_dates):
         before, drops = _StateMap.of(surface, times, before=True), surface.is_ex_date(times[1:])
     forwards, units, origins, stretch = after
     discounts = surface.discount(times)
-    typical = jax.vmap(StepTable.at, (0, None))(tables, jnp.zeros(1)).size[:, 0]
+    typical = jax.vmap(StepTable.at, (0, None))(tables, jnp.zeros((1, 1))).size.ravel()
 
-    lengths = jnp.diff(times)
-    pulls = -jnp.expm1(-lengths / (_FADING_SHARE * times[-1]))
-    girsanov = None
-    if payoff.barrier is not None:
-        girsanov = GirsanovDrift(pulls, origins[:-1, 0], stretch[:-1, 0])
+    barriers = None
+    if payoff.barrier is not None and contract.setup.is_closely_watched:
+        levels = height(jnp.asarray(payoff.barrier.levels), jnp.sign(forwards[0]), surface.absolute)
+        levels, per_look = (
+            jnp.tile(levels, (steps, 1)),
+            girsanov.steps_per_look(payoff.barrier, times),
+        )
+        barriers = BarrierHeights(origins[:-1, 0], stretch[:-1, 0], levels, per_look)
 
     def simulate(replicate: Array, block: Array) -> tuple[LocalVolPaths, Array]:
-        normals = sampler.normals(replicate, block).T
+        normals = sampler.block(replicate, block)
         if stochastic_vol is None:
-            shocks = bridge_increments(normals, times)
-            motion = local_motion(tables, girsanov, shocks)
+            motion = local_motion(tables, barriers, times, normals)
         else:
-            shocks, others = (
-                bridge_increments(normals[::2], times),
-                bridge_increments(normals[1::2], times),
-            )
-            motion = stochastic_motion(tables, girsanov, shocks, others, lengths, stochastic_vol)
-        states, moves = jnp.pad(motion.states, ((1, 0), (0, 0))), motion.moves
-        weights = jnp.ones(1) if motion.log_weights is None else jnp.exp(motion.log_weights.sum(0))
+            motion = stochastic_motion(tables, barriers, times, normals, stochastic_vol)
+        states, moves = jax.tree.map(lambda leaf: leaf[:, 0], (motion.states, motion.moves))
+        states, weights = jnp.pad(states, ((1, 0), (0, 0))), jnp.exp(motion.log_weights.sum(0))
         growth = states if surface.absolute else jnp.expm1(states)
         paths = LocalVolPaths(
             times=times,
@@ -157,7 +166,7 @@ def path_average(
             drifts=moves.drift,
             variances=(stretch[1:] * moves.size) ** 2,
             vol_slopes=2 * moves.skew / (stretch[1:] * moves.size**2),
-            shocks=shocks,
+            shocks=motion.shocks,
             typical=typical * stretch[1:, 0],
             key=jax.random.fold_in(sampler.key(replicate, block), 1),
             absolute=surface.absolute,
@@ -174,10 +183,8 @@ def path_average(
         return paid * weights, weights, jnp.stack([hedge, hedge * fixed, hedge**2], axis=1)
 
     paid, weights, controls = replicate_means(moments, sampler)
-    mean = jax.lax.stop_gradient(paid.mean())
-    return summarise(
-        paid - mean * (weights - 1) - _regression_slope(mean, controls) * controls[:, 0]
-    )
+    slope = _regression_slope(jax.lax.stop_gradient(paid.mean()), controls)
+    return summarise(girsanov.centred(paid, weights) - slope * controls[:, 0])
 
 
 def _regression_slope(paid: Float[Array, ""], controls: Float[Array, "replicate 3"]) -> Array:

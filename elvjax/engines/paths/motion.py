@@ -1,84 +1,82 @@
 """Paths of the state, step by step, under local or stochastic-local volatility."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from elvjax.engines.paths import girsanov
+from elvjax.engines.paths.brownian import scan_steps
 from elvjax.engines.paths.step import Move, StepTable
 from elvjax.localvol.stochastic import StochasticLocalVol
+from elvjax.numerics.sampling import NormalBlock
 
 
-class GirsanovDrift(NamedTuple):
-    """A change of measure that lowers the noise in a barrier's Greeks, and leaves prices alone.
+class BarrierHeights(NamedTuple):
+    """Where closely watched barriers lie on each step, for the drift of `girsanov`.
 
-    The pathwise derivative of a barrier option is unbiased but noisy, since a small bump decides
-    whether a path near the barrier survives. So each step's shock gets a drift that undoes the
-    share `pull` of the bump in the path's height, origin + stretch * state. Girsanov's likelihood
-    ratio then reweights the path, which moves that part of the derivative into the weight.
+    A path's height is `origin` + `stretch` * its state, and `barriers` are heights too.
     """
 
-    pull: Float[Array, "*step"]
     origin: Float[Array, "*step"]
     stretch: Float[Array, "*step"]
+    barriers: Float[Array, "*step side"]
+    per_look: Float[Array, "*step"]
 
-    def drift(self, states: Array, response: Array) -> Array:
-        """Return the drift to add to each path's shock, to offset part of a bump in `states`.
-
-        `response` is how far one unit of shock moves the state. The drift's value is always 0: only
-        its derivatives count.
-        """
-        heights = self.origin + self.stretch * states
-        bump = heights - jax.lax.stop_gradient(heights)
-        return -bump * jax.lax.stop_gradient(self.pull / (self.stretch * response))
+    def drifts(
+        self, states: Float[Array, "1 path"], response: Float[Array, "1 path"]
+    ) -> Float[Array, "1 path"]:
+        """Return the drift of each path's shock, a unit of which moves its state by `response`."""
+        heights, deviations = self.origin + self.stretch * states, self.stretch * response
+        distances = (self.barriers[:, None, None] - heights[None]) / deviations[None]
+        return girsanov.undoing_shocks(heights, deviations, distances, self.per_look)
 
 
 class Motion(NamedTuple):
-    """Simulated paths: the state after each step, and the coefficients of that step.
+    """Simulated paths: the state after each step, that step's coefficients and its shock.
 
-    `log_weights` are the log likelihood ratios of a `GirsanovDrift`: 0, but with derivatives.
+    `log_weights` are the log likelihood ratios of `girsanov`: 0, but with derivatives.
     """
 
-    states: Float[Array, "step path"]
+    states: Float[Array, "step 1 path"]
     moves: Move
-    log_weights: Float[Array, "step path"] | None
+    shocks: Float[Array, "step path"]
+    log_weights: Float[Array, "step #path"]
 
 
 def local_motion(
-    tables: StepTable, girsanov: GirsanovDrift | None, shocks: Float[Array, "step path"]
+    tables: StepTable,
+    barriers: BarrierHeights | None,
+    times: Float[Array, " time"],
+    block: NormalBlock,
 ) -> Motion:
     """Simulate the basket's state from 0 under local vol, and return it after every step.
 
-    `tables` holds each step's coefficients, and `shocks` are standard normals. With `girsanov`, the
-    result also has the log likelihood ratios of that change of measure.
+    `tables` holds the coefficients of each step between `times`, and `block` the normals.
     """
 
-    def advance(states: Array, step: tuple) -> tuple[Array, Motion]:
-        table, girsanov, shocks = step
+    def advance(states: Array, step: tuple, shocks: Array) -> tuple[Array, Motion]:
+        table, barriers = step
         move = table.at(states)
-        shocks, log_weights = _with_drift(girsanov, states, move.size, shocks)
-        states += move.of(shocks)
-        return states, Motion(states, move, log_weights)
+        drifted, log_weights = _with_drift(barriers, states, move.size, shocks)
+        states += move.of(drifted)
+        return states, Motion(states, move, shocks[0], log_weights)
 
-    return jax.lax.scan(advance, jnp.zeros(shocks.shape[1]), (tables, girsanov, shocks))[1]
+    return scan_steps(advance, jnp.zeros((1, block.size)), (tables, barriers), times, block, 1)[1]
 
 
 def stochastic_motion(
     tables: StepTable,
-    girsanov: GirsanovDrift | None,
-    shocks: Float[Array, "step path"],
-    others: Float[Array, "step path"],
-    lengths: Float[Array, " step"],
+    barriers: BarrierHeights | None,
+    times: Float[Array, " time"],
+    block: NormalBlock,
     model: StochasticLocalVol,
 ) -> Motion:
     """Simulate the basket's state y (see `LocalVol`) from 0 under stochastic local vol.
 
-    Return the state after each step, that step's coefficients and, with `girsanov`, the log
-    likelihood ratios of that change of measure. `tables` has each step's coefficients by state, and
-    `lengths` the steps in years. `shocks` and `others` are independent standard normals. The first
-    drives the basket, and rho shocks + sqrt(1 - rho^2) others drives the variance factor. That
+    The arguments are those of `local_motion`. Of two independent shocks, the first drives the
+    basket, and rho times it plus sqrt(1 - rho^2) times the other drives the variance factor. That
     starts at 1, takes the quadratic-exponential step (Andersen, 2008), and is not returned.
 
     The part of the basket's shock that it shares with the variance factor is recovered from that
@@ -90,8 +88,9 @@ def stochastic_motion(
     shared = model.correlation
     apart = jnp.sqrt(1 + 1e-12 - jnp.square(shared))
 
-    def advance(now: tuple[Array, Array], step: tuple) -> tuple[tuple[Array, Array], Any]:
-        (states, factors), (table, girsanov, shocks, others, years) = now, step
+    def advance(now: tuple[Array, Array], step: tuple, normals: Array) -> tuple[tuple, Motion]:
+        (states, factors), (table, barriers, years) = now, step
+        shocks, others = normals[:1], normals[1:]
         later = model.advance(factors, years, shared * shocks + apart * others)
         innovation = later - factors - model.mean_reversion * model.memory(years) * (1 - factors)
         innovation *= (1 + model.mean_reversion * years / 2) / (noise * jnp.sqrt(years))
@@ -99,25 +98,23 @@ def stochastic_motion(
         steady = jnp.abs(move.steady) + 1e-12
         variance, own_size = steady + mean, jnp.sqrt(steady + apart**2 * mean)
         response = move.size * jnp.maximum(own_size, 0.4)
-        own, log_weights = _with_drift(girsanov, states, response, apart * shocks - shared * others)
+        own, log_weights = _with_drift(barriers, states, response, apart * shocks - shared * others)
         states += move.of(shared * innovation + own_size * own, variance)
         skew = move.skew * variance + move.size * shared * noise * jnp.sqrt(years) / 4
         move = Move(move.drift * variance, move.size * jnp.sqrt(variance), skew)
-        return (states, later), Motion(states, move, log_weights)
+        return (states, later), Motion(states, move, shocks[0], log_weights)
 
-    start = jnp.zeros(shocks.shape[1])
-    return jax.lax.scan(advance, (start, start + 1), (tables, girsanov, shocks, others, lengths))[1]
+    start, steps = jnp.zeros((1, block.size)), (tables, barriers, jnp.diff(times))
+    return scan_steps(advance, (start, start + 1), steps, times, block, 2)[1]
 
 
 def _with_drift(
-    girsanov: GirsanovDrift | None, states: Array, response: Array, shocks: Array
-) -> tuple[Array, Array | None]:
-    """Return `shocks` plus Girsanov's drift d, and the log likelihood ratio -d (shock + d/2).
+    barriers: BarrierHeights | None, states: Array, response: Array, shocks: Array
+) -> tuple[Array, Array]:
+    """Return `shocks` with Girsanov's drift if there are `barriers`, and its log likelihood ratio.
 
-    `response` is how far one unit of shock moves the `states`. If `girsanov` is None, returns the
-    shocks unchanged and None.
+    `response` is how far one unit of shock moves the `states`.
     """
-    if girsanov is None:
-        return shocks, None
-    drift = girsanov.drift(states, response)
-    return shocks + drift, -drift * (shocks + drift / 2)
+    if barriers is None:
+        return shocks, jnp.zeros(1)
+    return girsanov.drifted(shocks, BarrierHeights.drifts, barriers, states, response)

@@ -14,7 +14,10 @@ from elvjax.products.payoff import Cash, Payoff, State
 
 Layers = Float[Array, "layer path"]
 Choices = Float[Array, "date layer path"]
-Decision = Callable[[Int[Array, ""], Layers, Layers], tuple[Layers, Any]]
+Decision = Callable[[Int[Array, ""], Layers, Layers], tuple[Any, ...]]
+
+# A barrier's jump is smoothed on the scale of its own looks, up to so many of the payoff's moves.
+_FURTHEST_BACK = 4.0
 
 # Without it, reverse mode through a scan forgets the smoothed second derivatives of kinks.
 _checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
@@ -79,7 +82,8 @@ def run_backward(
 
     On each date `decide(index, held, exercised)` gets the value of holding on and the exercise
     payment, by payoff state and path, in cash of that date. It returns a pair: 1 where to exercise,
-    which counts only on dates that allow it, and any record. The records are stacked by date.
+    which counts only on dates that allow it, and any record. The records are stacked by date. A
+    third result is added to the gain from exercise, as a control variate for its derivatives.
     """
     layout, dates = StateLayout.of(payoff), _date_inputs(payoff, paths)
 
@@ -87,8 +91,8 @@ def run_backward(
     def back(values: Array, date: _DateInputs) -> tuple[Array, Any]:
         held, own = values / date.discount, SampledObservation(*date.own)
         exercised = rules.payments(layout, payoff.on_exercise, own)
-        choice, kept = decide(date.own[0], held, exercised)
-        held += date.may_exercise * choice * (exercised - held)
+        choice, kept, *control = decide(date.own[0], held, exercised)
+        held += date.may_exercise * (choice * (exercised - held) + sum(control))
         earlier = rules.values_before(
             layout, lambda state: _advance_state(payoff, date, state), held
         )
@@ -157,13 +161,19 @@ def _date_inputs(payoff: Payoff, paths: SamplePaths) -> _DateInputs:
     """Return the levels, discounts, exercise flags and touch probabilities by payoff date."""
     times, barrier, right = jnp.asarray(payoff.dates), payoff.barrier, payoff.right
     indices, discounts = jnp.arange(len(times)), paths.discounts[paths.marks]
-    own = watched = (indices, paths.observed, paths.date_scales(paths.levels))
-    if barrier is not None and barrier.underlying is not None:
+    is_early = times < times[-1]
+    scales = paths.date_scales(paths.levels, payoff.dates_with_jumps())
+    own = watched = (indices, paths.observed, scales, is_early)
+    if barrier is not None and barrier.watched is not None:
         levels = paths.watched_levels(barrier)
-        watched = (indices, levels[paths.marks], paths.date_scales(levels))
+        near = paths.date_scales(levels, payoff.dates_with_jumps())
+        # At the expiry the barrier takes the narrower kernel, and so may look further back.
+        most = jnp.where(is_early, 1.0, _FURTHEST_BACK)[:, None] * near
+        scales = jnp.minimum(paths.date_scales(levels, barrier.watched), most)
+        watched = (indices, levels[paths.marks], scales, is_early)
     is_new = jnp.diff(times, prepend=-1.0) > 0
     allowed = 0.0 if right is None else 1.0 if right.allowed is None else right.allowed
-    may_exercise = jnp.where(is_new & (times < times[-1]), allowed, 0.0)
+    may_exercise = jnp.where(is_new & is_early, allowed, 0.0)
     return _DateInputs(
         own, watched, discounts, is_new, may_exercise, _touch_probabilities(payoff, paths)
     )

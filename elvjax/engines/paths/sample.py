@@ -5,9 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from elvjax.engines.paths.crossing import BrownianBridges, positive_part
+from elvjax.engines.paths.crossing import BrownianBridges, height
 from elvjax.numerics.black import black_price
-from elvjax.numerics.kinks import ramp, step
 from elvjax.numerics.normal import normal_cdf, normal_pdf
 from elvjax.products.monitoring import BarrierMonitor
 from elvjax.products.paths import SamplePaths
@@ -44,15 +43,8 @@ class LocalVolPaths(SamplePaths):
         """
         chance = jnp.ones(())
         for level, up in barrier.sides():
-            target = self._height(level)
-            first, second = (target - self.starts) * up, (target - self.ends) * up
-            chance *= self._bridges().survival(target, self._distance_product(first, second))
-            if self.drops is not None:
-                # No bridge follows a drop on the expiry itself.
-                room = (target - self._height(self.levels[-1])) * up
-                kept = jnp.where(self.drops[-1], step(room, self._scales()[-1], tie=0.0), 1.0)
-                chance = chance.at[-1].multiply(kept)
-        return chance
+            chance *= self._bridges().survival(self._height(level), up, self.drops)
+        return self.after_last_drop(barrier, chance, self.drops)
 
     def extreme(self, up: Float[ArrayLike, ""]) -> Float[Array, " path"]:
         """Return a draw of each path's highest (`up` is 1) or lowest (-1) level over its life.
@@ -101,31 +93,8 @@ class LocalVolPaths(SamplePaths):
         call = jnp.maximum(jnp.exp(jnp.sign(mean) * move - deviation**2 / 2) - ratio, 0.0)
         return size * (call - black_price(1.0, ratio, 1.0, deviation))
 
-    def _distance_product(self, first: Array, second: Array) -> Float[Array, "step path"]:
-        """Return max(first, 0) max(second, 0), for a Brownian bridge's crossing probability.
-
-        `first` and `second` are the distances to a barrier at each step's start and end, negative
-        beyond it. The values are exact. Derivatives are smoothed only at the expiry and on each
-        side of a cash dividend, since the kinks of adjacent steps cancel elsewhere.
-        """
-        scales = self._scales()
-        if self.drops is None:
-            last = ramp(second[-1:], scales[-1:], tie=0.0)
-            return positive_part(first) * jnp.concatenate([positive_part(second[:-1]), last])
-        opens = jnp.append(False, self.drops[:-1])[:, None]
-        closes = self.drops.at[-1].set(True)[:, None]
-        return ramp(first, scales * opens, tie=0.0) * ramp(second, scales * closes, tie=0.0)
-
-    def _scales(self) -> Float[Array, "step 1"]:
-        """Return each step's root mean square move over the paths, as a width for smoothing.
-
-        The move is in ln(level), or in the level for a basket that can cross zero.
-        """
-        return jnp.sqrt(self.variances.mean(axis=1, keepdims=True))
-
     def _height(self, level: Float[Array, "*n"]) -> Float[Array, "*n"]:
-        sign = jnp.sign(self.forwards[0])
-        return level if self.absolute else sign * jnp.log(jnp.maximum(sign * level, _TINY))
+        return height(level, jnp.sign(self.forwards[0]), self.absolute)
 
     def _level(self, height: Float[Array, "*n"]) -> Float[Array, "*n"]:
         sign = jnp.sign(self.forwards[0])

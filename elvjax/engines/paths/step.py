@@ -5,20 +5,15 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
+from elvjax.engines.paths import tables
 from elvjax.engines.pde.leverage import Leverage
 from elvjax.localvol.lamperti import LampertiMap
 from elvjax.localvol.surface import LocalVol
 
-# Nodes are states z in units of a width, even in z / sqrt(1 + z^2).
-_WIDTH_IN_DEVIATIONS = 3.0
-_EDGE = 0.975
-_CELLS = 96
-_PITCH = 2 * _EDGE / _CELLS
-_POSITIONS = _PITCH * (np.arange(_CELLS + 2) - 0.5) - _EDGE
-_NODES = _POSITIONS / np.sqrt(1 - _POSITIONS**2)
+# With more steps than this, their tables are built a few at a time to save memory.
+_MOST_AT_ONCE = 300
 
 
 class Move(NamedTuple):
@@ -47,13 +42,12 @@ class Move(NamedTuple):
 class StepTable(eqx.Module):
     """One time step's `Move`, tabulated against the state so that paths need only look it up.
 
-    The table is a quadratic spline, whose continuous slope keeps gamma unbiased. A basket that can
-    cross zero steps in its gap x, which is a martingale. Its table is in the state y of `lamperti`,
-    and holds the size and the skew over dx/dy.
+    A basket that can cross zero steps in its gap x, which is a martingale. Its table is in the
+    state y of `lamperti`, and holds the size and the skew over dx/dy.
     """
 
-    width: Float[Array, ""]
-    polynomials: Float[Array, "cell term"]
+    width: Float[Array, "*axes"]
+    splines: Float[Array, "*axes cell term"]
     lamperti: LampertiMap | None
 
     @staticmethod
@@ -63,30 +57,34 @@ class StepTable(eqx.Module):
         It covers states within about 13 standard deviations of the forward. `leverage` is None
         without stochastic vol.
         """
-        width = _WIDTH_IN_DEVIATIONS * surface.deviation(end)
-        lamperti = surface.lamperti
-        nodes = width * _NODES if lamperti is None else lamperti.gaps(width * _NODES)
+        width, lamperti = tables.width(surface, end), surface.lamperti
+        nodes = width * tables.NODES if lamperti is None else lamperti.gaps(width * tables.NODES)
         move = _step_coefficients(surface, leverage, start, end, nodes)
         move = move if lamperti is None else move.scaled(1 / lamperti.slopes(nodes))
-        values = jnp.stack(jax.tree.leaves(move), axis=1)
-        bends = jnp.pad(jnp.diff(values, 2, axis=0), ((1, 1), (0, 0)))
-        coefficients = values - bends / 8
-        left, middle, right = coefficients[:-2], coefficients[1:-1], coefficients[2:]
-        powers = [(left + middle) / 2, middle - left, (left + right) / 2 - middle]
-        return StepTable(width, jnp.stack(powers, axis=2).reshape(_CELLS, -1), lamperti)
+        splines = jnp.hstack(list(tables.spline(jnp.stack(jax.tree.leaves(move)))))
+        return StepTable(width, splines, lamperti)
 
-    def at(self, states: Float[Array, " path"]) -> Move:
+    @staticmethod
+    def by_step(
+        surface: LocalVol, leverage: Leverage | None, times: Float[Array, " time"]
+    ) -> "StepTable":
+        """Return the tables of all the steps between `times`, stacked."""
+
+        def one(ends: tuple[Array, Array]) -> StepTable:
+            return StepTable.of(surface, leverage, *ends)
+
+        if len(times) <= _MOST_AT_ONCE:
+            return jax.vmap(one)((times[:-1], times[1:]))
+        return jax.lax.map(jax.checkpoint(one), (times[:-1], times[1:]), batch_size=32)  # pyright: ignore
+
+    def at(self, states: Float[Array, "row path"]) -> Move:
         """Return the step's drift, size and skew at each path's state, by interpolation.
 
-        A state beyond the table gets the values at its edge.
+        The tables of several members may be stacked, with a row of `states` for each.
         """
         y = states if self.lamperti is None else self.lamperti.states(states)
-        bent = jnp.clip(y * jax.lax.rsqrt(self.width**2 + y**2), -_EDGE, _EDGE)
-        position = (bent + _EDGE) / _PITCH
-        cell = jnp.minimum(position.astype(jnp.int32), _CELLS - 1)
-        rows = self.polynomials.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        t, firsts = position - cell, range(0, rows.shape[1], 3)
-        move = Move(*(rows[:, at] + t * (rows[:, at + 1] + t * rows[:, at + 2]) for at in firsts))
+        places = tables.locate(y, self.width.reshape(-1))
+        move = Move(*tables.read(self.splines.reshape(len(y), tables.CELLS, -1), places))
         return move if self.lamperti is None else move.scaled(self.lamperti.slopes(states))
 
 

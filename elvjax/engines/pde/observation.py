@@ -31,6 +31,7 @@ class GridObservation(Observation):
         differences along the grid, since exact ones would make the Greeks oscillate.
         """
         if len(self.level) == 1:
+            gap = self.tied(gap)
             return jnp.where(gap == 0, tie, jnp.where(gap > 0, 1.0, 0.0))
         gap = jnp.clip(gap, -1e100, 1e100)
         fixed = jax.lax.stop_gradient(gap)

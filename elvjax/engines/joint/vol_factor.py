@@ -1,0 +1,81 @@
+"""The size of the members' common vol factor, for a model that was calibrated to an index.
+
+The particles keep the members' smiles and the basket's whatever the factor's size, so one freedom
+is left. It is spent on the law of the worst member. Two fits give the particles' errors in the
+quadrature's worst-of puts, at half time and at the expiry. Those are taken to be linear in the
+square of the size, which is then found by least squares, with a pull toward 0.5.
+
+This choice is our own heuristic. The particle method itself is in `particles`.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from elvjax.engines.joint.fitting import particle_fit
+from elvjax.engines.joint.particles import checked_times
+from elvjax.engines.joint.smiles import worst_of_puts
+from elvjax.engines.joint.surfaces import member_model, path_surfaces
+from elvjax.model.basket_model import BasketModel
+from elvjax.numerics.programs import stored_jit
+
+_TRIALS, _USUAL, _MOST = np.array([0.35, 0.7]), 0.5, 1.0
+# A unit of the size's square away from the usual one costs as much as this error in each put.
+_PULL = 3e-3
+# The puts' strikes, in the members' mean deviation below the forward.
+_STRIKES = np.array([1.25, 0.6, 0.0])
+
+
+def fitted_vol_factor(
+    whole: BasketModel,
+    legs: Int[ArrayLike, " name"],
+    years: Float[ArrayLike, ""],
+    steps: int,
+    particles: int,
+) -> Float[Array, ""]:
+    """Return the factor's long-run deviation for the `legs` of a basket that `driftless` made.
+
+    It depends on the basket and the expiry at `years`, and on none of a trade's other terms.
+    """
+    times = years * np.linspace(0, 1, steps + 1) ** 2
+    surfaces = path_surfaces(whole, legs, years, True)
+    trials = [particle_fit(surfaces, times, size, particles).states for size in _TRIALS]
+    return _best_size(whole, legs, times, trials)
+
+
+@stored_jit
+def _best_size(
+    whole: BasketModel,
+    legs: Int[Array, " name"],
+    times: Float[Array, " time"],
+    trials: list[Float[Array, "check name path"]],
+) -> Float[Array, ""]:
+    """Return the size that best fits the puts, from the particles' states in the two `trials`."""
+    dates = checked_times(times)
+    strikes, wanted = jax.lax.map(lambda date: _model_put_spreads(whole, legs, date), dates)
+    low, high = (jax.vmap(_particle_put_spreads)(states, strikes) - wanted for states in trials)
+    slopes = (high - low) / np.diff(_TRIALS**2).item()
+    usual = low + slopes * (_USUAL**2 - _TRIALS[0] ** 2)
+    square = _USUAL**2 - jnp.mean(slopes * usual) / (jnp.mean(slopes**2) + _PULL**2)
+    return jnp.sqrt(jnp.clip(square, 0.0, _MOST**2))
+
+
+def _model_put_spreads(
+    whole: BasketModel, legs: Int[Array, " name"], years: Float[Array, ""]
+) -> tuple[Float[Array, " strike"], Float[Array, " strike"]]:
+    """Return three strikes, and at each the worst-of put less the mean single-name put.
+
+    The size is fitted to this difference because most of the particles' noise cancels in it.
+    """
+    strikes = jnp.exp(-_STRIKES * whole.surface.at(years).width()[legs].mean())
+    own = jax.vmap(lambda leg: member_model(whole, leg).time_values(years, strikes))(legs)
+    return strikes, worst_of_puts(whole, years, strikes) - own.mean(axis=0)
+
+
+def _particle_put_spreads(
+    states: Float[Array, "name path"], strikes: Float[Array, " strike"]
+) -> Float[Array, " strike"]:
+    """Return the same difference as a mean over particles, whose `states` are ln(S/F)."""
+    puts = jnp.maximum(strikes[:, None, None] - jnp.exp(states)[None], 0.0)
+    return jnp.mean(puts.max(axis=1) - puts.mean(axis=1), axis=1)
