@@ -62,6 +62,17 @@ def held_fixed(function: Callable[..., Any], *args: Any) -> Any:
         return on_host(function(*args))
 
 
+@jax.custom_jvp
+def derivatives_of(values: Any) -> Any:
+    """Zeros with the derivatives of `values`, which are not computed unless those are taken."""
+    return jnp.zeros_like(values)
+
+
+@derivatives_of.defjvp
+def _derivatives_of(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+    return primals[0] - jax.lax.stop_gradient(primals[0]), tangents[0]
+
+
 def known_value(value: Any) -> Any:
     """A number or array in NumPy. Under `grad` it is known; under `jit` or `vmap` it is None."""
     value = jax.lax.stop_gradient(value) if is_traced(value) else value

@@ -41,6 +41,13 @@ class SamplePaths(eqx.Module):
         """The level at each step's end before any cash dividend then, or None if there is none."""
         return None
 
+    def hedge_moves(self) -> Float[Array, "date path"] | None:
+        """Optional: a martingale's move up to each date from the one before, to quiet the Greeks.
+
+        The more closely it follows the underlying, the better.
+        """
+        return None
+
     @property
     def observed(self) -> Float[Array, "date path"]:
         """The levels on the payoff's dates."""

@@ -299,5 +299,4 @@ def _with_drift(
     """Return `normals` with Girsanov's drift if levels are `watched`, and its log weights."""
     if watched is None:
         return normals, jnp.zeros(1)
-    arguments = watched, family, common, states, deviations
-    return girsanov.drifted(normals, WatchedLevels.drifts, *arguments)
+    return girsanov.drifted(normals, watched.drifts(family, common, states, deviations))

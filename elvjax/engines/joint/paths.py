@@ -13,11 +13,14 @@ from elvjax.engines.joint.dynamics import Trajectories
 from elvjax.engines.joint.looks import Looks
 from elvjax.engines.paths.crossing import BrownianBridges, height
 from elvjax.model.basket_model import BasketModel
+from elvjax.numerics.kinks import scatter
 from elvjax.products.monitoring import BarrierMonitor
 from elvjax.products.paths import SamplePaths
 from elvjax.products.underlying import Underlying
 
 _TINY = 1e-100
+# A member's share of a hedge fades over this part of the level's move to the expiry.
+_HEDGE_REACH = 0.6
 
 
 class PathCalendar(eqx.Module):
@@ -172,6 +175,19 @@ class JointPaths(SamplePaths):
         if not self.calendar.has_drops:
             return None
         return _level(self.underlying, self._ends(self.underlying)[1])
+
+    def hedge_moves(self) -> Float[Array, "date path"]:
+        """Return the gain on the underlying's terms from date to date, less that of their forwards.
+
+        A worst-of or a best-of holds each member by how soon it could be the worst or the best.
+        """
+        before = jnp.append(0, self.marks[:-1])
+        terms, levels = jax.lax.stop_gradient((self.terms()[before], self.levels))
+        if self.underlying.is_extreme:
+            reach = _HEDGE_REACH * scatter(levels[-1:] - levels[before])[:, None] + _TINY
+            nearness = jnp.exp(-jnp.abs(terms - levels[before][:, None]) / reach)
+            terms = nearness / (jax.vmap(name_sum)(nearness)[:, None] + _TINY)
+        return jax.vmap(name_sum)(terms * (self.ratios[self.marks] / self.ratios[before] - 1))
 
     def terms(self) -> Float[Array, "time name path"]:
         """Return each member's price times its weight in the underlying, by time and path.

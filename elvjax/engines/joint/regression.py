@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from elvjax.engines.joint.paths import JointPaths
-from elvjax.engines.paths.runner import run_backward
+from elvjax.engines.paths.runner import run_backward, with_quiet_derivatives
 from elvjax.numerics.kinks import ramp, step
 from elvjax.products.monitoring import BarrierMonitor
 from elvjax.products.paths import SamplePaths
@@ -134,7 +134,8 @@ class ExercisePolicy(NamedTuple):
             control = _owner(payoff) * (ramp(gain, tie=0.0) - choice * gain)
             return counted * choice, counted * choice, counted * control
 
-        return run_backward(payoff, paths, decide)
+        values, choices = run_backward(payoff, paths, decide)
+        return with_quiet_derivatives(values, payoff, paths, decide), choices
 
 
 def _owner(payoff: Payoff) -> float:

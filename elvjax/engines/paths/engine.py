@@ -158,6 +158,7 @@ def path_average(surface: LocalVol, contract: Contract) -> Estimate:
             times=times,
             marks=marks,
             forwards=forwards,
+            gains=growth,
             discounts=discounts,
             levels=forwards[:, None] + units * growth,
             starts=(origins + stretch * states)[:-1],

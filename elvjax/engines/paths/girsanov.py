@@ -12,14 +12,11 @@ The weights are those of the Bismut-Elworthy-Li formula, localised at the barrie
 own choice.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from elvjax.numerics.tracing import known_value
+from elvjax.numerics.tracing import derivatives_of, known_value
 from elvjax.products.monitoring import BarrierMonitor
 from elvjax.products.payoff import Payoff
 
@@ -63,22 +60,11 @@ def undoing_shocks(
 
 
 def drifted(
-    normals: Float[Array, "factor path"], drifts: Callable[..., Array], *arguments: Any
+    normals: Float[Array, "factor path"], drifts: Float[Array, "factor path"]
 ) -> tuple[Float[Array, "factor path"], Float[Array, " path"]]:
-    """Return `normals` plus `drifts(*arguments)`, and each path's log likelihood ratio.
-
-    The drifts must be 0. They are computed only for a derivative, and so cost a price nothing.
-    """
-
-    shape = normals.shape
-
-    @jax.custom_jvp
-    def zeros(*_: Any) -> Array:
-        return jnp.zeros(shape)
-
-    zeros.defjvp(lambda primals, tangents: jax.jvp(drifts, primals, tangents))
-    drift = zeros(*arguments)
-    return normals + drift, -jnp.sum(drift * (normals + drift / 2), axis=0)
+    """Return `normals` plus `drifts`, which are 0, and each path's log likelihood ratio."""
+    drifts = derivatives_of(drifts)
+    return normals + drifts, derivatives_of(-jnp.sum(drifts * (normals + drifts / 2), axis=0))
 
 
 def centred(

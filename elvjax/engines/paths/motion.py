@@ -117,4 +117,4 @@ def _with_drift(
     """
     if barriers is None:
         return shocks, jnp.zeros(1)
-    return girsanov.drifted(shocks, BarrierHeights.drifts, barriers, states, response)
+    return girsanov.drifted(shocks, barriers.drifts(states, response))

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from elvjax.engines import rules
+from elvjax.engines.paths import controls
 from elvjax.engines.rules import SampledObservation, StateLayout
+from elvjax.numerics.tracing import derivatives_of
 from elvjax.products.paths import SamplePaths
 from elvjax.products.payoff import Cash, Payoff, State
 
@@ -17,7 +19,9 @@ Choices = Float[Array, "date layer path"]
 Decision = Callable[[Int[Array, ""], Layers, Layers], tuple[Any, ...]]
 
 # A barrier's jump is smoothed on the scale of its own looks, up to so many of the payoff's moves.
-_FURTHEST_BACK = 4.0
+_FURTHEST_BACK = 3.0
+# The share of that scale that the quieter kernel takes there.
+_QUIETER = 2 / 3
 
 # Without it, reverse mode through a scan forgets the smoothed second derivatives of kinks.
 _checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
@@ -62,7 +66,24 @@ def path_values(payoff: Payoff, paths: SamplePaths) -> Float[Array, " path"]:
         )
     if payoff.defines("on_paths"):
         return payoff.on_paths(paths)
-    return _scan_forward(payoff, paths, None, keep=False)[0]
+    return with_quiet_derivatives(_scan_forward(payoff, paths, None, keep=False)[0], payoff, paths)
+
+
+def with_quiet_derivatives(
+    values: Float[Array, " path"],
+    payoff: Payoff,
+    paths: SamplePaths,
+    decide: Decision | None = None,
+) -> Float[Array, " path"]:
+    """Return the paths' `values`, with the derivatives of a backward run with `controls`.
+
+    `decide` is that of `run_backward`, for a payoff with a right to exercise.
+    """
+    moves = paths.hedge_moves() if jnp.size(payoff.dates) > 1 else None
+    if moves is None:
+        return values
+    quiet = _scan_backward(payoff, paths, decide, moves)[0]
+    return jax.lax.stop_gradient(values) + derivatives_of(quiet)
 
 
 def run_forward(payoff: Payoff, paths: SamplePaths, choices: Choices | None = None) -> CashFlows:
@@ -85,21 +106,46 @@ def run_backward(
     which counts only on dates that allow it, and any record. The records are stacked by date. A
     third result is added to the gain from exercise, as a control variate for its derivatives.
     """
-    layout, dates = StateLayout.of(payoff), _date_inputs(payoff, paths)
+    return _scan_backward(payoff, paths, decide, None)
 
-    @_checkpoint
-    def back(values: Array, date: _DateInputs) -> tuple[Array, Any]:
-        held, own = values / date.discount, SampledObservation(*date.own)
-        exercised = rules.payments(layout, payoff.on_exercise, own)
-        choice, kept, *control = decide(date.own[0], held, exercised)
-        held += date.may_exercise * (choice * (exercised - held) + sum(control))
+
+def _scan_backward(
+    payoff: Payoff,
+    paths: SamplePaths,
+    decide: Decision | None,
+    moves: Float[Array, "date path"] | None,
+) -> tuple[Float[Array, " path"], Any]:
+    """Do `run_backward`. With a martingale's `moves` up to each date, apply the `controls`."""
+    layout, dates, barrier = StateLayout.of(payoff), _date_inputs(payoff, paths), payoff.barrier
+    expiry, at_expiry = _expiry(dates.own, dates.is_new), 0.0
+    if moves is not None and barrier and barrier.watched is not None and not barrier.underlying:
+        look = _expiry(dates.watched, dates.is_new)
+        at_expiry = controls.last_look(payoff, look, _QUIETER * look.scale)
+
+    def on_date(values: Array, date: _DateInputs, hedging: Any) -> tuple[Array, Any]:
+        held, own, kept = values / date.discount, SampledObservation(*date.own), None
+        if decide is not None:
+            exercised = rules.payments(layout, payoff.on_exercise, own)
+            choice, kept, *control = decide(own.index, held, exercised)
+            held += date.may_exercise * (choice * (exercised - held) + sum(control))
         earlier = rules.values_before(
             layout, lambda state: _advance_state(payoff, date, state), held
         )
+        if moves is not None:
+            earlier += (own.index == expiry.index) * at_expiry
+            earlier -= controls.hedge_gains(earlier, *hedging)
         return jnp.where(date.is_new, date.discount * earlier, values), kept
 
-    last = paths.discounts[-1] * rules.payments(layout, payoff.at_expiry, _expiry(dates))
-    values, kept = jax.lax.scan(back, last, dates, reverse=True)
+    @_checkpoint
+    def back(values: Array, inputs: tuple[_DateInputs, Any]) -> tuple[Array, Any]:
+        if decide is not None:
+            return on_date(values, *inputs)
+        return jax.lax.cond(inputs[0].is_new, on_date, lambda *_: (values, None), values, *inputs)
+
+    before = paths.levels[jnp.append(0, paths.marks[:-1])]
+    last = paths.discounts[-1] * rules.payments(layout, payoff.at_expiry, expiry)
+    inputs = dates, None if moves is None else (before, moves)
+    values, kept = jax.lax.scan(back, last, inputs, reverse=True)
     return layout.start(payoff) @ values, kept
 
 
@@ -130,7 +176,7 @@ def _scan_forward(payoff: Payoff, paths: SamplePaths, choices: Choices | None, k
 
     start = layout.split(jnp.tile(layout.start(payoff)[:, None], count))
     (paid, state), record = jax.lax.scan(advance, (jnp.zeros(count), start), dates)
-    last = paths.discounts[-1] * payoff.at_expiry(_expiry(dates), state)
+    last = paths.discounts[-1] * payoff.at_expiry(_expiry(dates.own, dates.is_new), state)
     return paid + last, last, record
 
 
@@ -148,13 +194,13 @@ def _advance_state(payoff: Payoff, date: _DateInputs, state: State) -> tuple[Cas
     return rebate + cash, state
 
 
-def _expiry(dates: _DateInputs) -> SampledObservation:
-    """Return the underlying's observation on the expiry date.
+def _expiry(by_date: Any, is_new: Bool[Array, " date"]) -> SampledObservation:
+    """Return the observation on the expiry date, from the fields of those `by_date`.
 
     If padding repeats the expiry, the observation has the index of its first occurrence.
     """
-    index = jnp.max(dates.own[0] * dates.is_new)
-    return SampledObservation(index, dates.own[1][-1], dates.own[2][index])
+    index = jnp.max(by_date[0] * is_new)
+    return SampledObservation(index, by_date[1][-1], by_date[2][index])
 
 
 def _date_inputs(payoff: Payoff, paths: SamplePaths) -> _DateInputs:

@@ -17,6 +17,7 @@ _TINY = 1e-100
 class LocalVolPaths(SamplePaths):
     """A block of paths of the basket's level, simulated as one diffusion.
 
+    `gains` are its distance from its `forwards`, in units that make that a martingale.
     `starts`, `ends`, `variances` and `vol_slopes` are each step's `BrownianBridges`. A step that
     `drops` marks ends just before a cash dividend. `shocks` are the normals that drove the steps,
     `drifts` are the means of the state's moves, and `typical` is each step's standard deviation at
@@ -24,6 +25,7 @@ class LocalVolPaths(SamplePaths):
     """
 
     forwards: Float[Array, " time"]
+    gains: Float[Array, "time path"]
     starts: Float[Array, "step path"]
     ends: Float[Array, "step path"]
     drops: Bool[Array, " step"] | None
@@ -59,6 +61,9 @@ class LocalVolPaths(SamplePaths):
 
     def before_drops(self) -> Float[Array, "step path"] | None:
         return None if self.drops is None else self._level(self.ends)
+
+    def hedge_moves(self) -> Float[Array, "date path"]:
+        return jnp.diff(self.gains[self.marks], axis=0, prepend=0.0)
 
     def log_variances(self) -> Float[Array, "step path"]:
         """Return the variance of ln(level) over each step of each path.
