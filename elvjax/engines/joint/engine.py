@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from elvjax.basket.legs import FEW_LEGS
 from elvjax.engines.engine import Contract, Engine
@@ -23,7 +23,7 @@ from elvjax.engines.joint.vol_factor import fitted_vol_factor
 from elvjax.engines.paths import girsanov
 from elvjax.engines.paths.brownian import normals_needed
 from elvjax.engines.paths.runner import path_values
-from elvjax.engines.paths.times import refinement, step_count
+from elvjax.engines.paths.times import has_enough_steps, refinement, step_count
 from elvjax.kernels.gaussian import Gaussian, MatrixGaussian
 from elvjax.localvol.stochastic import StochasticLocalVol
 from elvjax.model.basket_model import BasketModel
@@ -53,6 +53,7 @@ class JointSetup(eqx.Module):
 
     legs: Int[ArrayLike, " name"]
     schedule: StepSchedule
+    has_enough_steps: Bool[ArrayLike, ""]
     particles: int = eqx.field(static=True)
     follow_index: bool = eqx.field(static=True)
     is_closely_watched: bool = eqx.field(static=True)
@@ -109,7 +110,7 @@ class JointMonteCarlo(Engine):
         at_expiry = selection.at_expiry(payoff.years)
         widths = at_expiry.widths[legs] if underlying.is_extreme else at_expiry.main_widths()
         usual = (_FACTOR_STEPS if has_factor else _LOCAL_STEPS) * contract.resolution
-        usual *= refinement(widths, payoff.years, contract.resolution)
+        usual *= refinement(widths)
         particles = np.clip(_PARTICLES * contract.resolution**2, *_PARTICLE_RANGE)
         particles = int(min(particles, _MOST_STATES // len(legs))) * has_factor
         schedule = StepSchedule.of(basket, payoff, usual, contract.resolution, len(legs))
@@ -124,7 +125,8 @@ class JointMonteCarlo(Engine):
         if size is None and follow_index:
             name = "vol factor", underlying.is_extreme, contract.resolution
             size = selection.kept(name, payoff.years, fitted)
-        setup = JointSetup(legs, schedule, particles, follow_index, is_watched)
+        is_fine = has_enough_steps(widths, contract.resolution)
+        setup = JointSetup(legs, schedule, is_fine, particles, follow_index, is_watched)
         return dataclasses.replace(
             contract, setup=setup, vol_factor=np.zeros(()) if size is None else size
         )
@@ -168,7 +170,9 @@ class JointMonteCarlo(Engine):
             return weights * fitted.policy.apply(payoff, paths)[0], weights
 
         means = girsanov.centred(*replicate_means(payments, contract.sampler))
-        return summarise(means * fitted.record.validity())
+        # A trace hides these from the checks that would refuse the trade.
+        is_valid = contract.setup.has_enough_steps & fitted.record.keeps_smiles()
+        return summarise(means * jnp.where(is_valid, 1.0, jnp.nan))
 
     def warn(self, fitted: JointModel, name: str) -> None:
         """Warn of arbitrage repairs to the local vols, and of a poor fit to an index."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from elvjax.engines.joint.dynamics import Dynamics, GivenCorrelation, VolFactor
 from elvjax.engines.joint.particles import (
@@ -46,9 +46,8 @@ class FitRecord(NamedTuple):
     at_bounds: Float[ArrayLike, " 3"]
     misses: Float[ArrayLike, " 2"]
 
-    def validity(self) -> Float[Array, ""]:
-        """Return 1, or NaN if a smile is missed by too much, which a trace hides from `check`."""
-        return jnp.where(jnp.max(jnp.asarray(self.misses)) <= MOST_MISSED, 1.0, jnp.nan)
+    def keeps_smiles(self) -> Bool[Array, ""]:
+        return jnp.max(jnp.asarray(self.misses)) <= MOST_MISSED
 
     def check(self) -> None:
         """Raise InputError if a smile is missed by too much. Under a trace, do nothing."""

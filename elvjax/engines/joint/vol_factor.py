@@ -3,7 +3,7 @@
 The particles keep the members' smiles and the basket's whatever the factor's size, so one freedom
 is left. It is spent on the law of the worst member. Two fits give the particles' errors in the
 quadrature's worst-of puts, at half time and at the expiry. Those are taken to be linear in the
-square of the size, which is then found by least squares, with a pull toward 0.5.
+size, which is then found by least squares, with a pull toward 0.5.
 
 This choice is our own heuristic. The particle method itself is in `particles`.
 """
@@ -20,9 +20,9 @@ from elvjax.engines.joint.surfaces import member_model, path_surfaces
 from elvjax.model.basket_model import BasketModel
 from elvjax.numerics.programs import stored_jit
 
-_TRIALS, _USUAL, _MOST = np.array([0.35, 0.7]), 0.5, 1.0
-# A unit of the size's square away from the usual one costs as much as this error in each put.
-_PULL = 3e-3
+_TRIALS, _USUAL, _MOST = np.array([0.25, 0.6]), 0.5, 1.0
+# A unit of the size away from the usual one costs as much as this error in each put.
+_PULL = 2e-3
 # The puts' strikes, in the members' mean deviation below the forward.
 _STRIKES = np.array([1.25, 0.6, 0.0])
 
@@ -55,10 +55,10 @@ def _best_size(
     dates = checked_times(times)
     strikes, wanted = jax.lax.map(lambda date: _model_put_spreads(whole, legs, date), dates)
     low, high = (jax.vmap(_particle_put_spreads)(states, strikes) - wanted for states in trials)
-    slopes = (high - low) / np.diff(_TRIALS**2).item()
-    usual = low + slopes * (_USUAL**2 - _TRIALS[0] ** 2)
-    square = _USUAL**2 - jnp.mean(slopes * usual) / (jnp.mean(slopes**2) + _PULL**2)
-    return jnp.sqrt(jnp.clip(square, 0.0, _MOST**2))
+    slopes = (high - low) / np.diff(_TRIALS).item()
+    usual = low + slopes * (_USUAL - _TRIALS[0])
+    size = _USUAL - jnp.mean(slopes * usual) / (jnp.mean(slopes**2) + _PULL**2)
+    return jnp.clip(size, 0.0, _MOST)
 
 
 def _model_put_spreads(

@@ -59,7 +59,7 @@ class LocalVolMonteCarlo(SurfaceEngine):
         underlying: Underlying,
     ) -> PathSetup:
         widths = model.selection(shares).at_expiry(payoff.years).main_widths()
-        least = _FEWEST_STEPS / 2 * refinement(widths, payoff.years, 1.0)
+        least = _FEWEST_STEPS / 2 * refinement(widths)
         validity = spread_validity(basket, payoff)
         return PathSetup(validity, least, bool(girsanov.is_closely_watched(payoff)))
 

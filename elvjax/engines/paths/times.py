@@ -1,11 +1,10 @@
 """How many time steps a path takes, and where they end."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from elvjax.errors import InputError
 from elvjax.numerics.tracing import known_value
@@ -16,12 +15,21 @@ _USUAL_WIDTH, _MULTIPLES = 0.6, (1, 1.5, 2, 3, 4, 6)
 _MOST_STEPS = 2**16
 
 
-def refinement(widths: Any, years: Any, resolution: float) -> float:
-    """Return the multiple of the usual steps that the widest stock needs."""
-    widths = known_value(widths)
-    if widths is None:
-        return 1
-    return next((m for m in _MULTIPLES if np.max(widths) <= _USUAL_WIDTH * m), _MULTIPLES[-1])
+def refinement(widths: Float[ArrayLike, " leg"]) -> float:
+    """Return the multiple of the usual steps that the widest stock needs, or 1 if that is traced.
+
+    `widths` are vols times root time. The scheme's error falls as the square of the steps and grows
+    about as the square of the width, so the steps grow in proportion.
+    """
+    widest = np.max(known_value(widths) if known_value(widths) is not None else 0.0)
+    return next((m for m in _MULTIPLES if widest <= _USUAL_WIDTH * m), _MULTIPLES[-1])
+
+
+def has_enough_steps(widths: Float[ArrayLike, " leg"], resolution: float) -> Bool[ArrayLike, ""]:
+    """Return false if a trace hid `widths` that need over twice the steps of this `resolution`."""
+    if known_value(widths) is not None:
+        return np.True_
+    return jnp.max(jnp.asarray(widths)) <= 2 * _USUAL_WIDTH * max(resolution, 1.0)
 
 
 def step_count(usual: float, stops: int, names: int = 1) -> int:
