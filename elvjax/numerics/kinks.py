@@ -9,8 +9,8 @@ is replaced by a kernel K(x / h) / h. With n the normal density, K(u) is as a ru
 Each half of it has no first or second moment, so it is unbiased where two kinks of a payoff meet.
 The bandwidth h is 0.2 times a scale, by default the `scatter` of x over the paths, which lie along
 the last axis. A jump that meets no kink is isolated. It takes the Gaussian kernel of fourth order,
-(3 - u^2) n(u) / 2, over 0.45 times the scale, which has a seventh of the variance in a delta and
-a hundredth in a gamma. The first kernel and the bandwidths are our own choices.
+(3 - u^2) n(u) / 2, over 0.36 times the scale, which has a fifth of the variance in a delta and
+a fiftieth in a gamma. The first kernel and the bandwidths are our own choices.
 """
 
 from typing import Any
@@ -22,7 +22,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from elvjax.numerics.normal import normal_pdf
 
 # A kernel's bandwidth in scales, and its coefficients of 1, u^2 and u^4.
-_USUAL, _ISOLATED = (0.2, 3.0, -3.5, 0.5), (0.45, 1.5, -0.5, 0.0)
+_USUAL, _ISOLATED = (0.2, 3.0, -3.5, 0.5), (0.36, 1.5, -0.5, 0.0)
 
 
 def scatter(x: Float[Array, "*n path"]) -> Float[Array, "*n 1"]:

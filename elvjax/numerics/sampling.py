@@ -27,6 +27,7 @@ _FEWEST_REPLICATES = 24
 _NUMBERS_PER_BLOCK = 2**17
 _FEWEST_PER_BLOCK = 256
 _MOST_NUMBERS = 2**19
+_MOST_PILOT_POINTS = 4096
 _MOST_PATHS = 2**32
 _SOBOL_DIMENSIONS = 21201
 
@@ -108,6 +109,14 @@ class Sampler(eqx.Module):
         """
         sampling = "sobol" if dimensions <= _SOBOL_DIMENSIONS else "random"
         return Sampler(seed, dimensions, sampling, 1, 1, _power_of_two_below(points))
+
+    def pilot(self) -> "Sampler":
+        """One block of about an eighth as many points, independent of these, to fit controls on."""
+        points = min(
+            max(self.paths // 8, 512), _MOST_PILOT_POINTS, 4 * _MOST_NUMBERS // self.dimensions
+        )
+        seed = jax.random.bits(self.key(jnp.array(2**31 - 1), 0), (), jnp.uint32)
+        return Sampler(seed, self.dimensions, self.sampling, 1, 1, _power_of_two_below(points))
 
     @property
     def paths(self) -> int:

@@ -41,12 +41,12 @@ class SamplePaths(eqx.Module):
         """The level at each step's end before any cash dividend then, or None if there is none."""
         return None
 
-    def hedge_moves(self) -> Float[Array, "date path"] | None:
+    def hedge_moves(self) -> Float[Array, "date path"]:
         """Optional: a martingale's move up to each date from the one before, to quiet the Greeks.
 
         The more closely it follows the underlying, the better.
         """
-        return None
+        raise NotImplementedError
 
     @property
     def observed(self) -> Float[Array, "date path"]:

@@ -22,7 +22,8 @@ from elvjax.engines.joint.surfaces import driftless, path_surfaces
 from elvjax.engines.joint.vol_factor import fitted_vol_factor
 from elvjax.engines.paths import girsanov
 from elvjax.engines.paths.brownian import normals_needed
-from elvjax.engines.paths.runner import path_values
+from elvjax.engines.paths.controls import Hedge
+from elvjax.engines.paths.runner import can_hedge, fitted_hedge, path_values
 from elvjax.engines.paths.times import has_enough_steps, refinement, step_count
 from elvjax.kernels.gaussian import Gaussian, MatrixGaussian
 from elvjax.localvol.stochastic import StochasticLocalVol
@@ -161,13 +162,15 @@ class JointMonteCarlo(Engine):
     def value_with(self, basket: BasketModel, contract: Contract, fitted: JointModel) -> Estimate:
         assert contract.sampler is not None
         payoff, simulate = _path_generator(basket, contract, fitted.dynamics, contract.sampler)
+        policy = fitted.policy
+        hedge = _hedge(basket, contract, fitted) if can_hedge(payoff) else None
 
         def payments(replicate: Array, block: Array) -> tuple[Array, Array]:
             paths = simulate(replicate, block)
             weights = jnp.exp(paths.motion.log_weights.sum(axis=0))
-            if fitted.policy is None:
-                return weights * path_values(payoff, paths), weights
-            return weights * fitted.policy.apply(payoff, paths)[0], weights
+            if policy is None:
+                return weights * path_values(payoff, paths, hedge), weights
+            return weights * policy.apply(payoff, paths, hedge)[0], weights
 
         means = girsanov.centred(*replicate_means(payments, contract.sampler))
         # A trace hides these from the checks that would refuse the trade.
@@ -264,6 +267,15 @@ def _path_generator(
         return JointPaths.of(calendar, underlying, dynamics.family, motion, key)
 
     return payoff, simulate
+
+
+def _hedge(basket: BasketModel, contract: Contract, fitted: JointModel) -> Hedge:
+    """Return the hedge that quiets the Greeks. A price never reads it, and so never pays for it."""
+    basket, contract, fitted = jax.lax.stop_gradient((basket, contract, fitted))
+    assert contract.sampler is not None
+    payoff, simulate = _path_generator(basket, contract, fitted.dynamics, contract.sampler.pilot())
+    paths = simulate(*jnp.zeros(2, int))
+    return fitted_hedge(payoff, paths, fitted.policy and fitted.policy.decision(payoff, paths))
 
 
 def _distinct_legs(model: Model, shares: Shares) -> Int[np.ndarray, " name"]:

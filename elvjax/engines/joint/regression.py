@@ -19,7 +19,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from elvjax.engines.joint.paths import JointPaths
-from elvjax.engines.paths.runner import run_backward, with_quiet_derivatives
+from elvjax.engines.paths.controls import Hedge
+from elvjax.engines.paths.runner import Decision, hedged, run_backward
 from elvjax.numerics.kinks import ramp, step
 from elvjax.products.monitoring import BarrierMonitor
 from elvjax.products.paths import SamplePaths
@@ -115,15 +116,22 @@ class ExercisePolicy(NamedTuple):
         return run_backward(payoff, training, decide)[1]
 
     def apply(
-        self, payoff: Payoff, paths: JointPaths
+        self, payoff: Payoff, paths: JointPaths, hedge: Hedge | None = None
     ) -> tuple[Float[Array, " path"], Float[Array, "date layer path"]]:
         """Return each path's present value under the policy, and the exercise choices.
 
         A choice is 1 for each date, payoff state and path on which the policy favours exercise. It
         is recorded on every date, but acted on only where exercise is allowed.
+        """
+        decide = self.decision(payoff, paths)
+        values, choices = run_backward(payoff, paths, decide)
+        return hedged(values, payoff, paths, hedge, decide), choices
+
+    def decision(self, payoff: Payoff, paths: JointPaths) -> Decision:
+        """Return the policy on these paths, as `run_backward` takes it.
 
         Exercise gains the predicted amount and a residual. In the derivatives the first is a kink.
-        The second jumps, but its mean is nearly 0, so a wide kernel smooths it with little bias.
+        The second jumps, but its mean is nearly 0, so the wider kernel smooths it with little bias.
         """
         features = _features(paths)
 
@@ -134,8 +142,7 @@ class ExercisePolicy(NamedTuple):
             control = _owner(payoff) * (ramp(gain, tie=0.0) - choice * gain)
             return counted * choice, counted * choice, counted * control
 
-        values, choices = run_backward(payoff, paths, decide)
-        return with_quiet_derivatives(values, payoff, paths, decide), choices
+        return decide
 
 
 def _owner(payoff: Payoff) -> float:

@@ -24,7 +24,7 @@ _TRIALS, _USUAL, _MOST = np.array([0.25, 0.6]), 0.5, 1.0
 # A unit of the size away from the usual one costs as much as this error in each put.
 _PULL = 2e-3
 # The puts' strikes, in the members' mean deviation below the forward.
-_STRIKES = np.array([1.25, 0.6, 0.0])
+_STRIKES = np.array([1.5, 1.0, 0.5, 0.0])
 
 
 def fitted_vol_factor(
@@ -64,7 +64,7 @@ def _best_size(
 def _model_put_spreads(
     whole: BasketModel, legs: Int[Array, " name"], years: Float[Array, ""]
 ) -> tuple[Float[Array, " strike"], Float[Array, " strike"]]:
-    """Return three strikes, and at each the worst-of put less the mean single-name put.
+    """Return some strikes, and at each the worst-of put less the mean single-name put.
 
     The size is fitted to this difference because most of the particles' noise cancels in it.
     """

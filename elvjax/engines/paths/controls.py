@@ -3,9 +3,11 @@
 A jump's derivative is a kernel times its size, and before the expiry that size is the path's own
 later payments, which scatter far more than their mean. Most of that scatter can be hedged. So from
 date to date the payments are regressed on a martingale's move, at each level of the underlying,
-and the hedge's gain is taken off. See Potters, Bouchaud and Sestovic (2001), Hedged Monte-Carlo:
+and the hedge's gain is taken off. The regression has paths of its own, and so adds no bias. See Potters, Bouchaud and Sestovic (2001), Hedged Monte-Carlo:
 low variance derivative pricing with objective probabilities, cited at second hand.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,28 +20,37 @@ from elvjax.numerics.kinks import scatter, step
 from elvjax.products.payoff import Payoff
 
 # A hedge is piecewise linear in the level, with knots at these deviations from its mean.
-_KNOTS = np.array([-1.5, -0.5, 0.5, 1.5])
-# Each knot's hedge is shrunk toward 0 as if by this many more paths.
+_KNOTS = np.linspace(-2.4, 1.8, 8)
+# Each knot's holding is shrunk toward 0 as if by this many more paths.
 _SHRINKAGE = 3.0
 
 
-def hedge_gains(
-    values: Layers, levels: Float[Array, " path"], moves: Float[Array, " path"]
-) -> Layers:
-    """Return the gains from holding as much of a martingale's `moves` as best explains `values`.
+class Hedge(NamedTuple):
+    """How much of a martingale to hold up to a date, in each state of a payoff.
 
-    The holding depends on the `levels` before the move. Each path's is fitted on the other paths
-    alone, so the gains have a mean of zero. Only the moves keep their derivatives.
+    `holdings` are at knots in the level on the date before, which has this `centre` and `scale`.
     """
-    y, x, m = jax.lax.stop_gradient((values, levels, moves))
-    scores = jnp.clip((x - x.mean()) / (scatter(x) + 1e-100), _KNOTS[0], _KNOTS[-1])
-    near = jnp.maximum(1 - jnp.abs(scores[None] - _KNOTS[:, None]), 0.0)
-    residuals = y - (y @ near.T / (near.sum(axis=1) + 1e-9)[None]) @ near
-    products = residuals * m[None]
-    squares = near @ m**2 + _SHRINKAGE * jnp.mean(m**2) + 1e-100
-    weights = near / (squares[:, None] - near * m[None] ** 2)
-    holdings = (products @ near.T) @ weights - products * jnp.sum(near * weights, axis=0)[None]
-    return holdings * moves[None]
+
+    centre: Float[Array, "*date"]
+    scale: Float[Array, "*date 1"]
+    holdings: Float[Array, "*date layer knot"]
+
+    @staticmethod
+    def fit(values: Layers, levels: Float[Array, " path"], moves: Float[Array, " path"]) -> "Hedge":
+        """Return the local regression of `values` on the martingale's `moves`, by `levels`."""
+        hedge = Hedge(levels.mean(), scatter(levels) + 1e-100, jnp.zeros((len(values), 0)))
+        near = hedge._nearness(levels)
+        residuals = values - (values @ near.T / (near.sum(axis=1) + 1e-9)[None]) @ near
+        squares = near @ moves**2 + _SHRINKAGE * jnp.mean(moves**2) + 1e-100
+        return hedge._replace(holdings=(residuals * moves[None]) @ near.T / squares[None])
+
+    def gains(self, levels: Float[Array, " path"], moves: Float[Array, " path"]) -> Layers:
+        """Return each path's gain from its `moves`. Its `levels` count with no derivative."""
+        return (self.holdings @ self._nearness(jax.lax.stop_gradient(levels))) * moves[None]
+
+    def _nearness(self, levels: Float[Array, " path"]) -> Float[Array, "knot path"]:
+        scores = jnp.clip((levels - self.centre) / self.scale, _KNOTS[0], _KNOTS[-1])
+        return jnp.maximum(1 - jnp.abs(scores[None] - _KNOTS[:, None]) / np.diff(_KNOTS)[0], 0.0)
 
 
 def last_look(payoff: Payoff, expiry: SampledObservation, wide: Float[Array, " 1"]) -> Layers:

@@ -1,6 +1,7 @@
 """The engine `local-vol-mc`: Monte Carlo on a basket's local volatility."""
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from elvjax.engines.paths import girsanov
 from elvjax.engines.paths.brownian import normals_needed
 from elvjax.engines.paths.crossing import height
 from elvjax.engines.paths.motion import BarrierHeights, local_motion, stochastic_motion
-from elvjax.engines.paths.runner import path_values
+from elvjax.engines.paths.runner import can_hedge, fitted_hedge, path_values
 from elvjax.engines.paths.sample import LocalVolPaths
 from elvjax.engines.paths.step import StepTable
 from elvjax.engines.paths.times import refinement, step_count, step_times
@@ -23,7 +24,7 @@ from elvjax.localvol.stochastic import StochasticLocalVol
 from elvjax.localvol.surface import LocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares
-from elvjax.numerics.sampling import Estimate, replicate_means, summarise
+from elvjax.numerics.sampling import Estimate, Sampler, replicate_means, summarise
 from elvjax.products.payoff import Payoff
 from elvjax.products.underlying import Underlying
 
@@ -117,12 +118,37 @@ def path_average(surface: LocalVol, contract: Contract) -> Estimate:
     The contract's sampler sets the number of paths and steps. The control variate is the level at
     expiry, or for an Asian a call on a proxy of the average.
     """
-    payoff, sampler, stochastic_vol = contract.payoff, contract.sampler, contract.stochastic_vol
+    payoff, sampler, hedge = contract.payoff, contract.sampler, None
     assert sampler is not None
+    simulate = _path_generator(surface, contract)
+    if can_hedge(payoff):
+        pilot = simulate(sampler.pilot(), *jnp.zeros(2, int))[0]
+        hedge = fitted_hedge(*jax.lax.stop_gradient((payoff, pilot)))
+
+    def moments(replicate: Array, block: Array) -> tuple[Array, Array, Array]:
+        paths, weights = simulate(sampler, replicate, block)
+        paid, average = path_values(payoff, paths, hedge), payoff.average(paths)
+        control = paths.levels[-1] - paths.forwards[-1]
+        if average is not None:
+            control = paths.average_call_control(*average)
+        fixed, control = jax.lax.stop_gradient((paid, control))
+        return paid * weights, weights, jnp.stack([control, control * fixed, control**2], axis=1)
+
+    paid, weights, controls = replicate_means(moments, sampler)
+    slope = _regression_slope(jax.lax.stop_gradient(paid.mean()), controls)
+    return summarise(girsanov.centred(paid, weights) - slope * controls[:, 0])
+
+
+def _path_generator(
+    surface: LocalVol, contract: Contract
+) -> Callable[[Sampler, Array, Array], tuple[LocalVolPaths, Array]]:
+    """Return a function from a sampler, a replicate and a block to paths and Girsanov's weights."""
+    payoff, stochastic_vol = contract.payoff, contract.stochastic_vol
+    assert contract.sampler is not None
     dates, leverage, factors = jnp.asarray(payoff.dates), None, 1
     if stochastic_vol is not None:
         leverage, factors = calibrate_leverage(surface, stochastic_vol, dates[-1]), 2
-    steps = (sampler.dimensions - normals_needed(0, factors)) // factors
+    steps = (contract.sampler.dimensions - normals_needed(0, factors)) // factors
     stops = jnp.concatenate([dates, surface.ex_dates_among(dates)])
     order = jnp.argsort(jax.lax.stop_gradient(stops))
     times, places = step_times(stops[order], steps)
@@ -145,7 +171,7 @@ def path_average(surface: LocalVol, contract: Contract) -> Estimate:
         )
         barriers = BarrierHeights(origins[:-1, 0], stretch[:-1, 0], levels, per_look)
 
-    def simulate(replicate: Array, block: Array) -> tuple[LocalVolPaths, Array]:
+    def simulate(sampler: Sampler, replicate: Array, block: Array) -> tuple[LocalVolPaths, Array]:
         normals = sampler.block(replicate, block)
         if stochastic_vol is None:
             motion = local_motion(tables, barriers, times, normals)
@@ -174,18 +200,7 @@ def path_average(surface: LocalVol, contract: Contract) -> Estimate:
         )
         return paths, weights
 
-    def moments(replicate: Array, block: Array) -> tuple[Array, Array, Array]:
-        paths, weights = simulate(replicate, block)
-        paid, average = path_values(payoff, paths), payoff.average(paths)
-        control = paths.levels[-1] - forwards[-1]
-        if average is not None:
-            control = paths.average_call_control(*average)
-        fixed, hedge = jax.lax.stop_gradient(paid), jax.lax.stop_gradient(control)
-        return paid * weights, weights, jnp.stack([hedge, hedge * fixed, hedge**2], axis=1)
-
-    paid, weights, controls = replicate_means(moments, sampler)
-    slope = _regression_slope(jax.lax.stop_gradient(paid.mean()), controls)
-    return summarise(girsanov.centred(paid, weights) - slope * controls[:, 0])
+    return simulate
 
 
 def _regression_slope(paid: Float[Array, ""], controls: Float[Array, "replicate 3"]) -> Array:

@@ -1,7 +1,7 @@
 """Runs a payoff's rules along a block of paths, from whichever simulator."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from elvjax.engines import rules
 from elvjax.engines.paths import controls
+from elvjax.engines.paths.controls import Hedge
 from elvjax.engines.rules import SampledObservation, StateLayout
 from elvjax.numerics.tracing import derivatives_of
 from elvjax.products.paths import SamplePaths
@@ -20,8 +21,8 @@ Decision = Callable[[Int[Array, ""], Layers, Layers], tuple[Any, ...]]
 
 # A barrier's jump is smoothed on the scale of its own looks, up to so many of the payoff's moves.
 _FURTHEST_BACK = 3.0
-# The share of that scale that the quieter kernel takes there.
-_QUIETER = 2 / 3
+# The density is least smooth on a first date, so an isolated jump there takes this share of a scale.
+_NARROWER = 0.7
 
 # Without it, reverse mode through a scan forgets the smoothed second derivatives of kinks.
 _checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
@@ -57,8 +58,13 @@ class _DateInputs(NamedTuple):
     touches: Any
 
 
-def path_values(payoff: Payoff, paths: SamplePaths) -> Float[Array, " path"]:
-    """Return the discounted sum of a payoff's payments on each path. It cannot exercise early."""
+def path_values(
+    payoff: Payoff, paths: SamplePaths, hedge: Hedge | None = None
+) -> Float[Array, " path"]:
+    """Return the discounted sum of a payoff's payments on each path. It cannot exercise early.
+
+    A `hedge` from `fitted_hedge` leaves the values alone, and quiets their derivatives.
+    """
     if payoff.right is not None:
         raise NotImplementedError(
             "`path_values` would ignore this payoff's right to exercise. Refuse such a payoff in "
@@ -66,23 +72,33 @@ def path_values(payoff: Payoff, paths: SamplePaths) -> Float[Array, " path"]:
         )
     if payoff.defines("on_paths"):
         return payoff.on_paths(paths)
-    return with_quiet_derivatives(_scan_forward(payoff, paths, None, keep=False)[0], payoff, paths)
+    return hedged(_scan_forward(payoff, paths, None, keep=False)[0], payoff, paths, hedge)
 
 
-def with_quiet_derivatives(
-    values: Float[Array, " path"],
-    payoff: Payoff,
-    paths: SamplePaths,
-    decide: Decision | None = None,
-) -> Float[Array, " path"]:
-    """Return the paths' `values`, with the derivatives of a backward run with `controls`.
+def can_hedge(payoff: Payoff) -> bool:
+    """Return whether the payoff has rules by date, and later payments for its jumps to scale."""
+    return not payoff.defines("on_paths") and jnp.size(payoff.dates) > 1
+
+
+def fitted_hedge(payoff: Payoff, paths: SamplePaths, decide: Decision | None = None) -> Hedge:
+    """Return the hedge of the payoff's later payments, fitted on `paths` that do not price it.
 
     `decide` is that of `run_backward`, for a payoff with a right to exercise.
     """
-    moves = paths.hedge_moves() if jnp.size(payoff.dates) > 1 else None
-    if moves is None:
+    return jax.lax.stop_gradient(_scan_backward(payoff, paths, decide, "fit")[2])
+
+
+def hedged(
+    values: Float[Array, " path"],
+    payoff: Payoff,
+    paths: SamplePaths,
+    hedge: Hedge | None,
+    decide: Decision | None = None,
+) -> Float[Array, " path"]:
+    """Return the paths' `values`, with the derivatives of a backward run under any `hedge`."""
+    if hedge is None:
         return values
-    quiet = _scan_backward(payoff, paths, decide, moves)[0]
+    quiet = _scan_backward(payoff, paths, decide, hedge)[0]
     return jax.lax.stop_gradient(values) + derivatives_of(quiet)
 
 
@@ -106,23 +122,24 @@ def run_backward(
     which counts only on dates that allow it, and any record. The records are stacked by date. A
     third result is added to the gain from exercise, as a control variate for its derivatives.
     """
-    return _scan_backward(payoff, paths, decide, None)
+    return _scan_backward(payoff, paths, decide, None)[:2]
 
 
 def _scan_backward(
     payoff: Payoff,
     paths: SamplePaths,
     decide: Decision | None,
-    moves: Float[Array, "date path"] | None,
-) -> tuple[Float[Array, " path"], Any]:
-    """Do `run_backward`. With a martingale's `moves` up to each date, apply the `controls`."""
+    hedge: Hedge | Literal["fit"] | None,
+) -> tuple[Float[Array, " path"], Any, Any]:
+    """Do `run_backward`, less the gains of a `hedge`. If that is to be fitted, return it too."""
     layout, dates, barrier = StateLayout.of(payoff), _date_inputs(payoff, paths), payoff.barrier
     expiry, at_expiry = _expiry(dates.own, dates.is_new), 0.0
-    if moves is not None and barrier and barrier.watched is not None and not barrier.underlying:
+    given = hedge if isinstance(hedge, Hedge) else None
+    if given and barrier and barrier.watched is not None and not barrier.underlying:
         look = _expiry(dates.watched, dates.is_new)
-        at_expiry = controls.last_look(payoff, look, _QUIETER * look.scale)
+        at_expiry = controls.last_look(payoff, look, _NARROWER * look.scale)
 
-    def on_date(values: Array, date: _DateInputs, hedging: Any) -> tuple[Array, Any]:
+    def on_date(values: Array, date: _DateInputs, moves: Any, own_hedge: Any) -> tuple[Array, Any]:
         held, own, kept = values / date.discount, SampledObservation(*date.own), None
         if decide is not None:
             exercised = rules.payments(layout, payoff.on_exercise, own)
@@ -131,22 +148,24 @@ def _scan_backward(
         earlier = rules.values_before(
             layout, lambda state: _advance_state(payoff, date, state), held
         )
-        if moves is not None:
-            earlier += (own.index == expiry.index) * at_expiry
-            earlier -= controls.hedge_gains(earlier, *hedging)
-        return jnp.where(date.is_new, date.discount * earlier, values), kept
+        earlier = date.discount * (earlier + (own.index == expiry.index) * at_expiry)
+        if hedge is not None:
+            own_hedge = own_hedge or Hedge.fit(earlier, *moves)
+            earlier -= own_hedge.gains(*moves)
+        return jnp.where(date.is_new, earlier, values), (kept, None if given else own_hedge)
 
     @_checkpoint
-    def back(values: Array, inputs: tuple[_DateInputs, Any]) -> tuple[Array, Any]:
-        if decide is not None:
+    def back(values: Array, inputs: tuple[_DateInputs, Any, Any]) -> tuple[Array, Any]:
+        if given is None:
             return on_date(values, *inputs)
-        return jax.lax.cond(inputs[0].is_new, on_date, lambda *_: (values, None), values, *inputs)
+        # Padding is skipped where no record of it is wanted.
+        step = jax.lax.cond(inputs[0].is_new, lambda: on_date(values, *inputs)[0], lambda: values)
+        return step, (None, None)
 
-    before = paths.levels[jnp.append(0, paths.marks[:-1])]
+    moves = hedge and (paths.levels[jnp.append(0, paths.marks[:-1])], paths.hedge_moves())
     last = paths.discounts[-1] * rules.payments(layout, payoff.at_expiry, expiry)
-    inputs = dates, None if moves is None else (before, moves)
-    values, kept = jax.lax.scan(back, last, inputs, reverse=True)
-    return layout.start(payoff) @ values, kept
+    values, (kept, fitted) = jax.lax.scan(back, last, (dates, moves, given), reverse=True)
+    return layout.start(payoff) @ values, kept, fitted
 
 
 def _scan_forward(payoff: Payoff, paths: SamplePaths, choices: Choices | None, keep: bool) -> Any:
@@ -207,16 +226,22 @@ def _date_inputs(payoff: Payoff, paths: SamplePaths) -> _DateInputs:
     """Return the levels, discounts, exercise flags and touch probabilities by payoff date."""
     times, barrier, right = jnp.asarray(payoff.dates), payoff.barrier, payoff.right
     indices, discounts = jnp.arange(len(times)), paths.discounts[paths.marks]
-    is_early = times < times[-1]
-    scales = paths.date_scales(paths.levels, payoff.dates_with_jumps())
-    own = watched = (indices, paths.observed, scales, is_early)
+    is_early, counted = times < times[-1], payoff.dates_with_jumps()
+
+    def observation(levels: Array, counted: Any, most: Any = jnp.inf) -> tuple[Array, ...]:
+        firsts = jnp.cumsum((times > 0) & (True if counted is None else counted > 0)) <= 1
+        scales = jnp.minimum(paths.date_scales(levels, counted), most)
+        scales *= jnp.where(firsts & is_early, _NARROWER, 1.0)[:, None]
+        return indices, levels[paths.marks], scales, is_early
+
+    own = watched = observation(paths.levels, counted)
     if barrier is not None and barrier.watched is not None:
         levels = paths.watched_levels(barrier)
-        near = paths.date_scales(levels, payoff.dates_with_jumps())
         # At the expiry the barrier takes the narrower kernel, and so may look further back.
-        most = jnp.where(is_early, 1.0, _FURTHEST_BACK)[:, None] * near
-        scales = jnp.minimum(paths.date_scales(levels, barrier.watched), most)
-        watched = (indices, levels[paths.marks], scales, is_early)
+        most = jnp.where(is_early, 1.0, _FURTHEST_BACK)[:, None] * paths.date_scales(
+            levels, counted
+        )
+        watched = observation(levels, barrier.watched, most)
     is_new = jnp.diff(times, prepend=-1.0) > 0
     allowed = 0.0 if right is None else 1.0 if right.allowed is None else right.allowed
     may_exercise = jnp.where(is_new & is_early, allowed, 0.0)
