@@ -19,6 +19,8 @@ from elvjax.products.payoff import Cash, Observation, Payoff, State
 
 Layers = Float[Array, "layer point"]
 
+_FEW_LAYERS = 4
+
 
 class SampledObservation(Observation):
     """One of a payoff's dates on Monte Carlo paths, with the underlying's level on each path.
@@ -148,7 +150,9 @@ def values_before(
 
     def value(state: State) -> Array:
         cash, state = rule(state)
-        return cash + jnp.sum(layout.stack(state, points) * later, axis=0)
+        terms = layout.stack(state, points) * later
+        # XLA fuses a few additions, but not a reduction.
+        return cash + (sum(terms) if len(terms) <= _FEW_LAYERS else terms.sum(axis=0))
 
     return layout.each(value)
 

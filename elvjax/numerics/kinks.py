@@ -21,6 +21,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from elvjax.numerics.normal import normal_pdf
 
+_ENOUGH_PATHS = 256
 # A kernel's bandwidth in scales, and its coefficients of 1, u^2 and u^4.
 _USUAL, _ISOLATED = (0.2, 3.0, -3.5, 0.5), (0.36, 1.5, -0.5, 0.0)
 
@@ -29,9 +30,9 @@ def scatter(x: Float[Array, "*n path"]) -> Float[Array, "*n 1"]:
     """A robust standard deviation over the paths: 1.25 times the mean absolute deviation.
 
     It is about the standard deviation if x is normal, and less if x has heavy tails. It has no
-    derivative.
+    derivative, and reads only the first few hundred paths.
     """
-    x = jax.lax.stop_gradient(x)
+    x = jax.lax.stop_gradient(x[..., :_ENOUGH_PATHS])
     return 1.25 * jnp.mean(jnp.abs(x - x.mean(axis=-1, keepdims=True)), axis=-1, keepdims=True)
 
 

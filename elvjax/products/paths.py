@@ -49,6 +49,11 @@ class SamplePaths(eqx.Module):
         raise NotImplementedError
 
     @property
+    def smoothness(self) -> float:
+        """The share of the level's typical move over which its density is smooth."""
+        return 0.7
+
+    @property
     def observed(self) -> Float[Array, "date path"]:
         """The levels on the payoff's dates."""
         return self.levels[self.marks]

@@ -1,5 +1,7 @@
 """Correlated shocks, as one common shock and a residual."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from jaxtyping import Array, Float
 from elvjax.kernels.gaussian import correlation_root
 
 _DAMPING = 0.01
+_FEW_NAMES = 4
 
 
 class CorrelationFamily(eqx.Module):
@@ -50,6 +53,18 @@ class CorrelationFamily(eqx.Module):
             return normals
         shared, own = jnp.sqrt(common) * normals[0], jnp.sqrt(1 - common).reshape(1, -1)
         return shared[None] + own * (self.residual @ normals[1:])
+
+    def on_paths(self, paths: int) -> Callable[[Float[Array, "name path"]], Array]:
+        """Return `shocks` at the given correlation, as a function for use at many steps.
+
+        For a few names it has the loadings on every path, so that a gradient sums over the paths
+        once and not at each step.
+        """
+        loadings = self.shocks(self.given, jnp.eye(len(self.residual)))
+        if len(loadings) > _FEW_NAMES:
+            return lambda normals: loadings @ normals
+        columns = [jnp.tile(column[:, None], (1, paths)) for column in loadings.T]
+        return lambda normals: sum(one * row[None] for one, row in zip(columns, normals, strict=True))  # pyright: ignore
 
     def normals_for(
         self, common: Float[Array, "*#path"], shocks: Float[Array, "name path"]

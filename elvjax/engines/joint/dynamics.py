@@ -117,18 +117,20 @@ class GivenCorrelation(eqx.Module):
         `length_ratios` scale the steps' lengths. They are 1, and their derivatives give theta.
         """
         family, common = self.family, self.family.given
+        names, correlate = len(family.residual), family.on_paths(block.size)
 
-        def advance(states: Array, step: tuple, normals: Array) -> tuple[Array, tuple]:
-            table, stretch, watched = step
-            move = table.at(states)
+        def advance(now: tuple[Array, Array], step: tuple, normals: Array) -> tuple[tuple, tuple]:
+            (states, places), (table, next_widths, stretch, watched) = now, step
+            move = table.at(states, places)
             move = Move(move.drift * stretch, move.size * jnp.sqrt(stretch), move.skew * stretch)
             normals, log_weights = _with_drift(watched, family, common, states, move.size, normals)
-            states += move.of(family.shocks(common, normals))
-            slopes = 2 * move.skew / move.size**2
-            return states, (states, move.size, slopes, common[None], log_weights)
+            states += move.of(correlate(normals))
+            record = states, move.size, 2 * move.skew / move.size**2, common[None], log_weights
+            return (states, table.locate(states, next_widths)), record
 
-        names = len(family.residual)
-        start, steps = jnp.zeros((names, block.size)), (self.moves, length_ratios, watched)
+        states = jnp.zeros((names, block.size))
+        start = states, states + tables.START
+        steps = self.moves, tables.following(self.moves.width), length_ratios, watched
         return Trajectories(*scan_steps(advance, start, steps, self.times, block, names)[1])
 
 
@@ -229,22 +231,24 @@ class StochasticVols(eqx.Module):
         """
         family, names = self.family, len(self.family.residual)
 
-        def advance(now: tuple[Array, Array], step: tuple, normals: Array) -> tuple[tuple, tuple]:
-            (states, factor), (law, stretch, watched) = now, step
+        def advance(carry: tuple, step: tuple, normals: Array) -> tuple[tuple, tuple]:
+            (now, places, level), (law, next_widths, stretch, watched) = carry, step
             common, gain = family.given[None], 1.0
-            if self.basket is not None:
-                level = self.basket.locate(states, law.widths[names:])[0]
+            if law.local_correlation is not None:
                 common, gain = common_and_gain(law.local_correlation, level)
-            (deviations,) = tables.read(law.deviations, tables.locate(states, law.widths[:names]))
-            deviations *= (law.factor.multiplier(factor) * gain * stretch)[None]
-            own, log_weights = _with_drift(
-                watched, family, common, states, deviations, normals[:-1]
-            )
+            deviations = tables.read(law.deviations, places)[0]
+            deviations *= (law.factor.multiplier(now[1]) * gain * stretch)[None]
+            own, weights = _with_drift(watched, family, common, now[0], deviations, normals[:-1])
             now = euler_step(family, law.factor, now, deviations, common, own, normals[-1])
-            return now, (now[0], deviations, jnp.zeros((names, 1)), common, log_weights)
+            if self.basket is not None:
+                level = self.basket.locate(now[0], next_widths[names:])[0]
+            places = tables.locate(now[0], next_widths[:names])
+            record = now[0], deviations, jnp.zeros((names, 1)), common, weights
+            return (now, places, level), record
 
-        start = (jnp.zeros((names, block.size)), jnp.zeros(block.size))
-        steps = (self.laws, jnp.sqrt(length_ratios), watched)
+        states = jnp.zeros((names, block.size))
+        start = (states, states[0]), states + tables.START, states[:1] + tables.START
+        steps = self.laws, tables.following(self.laws.widths), jnp.sqrt(length_ratios), watched
         return Trajectories(*scan_steps(advance, start, steps, self.times, block, names + 1)[1])
 
 

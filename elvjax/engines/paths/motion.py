@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from elvjax.engines.paths import girsanov
 from elvjax.engines.paths.brownian import scan_steps
 from elvjax.engines.paths.step import Move, StepTable
+from elvjax.engines.paths.tables import START, following
 from elvjax.localvol.stochastic import StochasticLocalVol
 from elvjax.numerics.sampling import NormalBlock
 
@@ -56,14 +57,16 @@ def local_motion(
     `tables` holds the coefficients of each step between `times`, and `block` the normals.
     """
 
-    def advance(states: Array, step: tuple, shocks: Array) -> tuple[Array, Motion]:
-        table, barriers = step
-        move = table.at(states)
+    def advance(now: tuple[Array, Array], step: tuple, shocks: Array) -> tuple[tuple, Motion]:
+        (states, places), (table, next_width, barriers) = now, step
+        move = table.at(states, places)
         drifted, log_weights = _with_drift(barriers, states, move.size, shocks)
         states += move.of(drifted)
-        return states, Motion(states, move, shocks[0], log_weights)
+        places = table.locate(states, next_width)
+        return (states, places), Motion(states, move, shocks[0], log_weights)
 
-    return scan_steps(advance, jnp.zeros((1, block.size)), (tables, barriers), times, block, 1)[1]
+    start, steps = jnp.zeros((1, block.size)), (tables, following(tables.width), barriers)
+    return scan_steps(advance, (start, start + START), steps, times, block, 1)[1]
 
 
 def stochastic_motion(

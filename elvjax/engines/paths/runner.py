@@ -137,7 +137,7 @@ def _scan_backward(
     given = hedge if isinstance(hedge, Hedge) else None
     if given and barrier and barrier.watched is not None and not barrier.underlying:
         look = _expiry(dates.watched, dates.is_new)
-        at_expiry = controls.last_look(payoff, look, _NARROWER * look.scale)
+        at_expiry = controls.last_look(payoff, look, _NARROWER * paths.smoothness * look.scale)
 
     def on_date(values: Array, date: _DateInputs, moves: Any, own_hedge: Any) -> tuple[Array, Any]:
         held, own, kept = values / date.discount, SampledObservation(*date.own), None
@@ -231,7 +231,7 @@ def _date_inputs(payoff: Payoff, paths: SamplePaths) -> _DateInputs:
     def observation(levels: Array, counted: Any, most: Any = jnp.inf) -> tuple[Array, ...]:
         firsts = jnp.cumsum((times > 0) & (True if counted is None else counted > 0)) <= 1
         scales = jnp.minimum(paths.date_scales(levels, counted), most)
-        scales *= jnp.where(firsts & is_early, _NARROWER, 1.0)[:, None]
+        scales *= jnp.where(is_early, paths.smoothness * jnp.where(firsts, _NARROWER, 1), 1)[:, None]
         return indices, levels[paths.marks], scales, is_early
 
     own = watched = observation(paths.levels, counted)

@@ -77,14 +77,22 @@ class StepTable(eqx.Module):
             return jax.vmap(one)((times[:-1], times[1:]))
         return jax.lax.map(jax.checkpoint(one), (times[:-1], times[1:]), batch_size=32)  # pyright: ignore
 
-    def at(self, states: Float[Array, "row path"]) -> Move:
+    def locate(
+        self, states: Float[Array, "row path"], width: Float[Array, "*row"]
+    ) -> Float[Array, "row path"]:
+        """Return the places of `states` in a table like this one, of that `width`."""
+        y = states if self.lamperti is None else self.lamperti.states(states)
+        return tables.locate(y, width.reshape(-1))
+
+    def at(
+        self, states: Float[Array, "row path"], places: Float[Array, "row path"] | None = None
+    ) -> Move:
         """Return the step's drift, size and skew at each path's state, by interpolation.
 
         The tables of several members may be stacked, with a row of `states` for each.
         """
-        y = states if self.lamperti is None else self.lamperti.states(states)
-        places = tables.locate(y, self.width.reshape(-1))
-        move = Move(*tables.read(self.splines.reshape(len(y), tables.CELLS, -1), places))
+        places = self.locate(states, self.width) if places is None else places
+        move = Move(*tables.read(self.splines.reshape(len(states), tables.CELLS, -1), places))
         return move if self.lamperti is None else move.scaled(self.lamperti.slopes(states))
 
 

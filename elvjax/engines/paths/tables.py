@@ -17,6 +17,8 @@ from elvjax.localvol.surface import LocalVol
 _WIDTH_IN_DEVIATIONS = 3.0
 _EDGE = 0.975
 CELLS = 96
+# The place of the state 0, at which every path starts.
+START = 0.5
 # A node lies in the middle of each cell, and one more beyond each end.
 NODE_PLACES = (np.arange(CELLS + 2) - 0.5) / CELLS
 _POSITIONS = _EDGE * (2 * NODE_PLACES - 1)
@@ -39,6 +41,14 @@ def locate(
     """
     u = states * jax.lax.rsqrt(widths[:, None] ** 2 + states**2)
     return jnp.clip(0.5 + u * (0.5 / _EDGE), 0.0, 1 - 1e-12)
+
+
+def following(widths: Float[Array, "step *row"]) -> Float[Array, "step *row"]:
+    """Return the widths of each step's successor, so that a step can end by locating its states.
+
+    XLA then locates them in vector code. Fused with the lookups, that takes three times as long.
+    """
+    return jnp.roll(widths, -1, axis=0)
 
 
 def spline(values: Float[Array, "*row node"], through: bool = True) -> Float[Array, "*row cell 3"]:
