@@ -12,7 +12,9 @@ from scipy.optimize import brentq
 from scipy.stats import norm
 
 import elvjax as elv
+from elvjax.engines.contract import Options, resolve
 from elvjax.kernels.pattern import FactorPattern
+from elvjax.risk import derivatives
 from tests.basket import lognormal
 
 pytestmark = pytest.mark.filterwarnings("ignore::elvjax.ElvWarning")
@@ -54,14 +56,22 @@ def vol_unit(value, forward, strike, is_normal):
     return value_and_unit(brentq(lambda width: value_and_unit(width)[0] - value, 1e-9, 1e4))[1]
 
 
+def first_delta_and_gamma(model, trade):
+    """Those of `elv.greeks` for the first stock, without its pass for each of the other gammas."""
+    basket, contract = resolve(model, trade, Options())
+    along = 1.0 * np.array([ticker == "S0" for ticker in model.holdings(trade.basket)])
+    first = derivatives.first_order(basket, derivatives.first_stage(basket, contract), contract)
+    gamma = derivatives.gamma(basket, None, contract, along, None)
+    return np.array([first.gradient.spots @ along, gamma])
+
+
 def assert_right(model, trades, truth, errors, units, greeks):
     for trade, exact, error, unit in zip(trades, truth.T, errors.T, units, strict=True):
         price = elv.price(model, trade)
         allowed = max(0.003 * unit, 4 * (price.std_error or 0))
         assert abs(price.value - exact[0]) <= np.hypot(allowed, 4 * error[0]), (trade, price, exact)
         if greeks and price.method == "quadrature":
-            found = elv.greeks(model, trade, ["delta", "gamma"])
-            misses = np.abs([found.delta["S0"], found.gamma["S0"]] - exact[1:])
+            misses = np.abs(first_delta_and_gamma(model, trade) - exact[1:])
             allowed = np.hypot(0.01 * exact[1:], 4 * error[1:]) + 1e-6 * exact[0]
             assert np.all(misses <= allowed), (trade, misses, exact, error)
 
