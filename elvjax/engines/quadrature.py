@@ -11,6 +11,7 @@ from elvjax.basket.accuracy import VOUCHED, Plan
 from elvjax.basket.legs import FEW_LEGS
 from elvjax.basket.orthants import BATCHES
 from elvjax.engines.engine import ROUGHEST, Contract, Engine
+from elvjax.kernels.pattern import own_variances
 from elvjax.localvol.knots import rough_variances
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares
@@ -26,6 +27,9 @@ Calls = Bool[ArrayLike, " strike"]
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 # The log contract's strikes reach this many rough deviations below the forward, and above it.
 _REACH = np.array([[-60.0], [20.0]])
+
+# A worst-of's gamma is within 1% if no leg's lesser factors exceed its own variance so many times.
+_SHARPEST = 2.5
 
 
 class BasketLaw(TerminalLaw):
@@ -155,7 +159,11 @@ def _errors(basket: BasketModel, payoff: Payoff, underlying: Underlying) -> Floa
 def _errors_of_extreme(
     basket: BasketModel, payoff: Payoff, underlying: Underlying
 ) -> Float[Array, " 2"]:
-    """The scatter of the payoff's value over the batches of the factors' rule."""
+    """The scatter of the payoff's value over the batches of the factors' rule, and 0 or 1.
+
+    The second is for the gammas. The rule does not resolve them if a leg has much more variance on
+    the lesser factors than of its own.
+    """
     years = jnp.maximum(payoff.years, 1e-10)
 
     def value(batch: Array) -> Array:
@@ -166,4 +174,9 @@ def _errors_of_extreme(
         1.0 if payoff.pays_fractions else jnp.max(basket.spots * jnp.asarray(underlying.weights))
     )
     error = values.std(ddof=1) / np.sqrt(BATCHES) / (jnp.abs(values.mean()) + 1e-4 * level)
-    return jnp.stack([error, 0.0])
+    loadings, is_held = basket.kernels.at(years).loadings, jnp.asarray(underlying.weights) != 0
+    assert loadings is not None
+    loadings *= is_held[None, :, None]
+    axes, sizes, _ = jnp.linalg.svd(loadings, full_matrices=False)
+    lesser = jnp.sum((axes * sizes[:, None, :])[..., 1:] ** 2, axis=-1)
+    return jnp.stack([error, jnp.any(lesser > _SHARPEST * own_variances(loadings))])

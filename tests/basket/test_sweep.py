@@ -151,7 +151,9 @@ SIZES = [(2, 2), (3, 3), (4, 8), (9, 32), (65, 128), (400, 500)]
 def test_baskets_and_spreads_of_any_size(sizes, dependence, two_sided):
     is_large = sizes[0] > 32
     for seed in range(6, 8 if is_large else 15):
-        check_basket(seed, sizes, dependence, two_sided, 2**12 if is_large else 2**15)
+        # The tails of a large spread need the reference's full number of points.
+        points = 2**12 if is_large and not two_sided else 2**15
+        check_basket(seed, sizes, dependence, two_sided, points)
 
 
 @pytest.mark.slow
