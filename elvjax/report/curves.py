@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -16,9 +17,10 @@ from elvjax.kernels.gaussian import Gaussian
 from elvjax.localvol.surface import LocalVol
 from elvjax.market.expiry import Expiry
 from elvjax.market.weighting import quote_weights
+from elvjax.model.basket_model import BasketModel
 from elvjax.model.building import with_kernel
 from elvjax.model.model import Model, Shares
-from elvjax.numerics.black import black_price
+from elvjax.numerics.black import black_price, implied_deviation
 from elvjax.numerics.padding import pad_with_last, padded_size
 
 # Every curve has this many points, so that one compiled program draws them all.
@@ -81,7 +83,8 @@ def flat_fit(model: Model, part: SliceFit) -> SliceFit:
 
     def vols_at(correlation: float) -> Curve:
         flat = with_kernel(model, Gaussian(float(correlation)))
-        return np.asarray(smile(flat, quotes.ticker, quotes.years, strikes=strikes).vols)[:count]
+        basket = flat.selection({quotes.ticker: 1.0}).unplanned(quotes.years)
+        return np.asarray(_vols(basket, quotes.years, strikes))[:count]
 
     def loss(correlation: float) -> float:
         # So thin a tail can leave a far strike with no value, and so with no vol.
@@ -90,6 +93,14 @@ def flat_fit(model: Model, part: SliceFit) -> SliceFit:
     with quietly():
         best: Any = minimize_scalar(loss, bounds=(0.0, 0.999), options={"xatol": 1e-3})
         return SliceFit(quotes, vols_at(best.x), bool(best.success))
+
+
+@jax.jit
+def _vols(basket: BasketModel, years: float, strikes: Float[Array, " strike"]) -> Array:
+    """Implied vols by the basket's pricer as it stands, since a test of it costs far more."""
+    forward = basket.forward(years)
+    values = basket.time_values(years, strikes) / forward
+    return implied_deviation(jnp.log(strikes / forward), values) / jnp.sqrt(years)
 
 
 def ordered_correlations(
