@@ -26,6 +26,8 @@ from elvjax.numerics.least_squares import BoundedCurvature, Curvature, GaussNewt
 _PULL_OF_MOMENTS = 5e-5
 # The share of the correlations' mean logit that is taken out of the pull.
 _FREE_LEVEL = 0.99
+# A fund's two parameters have its own smile to fix them, and take this share of the pull.
+_PULL_ON_FUNDS = 1 / 3
 # In vol: an excess over a calendar band counts in full up to about this.
 _USUAL_EXCESS = 2e-3
 # The most legs for which a search takes the exact pricer's own slopes.
@@ -175,7 +177,8 @@ class Problem(NamedTuple):
 
         Nothing is known of the parameters of a user's own kernel, so all are pulled alike.
         """
-        matrix, kind = np.eye(len(self.start())), self.family
+        own, kind = len(self.family.start()), self.family
+        matrix = np.diag(np.repeat([1.0, _PULL_ON_FUNDS], [own, self.strengths]))
         if isinstance(kind, Family) and kind.levels:
             matrix[np.ix_(kind.levels, kind.levels)] -= _FREE_LEVEL / len(kind.levels)
         return matrix
