@@ -5,7 +5,8 @@ A volatile stock's calls owe much to outcomes that a few thousand plain points n
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from elvjax.basket.legs import SOME_LEGS, Legs
 from elvjax.kernels.pattern import own_variances
@@ -45,9 +46,7 @@ def toward_tails(
     """
     variances = 1 - slopes**2
     tilts = _SHIFT * jax.lax.rsqrt(variances + 1e-3)
-    drawn = 2 * normal_cdf(chooser[: len(chooser) // 2, None])
-    ends = jnp.cumsum(shares)[None, :]
-    steps = tilts[None, :] * ((drawn < ends) & (drawn >= ends - shares[None, :]))
+    steps = tilts[None, :] * _chosen(2 * normal_cdf(chooser[: len(chooser) // 2, None]), shares)
     shifts = (steps @ loadings) @ loadings.T + steps * own_variances(loadings)[None, :]
     residuals += jnp.tile(shifts - jnp.outer(steps @ slopes, slopes), (2, 1))
     ratios = jnp.exp(tilts[None, :] * residuals - (tilts**2 * variances / 2)[None, :])
@@ -55,6 +54,23 @@ def toward_tails(
     counts = jnp.sum(steps > 0, axis=0)
     weights = 1 / (len(steps) - counts.sum() + ratios @ counts)
     return residuals, weights / weights.sum()
+
+
+def _chosen(
+    drawn: Float[Array, "point 1"], shares: Float[Array, " leg"]
+) -> Bool[Array, "point leg"]:
+    """Mark one leg for each uniform number `drawn` that is below 1, with the chances `shares`.
+
+    A few legs divide the unit interval among them. With many, a small change in one share would
+    then move nearly every point to another leg, and a calibration would jump with each quote. So
+    they run an exponential race, on numbers hashed from the point's, which few points change in.
+    """
+    if len(shares) <= SOME_LEGS:
+        ends = jnp.cumsum(shares)[None, :]
+        return (drawn < ends) & (drawn >= ends - shares[None, :])
+    multipliers = np.random.default_rng(0).uniform(1e5, 1e6, (1, len(shares)))
+    waits = -jnp.log1p(-(drawn * multipliers % 1)) / shares[None, :]
+    return (drawn < 1) & (waits.argmin(axis=1, keepdims=True) == np.arange(len(shares))[None, :])
 
 
 def controlled(
