@@ -5,8 +5,10 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 import elvjax as elv
-from elvjax.engines.paths.bridge import bridge_increments, step_times
+from elvjax.engines.paths.brownian import normals_needed, scan_steps
 from elvjax.engines.paths.step import StepTable
+from elvjax.engines.paths.times import step_times
+from elvjax.numerics.sampling import Sampler
 from tests.cases import skewed
 
 PUT = elv.European(basket="A", type="put", strike=90.0, expiry=0.9)
@@ -17,9 +19,10 @@ def test_the_steps_land_on_every_date_and_the_bridge_keeps_them_independent():
     times, marks = jax.jit(step_times, static_argnums=1)(dates, 192)
     np.testing.assert_allclose(times[marks], dates, atol=1e-15)
     assert np.all(np.diff(times) > 0)
-    rotation = np.asarray(jax.jit(bridge_increments)(np.eye(192), times))
-    np.testing.assert_allclose(rotation @ rotation.T, np.eye(192), atol=1e-12)
-    np.testing.assert_allclose(np.sqrt(np.diff(times)) @ rotation, np.eye(192)[0], atol=1e-12)
+    block = Sampler.single(normals_needed(192, 1), 2**14, 0).block(jnp.array(0), jnp.array(0))
+    shocks = scan_steps(lambda *step: (None, step[2][0]), None, times[1:], times, block, 1)[1]
+    np.testing.assert_allclose(np.cov(shocks), np.eye(192), atol=0.04)
+    np.testing.assert_allclose(np.sqrt(np.diff(times)) @ shocks, block.draw()[0], atol=1e-6)
 
 
 def test_the_standard_error_is_honest_over_many_seeds():
@@ -38,7 +41,9 @@ def test_the_step_has_weak_order_two():
     shocks, weights = np.polynomial.hermite_e.hermegauss(24)
 
     def step(table):
-        return jax.vmap(lambda z: table.at(jnp.asarray(states)).of(jnp.full(401, z)))(shocks)
+        return jax.vmap(lambda z: table.at(jnp.asarray(states)[None]).of(jnp.full((1, 401), z))[0])(
+            shocks
+        )
 
     move = jax.jit(lambda *span: step(StepTable.of(surface, None, *span)))
 

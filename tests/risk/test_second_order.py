@@ -42,10 +42,6 @@ def test_every_engine_gives_blacks_gamma_vanna_and_volga(method, tolerance):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(
-    raises=AssertionError,
-    reason="gamma is 0.015% off and vanna 0.18%, which is over four of their standard errors",
-)
 def test_a_path_payoff_has_them_too():
     def payoff(levels):
         return jnp.maximum(levels[-1] - 115.0, 0.0)

@@ -64,7 +64,9 @@ class CorrelationFamily(eqx.Module):
         if len(loadings) > _FEW_NAMES:
             return lambda normals: loadings @ normals
         columns = [jnp.tile(column[:, None], (1, paths)) for column in loadings.T]
-        return lambda normals: sum(one * row[None] for one, row in zip(columns, normals, strict=True))  # pyright: ignore
+        return lambda normals: sum(
+            one * row[None] for one, row in zip(columns, normals, strict=True)
+        )  # pyright: ignore
 
     def normals_for(
         self, common: Float[Array, "*#path"], shocks: Float[Array, "name path"]

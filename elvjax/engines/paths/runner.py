@@ -231,7 +231,9 @@ def _date_inputs(payoff: Payoff, paths: SamplePaths) -> _DateInputs:
     def observation(levels: Array, counted: Any, most: Any = jnp.inf) -> tuple[Array, ...]:
         firsts = jnp.cumsum((times > 0) & (True if counted is None else counted > 0)) <= 1
         scales = jnp.minimum(paths.date_scales(levels, counted), most)
-        scales *= jnp.where(is_early, paths.smoothness * jnp.where(firsts, _NARROWER, 1), 1)[:, None]
+        scales *= jnp.where(is_early, paths.smoothness * jnp.where(firsts, _NARROWER, 1), 1)[
+            :, None
+        ]
         return indices, levels[paths.marks], scales, is_early
 
     own = watched = observation(paths.levels, counted)

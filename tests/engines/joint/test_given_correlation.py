@@ -84,7 +84,6 @@ def test_deltas_and_vegas_beside_a_continuous_barrier():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="on the default paths, the standard error of this gamma is 1 to 2")
 def test_gammas_beside_a_continuous_barrier():
     found = greeks_near_the_barrier(["gamma"])
     for h, (ticker, spot) in zip(1e-4 * np.eye(2), SPOTS.items(), strict=True):
