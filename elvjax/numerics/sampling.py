@@ -115,7 +115,7 @@ class Sampler(eqx.Module):
         points = min(
             max(self.paths // 8, 512), _MOST_PILOT_POINTS, 4 * _MOST_NUMBERS // self.dimensions
         )
-        seed = jax.random.bits(self.key(jnp.array(2**31 - 1), 0), (), jnp.uint32)
+        seed = jax.random.bits(self.key(jnp.array(2**31 - 1), 0), (), jnp.uint32).astype(int)
         return Sampler(seed, self.dimensions, self.sampling, 1, 1, _power_of_two_below(points))
 
     @property

@@ -19,7 +19,7 @@ def test_the_steps_land_on_every_date_and_the_bridge_keeps_them_independent():
     times, marks = jax.jit(step_times, static_argnums=1)(dates, 192)
     np.testing.assert_allclose(times[marks], dates, atol=1e-15)
     assert np.all(np.diff(times) > 0)
-    block = Sampler.single(normals_needed(192, 1), 2**14, 0).block(jnp.array(0), jnp.array(0))
+    block = Sampler.single(normals_needed(192, 1), 2**16, 0).block(jnp.array(0), jnp.array(0))
     shocks = scan_steps(lambda *step: (None, step[2][0]), None, times[1:], times, block, 1)[1]
     np.testing.assert_allclose(np.cov(shocks), np.eye(192), atol=0.04)
     np.testing.assert_allclose(np.sqrt(np.diff(times)) @ shocks, block.draw()[0], atol=1e-6)

@@ -186,7 +186,7 @@ def fit_dynamics(basket: BasketModel, contract: Contract) -> tuple[Dynamics, fit
     """Return the dynamics of a contract's paths and a record of their fit, which is not checked."""
     setup, years = contract.setup, contract.payoff.years
     whole = fitted_basket(basket, setup.legs, years, contract.underlying)
-    times = held_fixed(_times, basket, contract.payoff, setup.schedule)
+    times = _times(basket, contract.payoff, setup.schedule)
     surfaces = path_surfaces(whole, setup.legs, times[-1], setup.follow_index)
     if not setup.particles:
         return fitting.on_local_vols(whole, setup.legs, surfaces, times)
@@ -246,7 +246,7 @@ def _path_generator(
     """
     setup, underlying = contract.setup, contract.underlying
     payoff = setup.schedule.with_exercise_dates(basket, contract.payoff)
-    times, marks = setup.schedule.locate_dates(basket, payoff, jnp.asarray(dynamics.times))
+    times, marks = setup.schedule.locate_dates(basket, payoff, dynamics.times)
     length_ratios, legs = jnp.diff(times) / jnp.diff(dynamics.times), jnp.asarray(setup.legs)
     # Rules by date need the paths on those dates alone.
     is_dated = not (payoff.defines("on_paths") or setup.is_closely_watched)
@@ -301,6 +301,8 @@ def _has_given_correlation(model: Model) -> bool:
 
 @stored_jit
 def _times(basket: BasketModel, payoff: Payoff, schedule: StepSchedule) -> Float[Array, " time"]:
+    """Return the times that bound the steps, with no derivative."""
+    basket, payoff = jax.lax.stop_gradient((basket, payoff))
     return schedule.times(basket, schedule.with_exercise_dates(basket, payoff))
 
 

@@ -94,7 +94,7 @@ def stochastic_motion(
     def advance(now: tuple[Array, Array], step: tuple, normals: Array) -> tuple[tuple, Motion]:
         (states, factors), (table, barriers, years) = now, step
         shocks, others = normals[:1], normals[1:]
-        later = model.advance(factors, years, shared * shocks + apart * others)
+        later = model.advance(factors[0], years, (shared * shocks + apart * others)[0])[None]
         innovation = later - factors - model.mean_reversion * model.memory(years) * (1 - factors)
         innovation *= (1 + model.mean_reversion * years / 2) / (noise * jnp.sqrt(years))
         move, mean = table.at(states), (factors + later) / 2

@@ -21,7 +21,7 @@ Decision = Callable[[Int[Array, ""], Layers, Layers], tuple[Any, ...]]
 
 # A barrier's jump is smoothed on the scale of its own looks, up to so many of the payoff's moves.
 _FURTHEST_BACK = 3.0
-# The density is least smooth on a first date, so an isolated jump there takes this share of a scale.
+# An isolated jump takes this share of its scale on a first date, whose density is least smooth.
 _NARROWER = 0.7
 
 # Without it, reverse mode through a scan forgets the smoothed second derivatives of kinks.

@@ -132,14 +132,25 @@ def _make_grids(
     dates = jnp.where(payoff.years > 0, jnp.asarray(payoff.dates), _SOONEST)
     ended = [name for name, target in barrier.moves if target is None] if barrier else []
     ends_at_barrier = len(ended) == len(payoff.start()) and not needs_density
-    # Close dates leave sharp features, as narrow as the move from one date to the next.
-    cells = round(resolution * _CELLS * max(1.0, math.sqrt(len(dates) / 64)))
-    space = space_grid(surface, dates[-1], max(cells, 8), 2, barrier, ends_at_barrier)
+    cells = _cells(len(dates), resolution)
+    space = space_grid(surface, dates[-1], cells, 2, barrier, ends_at_barrier)
     free, per_date = (math.ceil(resolution * count) for count in (_FREE_STEPS, _STEPS_PER_DATE))
     # Exercise at each step errs by the step, so then steps shrink as the square of the cells.
     free, split = (3 * free, 4) if _is_american(payoff) else (free, 2)
     times = time_grid(surface, dates, free, per_date, split)
     return nested_grids(surface, space, times, ((2, split), (1, 1)))
+
+
+def grid_size(payoff: Payoff, resolution: float) -> int:
+    """Return about how many values the fine grid works out: its nodes, steps and states."""
+    dates = np.size(payoff.dates)
+    steps = 2 * math.ceil(resolution * (_FREE_STEPS + _STEPS_PER_DATE * dates))
+    return 2 * _cells(dates, resolution) * steps * StateLayout.of(payoff).size
+
+
+def _cells(dates: int, resolution: float) -> int:
+    """Return the coarse grid's cells. Close dates leave features as narrow as one's move."""
+    return max(round(resolution * _CELLS * max(1.0, math.sqrt(dates / 64))), 8)
 
 
 def _is_american(payoff: Payoff) -> bool:

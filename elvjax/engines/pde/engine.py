@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from elvjax.engines.engine import Contract, SurfaceEngine
 from elvjax.engines.pde import limits
-from elvjax.engines.pde.backward import solve
+from elvjax.engines.pde.backward import grid_size, solve
 from elvjax.errors import InputError
 from elvjax.localvol.stochastic import StochasticLocalVol
 from elvjax.localvol.surface import LocalVol
@@ -25,6 +25,7 @@ from elvjax.products.underlying import Underlying
 _USUAL_CARRY = 2.0
 _REFINEMENTS = (1, 2, 4, 8, 16)
 _MOST_CARRY = _USUAL_CARRY * _REFINEMENTS[-1]
+_LARGEST_GRID = 2e9
 
 
 class Refinement(eqx.Module):
@@ -91,6 +92,18 @@ class FiniteDifferences(SurfaceEngine):
         validity = jnp.where(jnp.greater(carry, _MOST_CARRY), jnp.nan, validity)
         is_needed = _any_in_batch(jnp.greater(carry, _USUAL_CARRY))
         return Refinement(_REFINEMENTS[-1], is_needed, validity)
+
+    def completed(
+        self, model: Model, shares: Shares, basket: BasketModel, contract: Contract
+    ) -> Contract:
+        """Return the contract as it is, or raise InputError if its grid would be too large."""
+        size = grid_size(contract.payoff, contract.resolution * contract.setup.factor)
+        if size > _LARGEST_GRID:
+            raise InputError(
+                f"This trade is too large: its grid has {size:.2g} values, and may have "
+                f"{_LARGEST_GRID:.2g}. Give fewer dates or a lower `resolution`."
+            )
+        return contract
 
     def value_on(self, surface: LocalVol, contract: Contract) -> Estimate:
         payoff, setup = contract.payoff, contract.setup

@@ -127,7 +127,7 @@ def time_grid(
     spare = (steps - least.sum()) * stop_gradient(roots / roots[-1])
     ends = split * (jnp.cumsum(least) + jnp.round(spare).astype(int))
     count = np.arange(1, steps * split + 1)
-    span = jnp.sum(ends[None, :] < count[:, None], axis=1)
+    span = jnp.searchsorted(ends, count)
     begin, end = jnp.append(0, ends)[span], ends[span]
     elapsed = (count - begin) / (end - begin)
     # In this form the steps between equal marks have a length of exactly 0, and never less.

@@ -60,7 +60,7 @@ def test_with_a_given_correlation_it_keeps_every_smile(model):
 
 
 def test_paths_that_miss_a_smile_by_two_points_are_refused(model):
-    with pytest.raises(elv.InputError, match="miss a member's smile.*lower `vol_factor`"):
+    with pytest.raises(elv.InputError, match=r"miss a member's smile.*lower `vol_factor`"):
         elv.price(model, PAIR, vol_factor=1.5, **ROUGH)
 
 
@@ -70,7 +70,7 @@ def test_pitfall_no_engine_ignores_a_stochastic_vol(model):
     alone = dataclasses.replace(
         PAIR, basket="A", underlying="basket", coupon_barrier=80, knock_in=80
     )
-    with pytest.raises(elv.InputError, match="Use joint-mc.*`stochastic_vol`"):
+    with pytest.raises(elv.InputError, match=r"Use joint-mc.*`stochastic_vol`"):
         elv.price(model, alone, method="pde", vol_factor=0.5)
     for size in (-0.1, 50, "large"):
         with pytest.raises(elv.InputError, match="`vol_factor` is"):
