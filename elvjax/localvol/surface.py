@@ -24,6 +24,8 @@ ROWS = np.linspace(0.0, 1.0, 9)
 _INSTANT = 1e-9
 # A time this close to a knot is on it.
 _ROUNDING = 1e-12
+# Where a step is cut, as shares of it, for lack of a first, a second and a third knot inside.
+_CUTS = np.array([0.5, 1.0, 1.0])
 # The share of paths that must meet a repair before it earns a warning.
 NOTABLE_REPAIR = 5e-3
 
@@ -188,24 +190,28 @@ class LocalVol(eqx.Module):
     ) -> Float[Array, "*n"]:
         """Return the mean local variance at each state over a short time from `start` to `end`.
 
-        The time is cut in two and the midpoint rule is used on each part. The cut is at the first
-        knot inside, where the variance may jump, or else halfway. If `start` or `end` is on a knot,
-        the derivative in it is that of a move to an earlier time, which is the one theta needs.
+        The time is cut at the first few knots inside, where the variance may jump, or else halfway.
+        The midpoint rule is used on each part. If `start` or `end` is on a knot, the derivative in
+        it is that of a move to an earlier time, which is the one theta needs.
         """
         period = self._locate(jnp.add(start, _ROUNDING))[0]
-        previous, following = jnp.append(-1.0, self.knots)[period], self.knots[period]
+        previous = jnp.append(-1.0, self.knots)[period]
+        following = jnp.append(self.knots, np.full(len(_CUTS), -1.0))[
+            period + np.arange(len(_CUTS))
+        ]
         inside, length = (following > start) & (following < end), jnp.subtract(end, start)
-        split = jnp.where(inside, (following - start) / jnp.where(inside, length, 1.0), 0.5)
-        split = jnp.where(following < end - _ROUNDING, split, jax.lax.stop_gradient(split))
-        times = jnp.append(start + length * jnp.stack([split, 1 + split]) / 2, previous)
-        early, late, before = jax.vmap(self.variance, (0, None))(times, states)
+        cuts = jnp.where(inside, (following - start) / jnp.where(inside, length, 1.0), _CUTS)
+        cuts = jnp.where(following < end - _ROUNDING, cuts, jax.lax.stop_gradient(cuts))
+        edges = jnp.pad(cuts, 1, constant_values=(0.0, 1.0))
+        times = jnp.append(start + length * (edges[1:] + edges[:-1]) / 2, previous)
+        *parts, before = jax.vmap(self.variance, (0, None))(times, states)
 
         # A start that moves back across a knot takes in the variance before it, not that after.
         on_knot = (start - previous < _ROUNDING) & (length > _ROUNDING)
         crossed = previous - start - jax.lax.stop_gradient(previous - start)
         share = jnp.where(on_knot, crossed / jnp.where(on_knot, length, 1.0), 0.0)
-        jump = before - (3 * early - late) / 2
-        return split * early + (1 - split) * late + share * jump
+        jump = before - (3 * parts[0] - parts[1]) / 2
+        return sum(map(jnp.multiply, jnp.diff(edges), parts), share * jump)
 
     def vols(
         self,
