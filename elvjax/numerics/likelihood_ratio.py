@@ -15,9 +15,10 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 # The smoothing kernel is 2 N(0, w^2) - N(0, 2 w^2), which has no variance. The width w is this
-# share of each input's scale. A few inputs have so little noise that the bias would exceed it.
-_WIDTH, _WIDTH_IF_FEW = 0.2, 0.1
-_KERNEL = np.array([2.0, -1.0])
+# share of each input's scale. With a few inputs the bias would soon exceed the noise, so beyond
+# these paths it shrinks as their sixth root.
+_WIDTH, _USUAL_PATHS = 0.2, 16_384
+_WIDTHS, _KERNEL = _WIDTH * np.sqrt([1.0, 2.0]), np.array([2.0, -1.0])
 _MOST_INPUTS_BY_RULE = 3
 _PAIRS = 16
 
@@ -26,6 +27,7 @@ def with_smoothed_derivatives(
     function: Callable[[Array], Array],
     x: Float[Array, "input path"],
     scales: Float[Array, "input 1"],
+    paths: int = _USUAL_PATHS,
 ) -> Float[Array, "output path"]:
     """`function(x)` exactly, with the derivatives of the function smoothed by a Gaussian kernel.
 
@@ -35,8 +37,11 @@ def with_smoothed_derivatives(
     its tangent serves as a control variate, which leaves noise only near kinks and jumps.
 
     Averaged over the paths the bias is of order w^4, as long as the density of x is smooth over
-    `scales`. Values that the function closes over keep their ordinary derivatives.
+    `scales`. Values that the function closes over keep their ordinary derivatives. `paths`
+    counts those of all blocks.
     """
+    if len(x) <= _MOST_INPUTS_BY_RULE:
+        scales *= min(_USUAL_PATHS / paths, 1.0) ** (1 / 6)
     fixed, scales = jax.lax.stop_gradient((x, scales))
     value = function(fixed)
     # A closure over traced values must pass them as arguments to a custom derivative.
@@ -79,8 +84,7 @@ def _slopes(
         return total + weight * rest[:, None] * score[None], None
 
     count = len(weights)
-    widths = (_WIDTH_IF_FEW if len(x) <= _MOST_INPUTS_BY_RULE else _WIDTH) * np.sqrt([1.0, 2.0])
-    nodes = np.tile(np.arange(count), 2), np.repeat(widths, count), np.kron(_KERNEL, weights)
+    nodes = np.tile(np.arange(count), 2), np.repeat(_WIDTHS, count), np.kron(_KERNEL, weights)
     return jax.lax.scan(add, last[:, None] * tangent[None], nodes)[0]
 
 

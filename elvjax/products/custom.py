@@ -48,7 +48,9 @@ class OfPath(Payoff):
         # Moves from date to date are nearly independent, so each is smoothed on its own scale.
         moves = jnp.diff(levels, axis=0, prepend=0.0)
         scales = _smoothing_scales(moves).reshape(-1, 1)
-        paid = with_smoothed_derivatives(payments, moves.reshape(len(scales), -1), scales)
+        paid = with_smoothed_derivatives(
+            payments, moves.reshape(len(scales), -1), scales, paths.count
+        )
         discounts = paths.discounts[paths.marks]
         return (discounts[:-1] if len(paid) > 1 else discounts[-1:]) @ paid
 

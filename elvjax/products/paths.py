@@ -15,8 +15,9 @@ class SamplePaths(eqx.Module):
     """A block of paths of a contract's underlying. Each simulator has its own subclass.
 
     `times` start today, and `marks` give the place in them of each of the payoff's dates.
-    `members` are the prices of the basket's legs, if the simulator has them. What happens between
-    two times is known to the simulator alone, so the abstract methods ask it.
+    `members` are the prices of the basket's legs, if the simulator has them, and `count` is the
+    number of paths in all blocks. What happens between two times is known to the simulator alone,
+    so the abstract methods ask it.
     """
 
     times: Float[Array, " time"]
@@ -24,6 +25,7 @@ class SamplePaths(eqx.Module):
     discounts: Float[Array, " time"]
     levels: Float[Array, "time path"]
     members: Float[Array, "time leg path"] | None = eqx.field(default=None, kw_only=True)
+    count: int = eqx.field(default=1, kw_only=True, static=True)
 
     @abc.abstractmethod
     def no_touch(self, barrier: BarrierMonitor) -> Float[Array, "step path"]:

@@ -264,7 +264,7 @@ def _path_generator(
         motion = dynamics.simulate(sampler.block(replicate, block), length_ratios, watched)
         key = jax.random.fold_in(sampler.key(replicate, block), 1)
         motion = motion.between(marks) if is_dated else motion
-        return JointPaths.of(calendar, underlying, dynamics.family, motion, key)
+        return JointPaths.of(calendar, underlying, dynamics.family, motion, key, sampler.paths)
 
     return payoff, simulate
 

@@ -98,6 +98,7 @@ class JointPaths(SamplePaths):
         family: CorrelationFamily,
         motion: Trajectories,
         key: PRNGKeyArray,
+        count: int,
     ) -> "JointPaths":
         """Return the members' prices and the underlying's level, from simulated log prices.
 
@@ -122,6 +123,7 @@ class JointPaths(SamplePaths):
             motion=motion,
             ratios=ratios,
             key=key,
+            count=count,
         )
 
     def no_touch(self, barrier: BarrierMonitor) -> Float[Array, "step path"]:

@@ -28,8 +28,8 @@ from elvjax.numerics.sampling import Estimate, Sampler, replicate_means, summari
 from elvjax.products.payoff import Payoff
 from elvjax.products.underlying import Underlying
 
-# The usual steps are the root of the paths, so that the bias falls with the noise, within these.
-_FEWEST_STEPS, _MOST_STEPS = 64, 256
+# The usual steps follow the root of the paths, so that the bias falls with the noise, within these.
+_PER_ROOT, _FEWEST_STEPS, _MOST_STEPS = 1.25, 64, 256
 
 
 class PathSetup(eqx.Module):
@@ -74,7 +74,7 @@ class LocalVolMonteCarlo(SurfaceEngine):
         setup: Any,
     ) -> int:
         """Return the normals that a path needs: for one motion, or with stochastic vol for two."""
-        usual = max(min(math.sqrt(paths), _MOST_STEPS), _FEWEST_STEPS, setup.least_steps)
+        usual = max(min(_PER_ROOT * math.sqrt(paths), _MOST_STEPS), _FEWEST_STEPS, setup.least_steps)
         stops = jnp.size(payoff.dates) + len(basket.forwards.ex_dates)
         steps = step_count(usual * resolution, stops)
         return normals_needed(steps, 1 if stochastic_vol is None else 2)
@@ -185,6 +185,7 @@ def _path_generator(
             marks=marks,
             forwards=forwards,
             gains=growth,
+            count=sampler.paths,
             discounts=discounts,
             levels=forwards[:, None] + units * growth,
             starts=(origins + stretch * states)[:-1],
