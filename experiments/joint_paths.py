@@ -12,23 +12,23 @@ import numpy as np
 
 import elvjax as elv
 
-DOW_CASES = [("UNH GS MSFT", 1.0), ("UNH GS MSFT", 2.0), ("M09 M14 M27", 2.0), ("HD M25", 1.0)]
-DIA_CASES = [("JPM CAT MSFT HD", 1.0), ("UNH GS MSFT KO", 1.0)]
+DOW_CASES = [("UNH GS MSFT", 1.0), ("UNH GS MSFT", 2.0), ("M09 M14 M27", 2.0)]
+DIA_CASES = [("JPM CAT MSFT", 1.0), ("KO NVDA CVX", 1.0)]
 
 
 def show(model: elv.Model, cases: list[tuple[str, float]]) -> None:
-    """A row of largest errors, over both dates, for each basket of one share of each name."""
+    """A row of largest errors, over both dates, for the worst-of on each set of names."""
     for names, years in cases:
-        fit = elv.path_fit(model, dict.fromkeys(names.split(), 1.0), years)
+        fit = elv.path_fit(model, dict.fromkeys(names.split(), 1.0), years, underlying="worst-of")
         members = 100 * np.abs(list(fit.member_errors.values())).max()
         basket, puts = (
             100 * np.abs(fit.basket_errors).max(),
             1e4 * np.abs(fit.worst_of_errors).max(),
         )
-        bounded, nu = fit.at_lower_bound + fit.at_upper_bound, fit.vol_of_vol
+        bounded = fit.at_lower_bound + fit.at_upper_bound
         print(
             f"| {names} | {years:g} | {members:.2f} | {basket:.2f} | {puts:.0f} | "
-            f"{nu[0]:.1f}, {nu[1]:.1f} | {bounded:.0%} |",
+            f"{fit.vol_factor:.2f} | {bounded:.0%} |",
             flush=True,
         )
 

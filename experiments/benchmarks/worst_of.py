@@ -3,18 +3,16 @@
 import contextlib
 import dataclasses
 import io
-import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
 import numpy as np
 from scipy.stats import ncx2
 
 import elvjax as elv
 from elvjax.engines.contract import Options, resolve
 from elvjax.engines.joint.engine import JointMonteCarlo
-from experiments.benchmarks.measure import Row, Timing, faster, in_units, timed
+from experiments.benchmarks.measure import Row, faster, in_units, timed
 from experiments.benchmarks.setting import Setting
 
 # Each stock starts at 100, and its local vol is this times (S / 100)^(-1/2).
@@ -38,7 +36,7 @@ NOTE = elv.Autocallable(
 
 
 def rows(setting: Setting) -> Iterator[Row]:
-    """Times are processor seconds, since both libraries may use every core."""
+    """Times are wall times, in which DAL uses every core."""
     model = cev_model()
 
     def price(paths: int = PATHS) -> float:
@@ -50,14 +48,14 @@ def rows(setting: Setting) -> Iterator[Row]:
     fine = elv.price(model, NOTE, paths=_PATHS_FOR_BIAS, resolution=3)
     our_bias = price(paths=_PATHS_FOR_BIAS) - fine.value
 
-    peer, ours = _on_processor(dal_pricer(_WEEK, PATHS)), _on_processor(price)
+    peer, ours = timed(dal_pricer(_WEEK, PATHS)), timed(price)
     work = f"worst-of note, {PATHS:,} paths"
     yield Row(f"{work}: DAL, weekly steps", peer, f"{peer.result:.4f}, bias {their_bias:.0e}")
     error = f"{ours.result:.4f}, bias {our_bias:.0e} ± {1.5 * fine.std_error:.0e}"
-    yield faster(f"{work}: elvjax", ours, peer, 2, error)
+    yield faster(f"{work}: elvjax", ours, peer, 3, error)
 
-    peer = _on_processor(dal_pricer(_WEEK, PATHS, adjoint=True))
-    ours = _on_processor(lambda: elv.greeks(model, NOTE, ["delta", "vega"], paths=PATHS))
+    peer = timed(dal_pricer(_WEEK, PATHS, adjoint=True))
+    ours = timed(lambda: elv.greeks(model, NOTE, ["delta", "vega"], paths=PATHS))
     yield Row("the same with deltas and vegas: DAL", peer)
     yield faster("the same with deltas and vegas: elvjax", ours, peer, 2)
 
@@ -121,13 +119,3 @@ def dal_pricer(step: float, paths: int, adjoint: bool = False) -> Callable[[], f
     return lambda: dal.MonteCarlo_ValueWithSettings(product, model, paths, simulation=settings)[
         "PV"
     ]
-
-
-def _on_processor(work: Callable[[], Any]) -> Timing:
-    """The least processor time of a few runs, after the one that compiles."""
-    times, result = [], None
-    for _ in range(6):
-        start = time.process_time()
-        result = jax.block_until_ready(work())
-        times.append(time.process_time() - start)
-    return Timing(min(times), times[0], None, result)

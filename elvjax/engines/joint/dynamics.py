@@ -152,7 +152,7 @@ class VolFactor(NamedTuple):
         The factor starts at 0, and `vol_factor` is its long-run deviation nu / sqrt(2 kappa).
         """
         pulls = mean_reversion(times[-1]) * times
-        noise = vol_factor * jnp.sqrt(-jnp.expm1(-2 * jnp.diff(pulls)))
+        noise = jnp.multiply(vol_factor, jnp.sqrt(-jnp.expm1(-2 * jnp.diff(pulls))))
         variance = -jnp.square(vol_factor) * jnp.expm1(-2 * pulls[:-1])
         return VolFactor(jnp.exp(-jnp.diff(pulls)), noise, variance)
 

@@ -117,7 +117,7 @@ class JointMonteCarlo(Engine):
         schedule = StepSchedule.of(basket, payoff, usual, contract.resolution, len(legs))
         is_watched = bool(girsanov.is_closely_watched(payoff))
 
-        def fitted(years: Float[ArrayLike, ""]) -> Any:
+        def fitted(years: Any) -> Any:
             years = array_library(years).where(years > 0, years, 1.0)
             whole = held_fixed(fitted_basket, basket, legs, years, underlying)
             search = functools.partial(fitted_vol_factor, steps=step_count(usual, 0))

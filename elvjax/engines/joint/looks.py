@@ -35,7 +35,8 @@ def first_looks(interval: Float[ArrayLike, ""], years: Float[ArrayLike, ""]) -> 
     interval = jnp.maximum(interval, 1e-12)
     count = jnp.ceil(jax.lax.stop_gradient(years / interval) - 1e-6)
     simulated = jnp.where(count <= FEW_LOOKS, count, FIRST_LOOKS)
-    return years - (count - jnp.minimum(np.arange(1, FEW_LOOKS + 1), simulated)) * interval
+    later = count - jnp.minimum(np.arange(1, FEW_LOOKS + 1), simulated)
+    return jnp.subtract(years, later * interval)
 
 
 class Looks(NamedTuple):
@@ -52,8 +53,8 @@ class Looks(NamedTuple):
     @staticmethod
     def of(interval: Float[ArrayLike, ""], times: Float[Array, " time"]) -> "Looks":
         places = nearest(times, jnp.append(first_looks(interval, times[-1]), times[-1]))
-        is_bridged = np.arange(len(times) - 1) >= places[-2]
-        return Looks(places, is_bridged, interval / jnp.maximum(jnp.diff(times), 1e-100))
+        is_bridged = jnp.arange(len(times) - 1) >= places[-2]
+        return Looks(places, is_bridged, jnp.divide(interval, jnp.maximum(jnp.diff(times), 1e-100)))
 
     def shifts(
         self,

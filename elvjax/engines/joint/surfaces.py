@@ -43,6 +43,7 @@ def path_surfaces(
     follows_index: bool,
 ) -> PathSurfaces:
     """Return the local vols out to `years` of the `legs` of a basket that `driftless` made."""
+    legs = jnp.asarray(legs)
     members = jax.lax.map(lambda leg: build_surface(member_model(whole, leg), years), legs)
     pairs, identity, kernel = jnp.ix_(legs, legs), jnp.eye(len(legs)), whole.kernels.kernel(0)
     if follows_index:

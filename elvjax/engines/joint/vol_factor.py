@@ -8,6 +8,8 @@ size, which is then found by least squares, with a pull toward 0.5.
 This choice is our own heuristic. The particle method itself is in `particles`.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,8 +49,8 @@ def fitted_vol_factor(
 @stored_jit
 def _best_size(
     whole: BasketModel,
-    legs: Int[Array, " name"],
-    times: Float[Array, " time"],
+    legs: Int[Any, " name"],
+    times: Float[Any, " time"],
     trials: list[Float[Array, "check name path"]],
 ) -> Float[Array, ""]:
     """Return the size that best fits the puts, from the particles' states in the two `trials`."""

@@ -74,7 +74,9 @@ class LocalVolMonteCarlo(SurfaceEngine):
         setup: Any,
     ) -> int:
         """Return the normals that a path needs: for one motion, or with stochastic vol for two."""
-        usual = max(min(_PER_ROOT * math.sqrt(paths), _MOST_STEPS), _FEWEST_STEPS, setup.least_steps)
+        usual = max(
+            min(_PER_ROOT * math.sqrt(paths), _MOST_STEPS), _FEWEST_STEPS, setup.least_steps
+        )
         stops = jnp.size(payoff.dates) + len(basket.forwards.ex_dates)
         steps = step_count(usual * resolution, stops)
         return normals_needed(steps, 1 if stochastic_vol is None else 2)

@@ -39,7 +39,7 @@ def steps_per_look(barrier: BarrierMonitor, times: Float[Array, " time"]) -> Flo
     interval = 0.0 if barrier.interval is None else barrier.interval
     if barrier.watched is not None:
         interval = times[-1] / jnp.maximum(jnp.sum(barrier.watched), 1)
-    return interval / jnp.maximum(jnp.diff(times), 1e-100)
+    return jnp.divide(interval, jnp.maximum(jnp.diff(times), 1e-100))
 
 
 def undoing_shocks(

@@ -143,7 +143,7 @@ def _scan_backward(
         held, own, kept = values / date.discount, SampledObservation(*date.own), None
         if decide is not None:
             exercised = rules.payments(layout, payoff.on_exercise, own)
-            choice, kept, *control = decide(own.index, held, exercised)
+            choice, kept, *control = decide(date.own[0], held, exercised)
             held += date.may_exercise * (choice * (exercised - held) + sum(control))
         earlier = rules.values_before(
             layout, lambda state: _advance_state(payoff, date, state), held
