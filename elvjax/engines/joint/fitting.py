@@ -24,7 +24,7 @@ from elvjax.localvol.surface import NOTABLE_REPAIR
 from elvjax.model.basket_model import BasketModel
 from elvjax.numerics.programs import stored_jit
 from elvjax.numerics.sampling import NormalBlock, Sampler, replicate_means
-from elvjax.numerics.tracing import concrete_check, held_fixed, is_traced
+from elvjax.numerics.tracing import concrete_check, held_fixed, is_traced, known_value
 
 # The particles never use the points that price a trade, whatever its seed.
 _SEED = 2**62 + 1
@@ -51,7 +51,7 @@ class FitRecord(NamedTuple):
 
     def check(self) -> None:
         """Raise InputError if a smile is missed by too much. Under a trace, do nothing."""
-        _check_misses(jax.lax.stop_gradient(self.misses) if is_traced(self.misses) else self.misses)
+        _check_misses(self.misses)
 
     def warn(self, name: str, years: float) -> None:
         """Warn of repairs to the local vols before `years`, and of a correlation often at a bound.
@@ -106,7 +106,7 @@ def on_local_vols(
     """
     dynamics, is_repaired = _given_correlation(surfaces, times)
     misses = np.zeros(2)
-    if is_traced(is_repaired) or is_repaired:
+    if (known := known_value(is_repaired)) is None or known:
         misses = held_fixed(_paths_misses, whole, legs, dynamics, is_repaired)
     return dynamics, FitRecord(_fixed(surfaces), np.zeros(3), misses)
 
