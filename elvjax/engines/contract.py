@@ -63,14 +63,18 @@ class Options:
         if self.paths is not None:
             Sampler.of(1, self.paths, self.seed, self.sampling)
 
-    def refusal(self, engine: Engine) -> str | None:
-        """Return why the engine would ignore a stochastic vol that is asked for, or None."""
+    def refusal(self, engine: Engine, is_fitted: bool = True) -> str | None:
+        """Return why the engine would ignore a stochastic vol that is asked for, or None.
+
+        An underlying's distribution at expiry is the same under any factor if it `is_fitted`.
+        """
         if engine.has_vol_factor and self.stochastic_vol is not None:
             return "the members' vols are made stochastic by `vol_factor`, not by `stochastic_vol`"
-        is_zero = self.vol_factor is None or terms.is_at_most(self.vol_factor, 0)
-        if engine.uses_surface and not is_zero:
+        if engine.has_vol_factor or self.vol_factor is None or terms.is_at_most(self.vol_factor, 0):
+            return None
+        if engine.uses_surface:
             return "the basket's vol is made stochastic by `stochastic_vol`, not by `vol_factor`"
-        return None
+        return None if is_fitted else "it has no `vol_factor`, which would move this price"
 
     def sampler(
         self, engine: Engine, basket: BasketModel, payoff: Payoff, setup: Any
@@ -108,12 +112,13 @@ def resolve(model: Model, product: Product, options: Options) -> tuple[BasketMod
     stage = "settled" if payoff.is_known() else stage
     is_settled = stage == "settled"
     in_range = 1.0 if is_settled else within_range(model, product.basket, years)
+    is_fitted = basket.leg_count == 1 or (underlying.kind == "basket" and bool(model.indices))
 
     def tried(engine: Engine) -> tuple[BasketModel, str | None]:
         """The basket as the engine would take it, and any reason why it cannot."""
         if (refusal := engine.refusal(basket, payoff, underlying)) or is_settled:
             return basket, refusal
-        if refusal := options.refusal(engine):
+        if refusal := options.refusal(engine, is_fitted):
             return basket, refusal
         ready = engine.planned(model, product.basket, basket, payoff, underlying)
         return ready, None if ready is basket else engine.refusal(ready, payoff, underlying)

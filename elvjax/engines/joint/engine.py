@@ -175,6 +175,7 @@ class JointMonteCarlo(Engine):
         means = girsanov.centred(*replicate_means(payments, contract.sampler))
         # A trace hides these from the checks that would refuse the trade.
         is_valid = contract.setup.has_enough_steps & fitted.record.keeps_smiles()
+        is_valid &= jnp.asarray(contract.vol_factor) >= 0
         return summarise(means * jnp.where(is_valid, 1.0, jnp.nan))
 
     def warn(self, fitted: JointModel, name: str) -> None:

@@ -195,6 +195,6 @@ def _check_misses(misses: Float[ArrayLike, " 2"]) -> None:
         if not miss <= MOST_MISSED:
             raise InputError(
                 f"The joint paths miss {whose} smile by {100 * miss:.1f} vol points, and may miss "
-                f"it by {100 * MOST_MISSED:g} at most. Check the quotes for an arbitrage, or try a "
-                "lower `vol_factor`, a higher `resolution` or an earlier expiry."
+                f"it by {100 * MOST_MISSED:g} at most. Try a lower `vol_factor`, a higher "
+                "`resolution` or an earlier expiry, and check any quotes for an arbitrage."
             )

@@ -72,6 +72,9 @@ def test_pitfall_no_engine_ignores_a_stochastic_vol(model):
     )
     with pytest.raises(elv.InputError, match=r"Use joint-mc.*`stochastic_vol`"):
         elv.price(model, alone, method="pde", vol_factor=0.5)
+    put = elv.European(basket="A,B", underlying="worst-of", type="put", strike=0.9, expiry=1.0)
+    with pytest.raises(elv.InputError, match=r"Use joint-mc.*would move this price"):
+        elv.price(model, put, method="quadrature", vol_factor=0.5)
     for size in (-0.1, 50, "large"):
         with pytest.raises(elv.InputError, match="`vol_factor` is"):
             elv.price(model, PAIR, vol_factor=size)
