@@ -33,7 +33,7 @@ from elvjax.model.planning import planned_for_fit
 from elvjax.numerics.devices import map_over_devices
 from elvjax.numerics.programs import stored_jit
 from elvjax.numerics.sampling import Estimate, Sampler, replicate_means, summarise
-from elvjax.numerics.tracing import array_library, held_fixed, is_traced
+from elvjax.numerics.tracing import array_library, at_once, held_fixed, is_traced
 from elvjax.products.payoff import Payoff
 from elvjax.products.underlying import Underlying
 
@@ -92,9 +92,9 @@ class JointMonteCarlo(Engine):
         """Return the basket with the pricer for the smile that its paths are fitted to, if any."""
         if basket.leg_count <= FEW_LEGS or _has_given_correlation(model):
             return basket
-        legs = _distinct_legs(model, shares)
-        whole = held_fixed(fitted_basket, basket, legs, payoff.years, underlying)
-        chosen = planned_for_fit(whole, payoff.years)
+        inputs = basket, _distinct_legs(model, shares), payoff.years, underlying
+        with at_once(inputs):
+            chosen = planned_for_fit(fitted_basket(*inputs), payoff.years)
         return dataclasses.replace(basket, plan=chosen.plan, scheme=chosen.scheme)
 
     def completed(
