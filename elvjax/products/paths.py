@@ -79,9 +79,14 @@ class SamplePaths(eqx.Module):
         counts = True if counted is None else jnp.asarray(counted) > 0
         earlier = jax.lax.cummax(jnp.where(counts, marks, 0))
         later = jax.lax.cummin(jnp.where(counts, marks, last), reverse=True)
-        before = scatter(levels[marks] - levels[jnp.append(0, earlier[:-1])])
-        after = scatter(levels[jnp.append(later[1:], last)] - levels[marks])
-        return jnp.where(after > 0, jnp.minimum(before, after), before)
+
+        def move(start: Array, end: Array, if_none: float) -> Array:
+            # The levels of one instant can differ by rounding, so the times must tell.
+            has_length = (self.times[end] > self.times[start])[:, None]
+            return jnp.where(has_length, scatter(levels[end] - levels[start]), if_none)
+
+        before = move(jnp.append(0, earlier[:-1]), marks, 0.0)
+        return jnp.minimum(before, move(marks, jnp.append(later[1:], last), jnp.inf))
 
     def after_last_drop(
         self,

@@ -22,6 +22,8 @@ from elvjax.localvol.surface import LocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.numerics.programs import stored_jit
 from elvjax.numerics.sampling import Estimate
+from elvjax.numerics.threads import in_threads
+from elvjax.numerics.tracing import is_traced
 
 Spots = Float[ArrayLike, " holding"]
 
@@ -89,7 +91,7 @@ def first_order(basket: BasketModel, stage: FirstStage, contract: Contract) -> F
         (to_surface, decay), result = _gradient_on_surface(stage.tables, contract)
         gradient = _through_surface(basket, contract.payoff.years, to_surface, stage.to_model)
         return FirstOrder(result, gradient, decay)
-    first, to_tables = _gradient(basket, stage.tables, contract, stage.to_model)
+    first, to_tables = _gradient_by_halves(basket, stage.tables, contract, stage.to_model)
     if stage.pull_back is None:
         return first
     total = _sum(first.gradient.distribution, *stage.pull_back(to_tables))
@@ -129,6 +131,33 @@ def gamma(
     if contract.needs_surface:
         return _gamma_on_surface(tables, contract, direction, motion)
     return _gamma(basket, tables, contract, direction)
+
+
+def _gradient_by_halves(
+    basket: BasketModel, tables: Any, contract: Contract, to_model: bool
+) -> tuple[FirstOrder, Any]:
+    """`_gradient_at_basket`, with the replicates of fitted paths shared between two threads.
+
+    One program's loop over the paths keeps little more than one core busy.
+    """
+    sampler, is_alone = contract.sampler, jax.device_count() == 1
+    is_whole = sampler is not None and sampler.active is None
+    if not (sampler and is_whole and is_alone and tables) or is_traced(basket, tables, contract):
+        return _gradient(basket, tables, contract, to_model)
+
+    def half(active: np.ndarray) -> Any:
+        part = dataclasses.replace(contract, sampler=dataclasses.replace(sampler, active=active))
+        return jax.device_get(_gradient(basket, tables, part, to_model))
+
+    masks = np.arange(sampler.replicates)[None] % 2 == np.arange(2)[:, None]
+    # A run of no replicates compiles the program, which both threads would otherwise do.
+    half(np.zeros(sampler.replicates, bool))
+    halves, shares = list(in_threads(half, masks)), masks.mean(axis=1)
+    first, to_tables = jax.tree.map(lambda a, b: shares[0] * a + shares[1] * b, *halves)
+    values, errors = np.array([one.result for one, _ in halves]).T
+    between = shares @ (values - first.result.value) ** 2 / (sampler.replicates - 1)
+    result = Estimate(first.result.value, np.sqrt(errors @ errors + between))
+    return first._replace(result=result), to_tables
 
 
 def _gradient_at_basket(
