@@ -53,7 +53,7 @@ class SamplePaths(eqx.Module):
     @property
     def smoothness(self) -> float:
         """The share of the level's typical move over which its density is smooth."""
-        return 0.7
+        return 0.58
 
     @property
     def observed(self) -> Float[Array, "date path"]:
