@@ -88,6 +88,7 @@ def test_pitfall_an_index_that_no_correlation_reaches_is_a_bad_fit(dow_market):
     assert fit.verdict == "bad" and fit.reasons[0].startswith("No correlation reaches DJX")
 
 
+@pytest.mark.slow
 def test_pitfall_an_index_of_two_names_has_the_vega_of_a_refit():
     market = elv.synthetic_market(2, expiries=["1m"])
     put = elv.European(basket="INDEX", type="put", strike="90%", expiry="1m")
