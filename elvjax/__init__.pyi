@@ -39,7 +39,7 @@ from .kernels.merton import Merton as Merton
 from .kernels.regimes import Regimes as Regimes
 from .kernels.stochastic_vol import StochasticVol as StochasticVol
 from .localvol.stochastic import StochasticLocalVol as StochasticLocalVol
-from .localvol.surface import LocalVol as LocalVol
+from .localvol.table import LocalVol as LocalVol
 from .marginals.fitting import SmileFits as SmileFits
 from .marginals.fitting import fit_smiles as fit_smiles
 from .marginals.hagan import Sabr as Sabr
@@ -63,6 +63,7 @@ from .numerics.black import implied_vol as implied_vol
 from .numerics.cos import cos_cdf as cos_cdf
 from .numerics.cos import cos_price as cos_price
 from .numerics.sampling import Estimate as Estimate
+from .products import terms as terms
 from .products.asian import Asian as Asian
 from .products.autocallable import Autocallable as Autocallable
 from .products.barrier import Barrier as Barrier
@@ -77,9 +78,15 @@ from .products.extremes import WorstOf as WorstOf
 from .products.linear import Forward as Forward
 from .products.linear import Stock as Stock
 from .products.lookback import Lookback as Lookback
+from .products.monitoring import BarrierMonitor as BarrierMonitor
+from .products.monitoring import Monitoring as Monitoring
 from .products.note import Note as Note
+from .products.payoff import Payoff as Payoff
+from .products.product import Derivative as Derivative
 from .products.product import Product as Product
+from .products.product import contract_terms as contract_terms
 from .products.variance_swap import VarianceSwap as VarianceSwap
+from .programs.cache import enable_cache as enable_cache
 from .report.page import write_report as write_report
 from .report.plots import plot_correlation as plot_correlation
 from .report.plots import plot_correlations as plot_correlations

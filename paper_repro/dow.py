@@ -165,7 +165,7 @@ class Dow:
         def fitted(label: str) -> elv.Merton:
             def miss(correlation: float) -> float:
                 kernels = dict.fromkeys(EXPIRIES.values(), kernel(correlation))
-                trial = elv.with_kernel(model, kernels, "parameters")
+                trial = elv.with_interpolation(elv.with_kernel(model, kernels), "parameters")
                 return self.vols(trial, label, np.ones(1))[0] - self.at_the_money(label)
 
             return kernel(match_correlation(miss))

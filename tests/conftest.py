@@ -1,4 +1,3 @@
-import contextlib
 import gc
 import os
 from pathlib import Path
@@ -13,7 +12,6 @@ import tests.shapes  # noqa: F401  (the hook below finds it by name, but does no
 # The package loads its modules on first use, so none of these is loaded yet.
 SHAPED = "numerics market marginals kernels basket model localvol products engines calibration risk"
 jaxtyping.install_import_hook([f"elvjax.{name}" for name in SHAPED.split()], "tests.shapes.checked")
-from elvjax.numerics.memory_maps import release_if_crowded  # noqa: E402
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_enable_x64", True)
@@ -36,13 +34,7 @@ SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 @pytest.fixture(autouse=True)
 def programs_shared_with_commands(monkeypatch):
     """A command run in this process reuses what is compiled here, and keeps no copy of its own."""
-    monkeypatch.setattr("elvjax.numerics.programs.stored_in", contextlib.nullcontext)
-
-
-@pytest.fixture(autouse=True)
-def room_for_more_programs():
-    """The suite compiles more programs than one process may hold."""
-    release_if_crowded()
+    monkeypatch.setattr("elvjax.programs.program._is_storing", lambda: False)
 
 
 @pytest.fixture(scope="session")

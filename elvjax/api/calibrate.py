@@ -18,8 +18,8 @@ from elvjax.kernels.template import KernelTemplate
 from elvjax.market.history import CorrelationMatrix, History
 from elvjax.market.market import Market
 from elvjax.model.model import Model
-from elvjax.numerics.precision import require_float64
-from elvjax.numerics.tracing import require_concrete
+from elvjax.programs.precision import require_float64
+from elvjax.programs.tracing import require_concrete
 
 
 def calibrate(

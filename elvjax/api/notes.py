@@ -13,22 +13,22 @@ from elvjax.engines.contract import Options, resolve
 from elvjax.engines.engine import Contract
 from elvjax.engines.joint.engine import JointModel, JointMonteCarlo, path_mean
 from elvjax.engines.joint.paths import JointPaths
-from elvjax.engines.paths.engine import LocalVolMonteCarlo
+from elvjax.engines.local_vol_mc.engine import LocalVolMonteCarlo
 from elvjax.engines.paths.runner import Choices, run_forward
 from elvjax.engines.price import basket_name, checked_surface
 from elvjax.engines.rules import SampledObservation
 from elvjax.errors import InputError
-from elvjax.localvol.surface import LocalVol
+from elvjax.localvol.table import LocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model
-from elvjax.numerics.programs import stored_jit
 from elvjax.numerics.sampling import Estimate
-from elvjax.numerics.table import Column, Tabular
+from elvjax.printing import Column, Tabular
 from elvjax.products import terms
 from elvjax.products.autocallable import Autocallable
 from elvjax.products.note import Note
 from elvjax.products.paths import SamplePaths
 from elvjax.products.payoff import Payoff
+from elvjax.programs.program import program
 
 # The secant search for a coupon stops within this share of the notional, or after so many prices.
 _PRICE_TOLERANCE, _MOST_PRICES = 2e-5, 12
@@ -183,7 +183,7 @@ def _outcomes(
     return jnp.vstack([called, life, lost, shortfall]).T
 
 
-@stored_jit
+@program
 def _on_joint_paths(basket: BasketModel, contract: Contract, fitted: JointModel) -> Estimate:
     """The means of `_outcomes` over the members' joint paths."""
 
@@ -204,7 +204,7 @@ class NoteOutcome(Payoff):
         return _outcomes(self.note, paths, None)[:, self.index]
 
 
-@stored_jit
+@program
 def _on_local_vol(surface: LocalVol, contract: Contract) -> Estimate:
     """The means of `_outcomes` over paths of the basket's local vol."""
     note = contract.payoff

@@ -19,11 +19,11 @@ from elvjax.errors import InputError
 from elvjax.market.expiry import Expiry
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares
-from elvjax.numerics.programs import stored_jit
 from elvjax.numerics.sampling import Estimate
-from elvjax.numerics.table import Column, Tabular
+from elvjax.printing import Column, Tabular
 from elvjax.products.custom import PathPayoff
 from elvjax.products.payoff import Payoff
+from elvjax.programs.program import program
 
 # The worst-of puts' strikes, as shares of the forwards.
 WORST_OF_STRIKES = np.array([0.6, 0.7, 0.8, 0.9, 1.0])
@@ -127,7 +127,7 @@ def path_fit(
     )
 
 
-@stored_jit
+@program
 def _fit_errors(basket: BasketModel, contract: Contract, dynamics: Dynamics) -> Estimate:
     """Price vanillas and worst-of puts on the fitted paths, and subtract the model's values.
 
@@ -142,7 +142,7 @@ def _fit_errors(basket: BasketModel, contract: Contract, dynamics: Dynamics) -> 
     )
 
     def errors(_: Payoff, paths: JointPaths) -> tuple[Array, Array]:
-        ratios = paths.ratios[paths.marks[:2]]
+        ratios = paths.ratios[paths.date_steps[:2]]
         falls = WORST_OF_STRIKES[None, None] - ratios.min(axis=1).T[..., None]
         return vanillas.errors(ratios, whole.shares[legs]), jnp.maximum(falls, 0.0) - puts[None]
 

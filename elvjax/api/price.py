@@ -10,7 +10,7 @@ from elvjax.engines.contract import Options, resolve
 from elvjax.engines.limits import within_range
 from elvjax.engines.price import Price, checked_surface, priced
 from elvjax.localvol.stochastic import StochasticLocalVol
-from elvjax.localvol.surface import LocalVol
+from elvjax.localvol.table import LocalVol
 from elvjax.market.expiry import Expiry
 from elvjax.model.model import Model, Shares, require_model
 from elvjax.numerics.sampling import Sampling

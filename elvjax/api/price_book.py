@@ -8,13 +8,12 @@ import numpy as np
 from elvjax.engines.contract import Contract, Options, resolve
 from elvjax.engines.price import checked_surface, priced
 from elvjax.errors import InputError
-from elvjax.localvol.surface import LocalVol
+from elvjax.localvol.table import LocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model
-from elvjax.numerics.memory_maps import release_if_crowded
-from elvjax.numerics.precision import require_float64
-from elvjax.numerics.tracing import is_traced
 from elvjax.products.product import Product
+from elvjax.programs.precision import require_float64
+from elvjax.programs.tracing import is_traced
 from elvjax.risk.book import Book, Entry, Trades, as_product, basket_key, named_trades
 from elvjax.risk.greeks import USUAL, chosen_greeks, contract_greeks
 
@@ -49,7 +48,6 @@ def price_book(
 
     def finish(row: int, **fields: Any) -> None:
         entries[row] = Entry(str(named[row][0]), **fields)
-        release_if_crowded()
         if progress is not None:
             progress(len(entries), len(named))
 

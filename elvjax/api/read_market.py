@@ -20,7 +20,7 @@ from elvjax.market.expiry import Expiry
 from elvjax.market.market import Market
 from elvjax.market.price_checks import checked_prices
 from elvjax.market.snapshot import Spots, take_snapshot
-from elvjax.numerics.precision import require_float64
+from elvjax.programs.precision import require_float64
 
 
 def read_market(

@@ -13,7 +13,7 @@ from elvjax.io.trades.reader import placed_trades
 from elvjax.io.trades.shocks import read_shocks
 from elvjax.io.writing import FilePath
 from elvjax.model.model import Model, require_model
-from elvjax.numerics.tracing import require_concrete
+from elvjax.programs.tracing import require_concrete
 from elvjax.risk.book import Trades, named_trades
 from elvjax.risk.profits import ProfitAndLoss
 from elvjax.risk.scenarios import revalue

@@ -20,11 +20,11 @@ from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares, require_model
 from elvjax.numerics.black import implied_deviation
 from elvjax.numerics.kinks import ramp
-from elvjax.numerics.padding import padded_size
 from elvjax.numerics.sampling import Sampler, estimate
-from elvjax.numerics.table import Column, Tabular
-from elvjax.numerics.tracing import concrete_check, held_fixed, is_traced
+from elvjax.printing import Column, Tabular
 from elvjax.products import terms
+from elvjax.programs.padding import padded_size
+from elvjax.programs.tracing import concrete_check, held_fixed, is_traced
 
 Numbers = Float[ArrayLike, " strike"] | Any
 

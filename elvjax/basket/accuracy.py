@@ -20,7 +20,7 @@ from elvjax.basket.preintegration import preintegrated_values
 from elvjax.basket.quadrature import unit_legs
 from elvjax.basket.rules import GROUPS, groups_of, most_batches
 from elvjax.kernels.copula import Copula
-from elvjax.numerics.tracing import array_library
+from elvjax.programs.tracing import array_library
 
 _DEVIATIONS = np.array([-2.5, -1.8, -1.1, -0.5, 0.05, 0.5, 1.0, 1.5, 2.0])
 PROBES = len(_DEVIATIONS)
@@ -122,17 +122,17 @@ def exact_plan(
         return count, values, jnp.sqrt(jnp.sum(misses**2, axis=0) / (GROUPS - 1))
 
     def going(run: tuple[Array, Array, Array]) -> Array:
-        done, _, scatter = run
+        done, _, errors = run
         is_worth = (
-            is_lattice | (done < _USUAL_BATCHES) | (scatter[0, PROBES // 2] > 2 * _AIM_AT_THE_MONEY)
+            is_lattice | (done < _USUAL_BATCHES) | (errors[0, PROBES // 2] > 2 * _AIM_AT_THE_MONEY)
         )
-        is_rough = (done == 0) | ~jnp.all(scatter / 2 <= aim)
+        is_rough = (done == 0) | ~jnp.all(errors / 2 <= aim)
         return jnp.logical_and(wanted, is_worth & is_rough & (done < most))
 
     start = (jnp.int32(0), jnp.zeros((most, gaps.size)), jnp.zeros((2, PROBES)))
-    count, _, scatter = jax.lax.while_loop(going, double, start)
-    one_group = jnp.all(scatter <= aim) & (is_lattice | (count == GROUPS))
-    errors = jnp.nan_to_num(jnp.where(one_group, scatter, scatter / 2), nan=1.0)
+    count, _, errors = jax.lax.while_loop(going, double, start)
+    one_group = jnp.all(errors <= aim) & (is_lattice | (count == GROUPS))
+    errors = jnp.nan_to_num(jnp.where(one_group, errors, errors / 2), nan=1.0)
     order = jnp.where(scale < 0, np.arange(PROBES)[::-1], np.arange(PROBES))
     batches = jnp.where(one_group, count // GROUPS, count)
     return Plan(batches, scale * (legs.amounts.sum() + gaps[1, order]), errors[:, order])

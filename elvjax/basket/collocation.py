@@ -28,7 +28,7 @@ from elvjax.marginals.marginal import Marginal
 from elvjax.marginals.quantiles import from_rises
 from elvjax.numerics import grid
 from elvjax.numerics.normal import normal_pdf
-from elvjax.numerics.precision import jit64
+from elvjax.programs.precision import jit64
 
 PAPER_NODES = 7
 PAPER_TAIL = 0.01

@@ -138,15 +138,15 @@ def _tables() -> tuple[np.ndarray, np.ndarray, list[np.ndarray], np.ndarray]:
     from scipy.interpolate import CubicSpline
     from scipy.special import comb
 
-    def faded(points: np.ndarray, count: int) -> np.ndarray:
+    def filtered(points: np.ndarray, count: int) -> np.ndarray:
         fading = np.exp(-6 * (np.arange(count) / count) ** 8)
         return _hermite(points, count) * fading[None, :]
 
     scores, n = grid.SCORES[::_STRIDE], np.arange(_TERMS_AT_NODES)[None, :]
     projection = _hermite(scores, _TERMS).T * grid.normal_weights(scores)
-    at_nodes = [faded(_NODES, _TERMS_AT_NODES) * np.sqrt(comb(n + m, m)) for m in range(1, 5)]
+    at_nodes = [filtered(_NODES, _TERMS_AT_NODES) * np.sqrt(comb(n + m, m)) for m in range(1, 5)]
     spline = CubicSpline(_NODES, np.eye(len(_NODES)), bc_type="natural")
-    return projection, faded(FACTORS, _TERMS), at_nodes, spline(FACTORS.clip(*_NODES[[0, -1]]))
+    return projection, filtered(FACTORS, _TERMS), at_nodes, spline(FACTORS.clip(*_NODES[[0, -1]]))
 
 
 def _hermite(x: Float[np.ndarray, " point"], count: int) -> Float[np.ndarray, "point order"]:

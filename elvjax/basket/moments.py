@@ -17,7 +17,7 @@ from elvjax.basket.collocation import PAPER_COS_TERMS, collocate, collocated
 from elvjax.errors import InputError
 from elvjax.kernels.distribution import AnyKernel, exponential_moments
 from elvjax.marginals.marginal import Marginal
-from elvjax.numerics.precision import jit64
+from elvjax.programs.precision import jit64
 
 Pairs = Float[Array, "name name"]
 

@@ -15,10 +15,10 @@ from elvjax.kernels.copula import Copula
 from elvjax.kernels.kernel import Kernel, draw_states
 from elvjax.kernels.pattern import own_variances
 from elvjax.numerics import grid
-from elvjax.numerics.kinks import ramp, scatter
+from elvjax.numerics.kinks import ramp, robust_deviation
 from elvjax.numerics.normal import normal_cdf
-from elvjax.numerics.precision import jit64
 from elvjax.numerics.sampling import Estimate, Sampler, Sampling, replicate_means, summarise
+from elvjax.programs.precision import jit64
 
 Draw = tuple[Float[Array, "path leg"], Float[Array, " path"]]
 
@@ -66,7 +66,7 @@ def _monte_carlo(
         if payoff is not None:
             return weights.reshape(shape) * payoff(level.reshape(shape), strikes)
         gain = jnp.where(call, 1.0, -1.0)[None] * (level.reshape(shape) - strikes[None])
-        return weights.reshape(shape) * ramp(gain, scatter(level).reshape(shape))
+        return weights.reshape(shape) * ramp(gain, robust_deviation(level).reshape(shape))
 
     return summarise(replicate_means(payoffs, sampler))
 

@@ -27,7 +27,7 @@ from elvjax.basket.variance_reduction import controlled, tail_shares, toward_tai
 from elvjax.kernels.copula import Copula
 from elvjax.kernels.pattern import correlation_matrix, own_variances
 from elvjax.numerics import grid
-from elvjax.numerics.tracing import largest_in_batch
+from elvjax.programs.tracing import largest_in_batch
 
 _MOST_READ_FINELY = 128
 _LEAST_SLOPE = 0.15

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 from elvjax.marginals.marginal import Marginal
 from elvjax.marginals.surface import MarginalSurface
 from elvjax.market.market import Slice
-from elvjax.numerics.programs import stored_jit
+from elvjax.programs.program import program
 
 _DEVIATIONS = np.linspace(-3.0, 2.5, 12)
 
@@ -38,7 +38,7 @@ def member_arbitrage(surface: MarginalSurface) -> Float[np.ndarray, "member expi
     return np.pad(falls, ((0, 0), (1, 0)))
 
 
-@stored_jit
+@program
 def _deviations(
     log_slopes: Float[ArrayLike, "member expiry slope"], k: Float[ArrayLike, "member expiry point"]
 ) -> Float[Array, "member expiry point"]:

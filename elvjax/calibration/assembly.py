@@ -14,7 +14,7 @@ from elvjax.marginals.marginal import Marginal
 from elvjax.market.market import Market
 from elvjax.model.building import forward_fields
 from elvjax.model.model import Model
-from elvjax.numerics.programs import stored_jit
+from elvjax.programs.program import program
 
 
 def assemble_model(
@@ -51,8 +51,8 @@ def _term(
 
     `problem` says how to read a row, and `pattern` is attached as given.
     """
-    kernels, strengths = jax.vmap(problem.unpack)(jnp.asarray(parameters))
-    return KernelTerm(jnp.asarray(years), kernels, pattern=pattern, strengths=strengths)
+    kernels, fund_parameters = jax.vmap(problem.unpack)(jnp.asarray(parameters))
+    return KernelTerm(jnp.asarray(years), kernels, pattern=pattern, fund_parameters=fund_parameters)
 
 
 def _collocated(
@@ -74,5 +74,5 @@ def _collocated(
     )
 
 
-unpacked_kernels = stored_jit(_term, "problem")
-collocated_slopes = stored_jit(_collocated, "nodes")
+unpacked_kernels = program(_term, "problem")
+collocated_slopes = program(_collocated, "nodes")

@@ -35,9 +35,9 @@ from elvjax.market.checks import checked_slices
 from elvjax.market.market import Market, Slice
 from elvjax.model.building import kernel_term
 from elvjax.model.model import Model
-from elvjax.model.source import CalibrationRecord, Settings, Solution, Source
+from elvjax.model.source import Calibration, CalibrationRecord, Settings, Solution
 from elvjax.numerics.least_squares import Optimum
-from elvjax.numerics.tracing import is_traced
+from elvjax.programs.tracing import is_traced
 
 Progress = Callable[[str, int, int], None]
 
@@ -132,7 +132,7 @@ def fit_market(market: Market, choices: Choices, progress: Progress) -> Fit:
     converged = jnp.all(found.smiles_converged)
     if found.searches is not None:
         converged &= jnp.all(found.searches.converged)
-    model = dataclasses.replace(found.model, source=Source(record, found.solution))
+    model = dataclasses.replace(found.model, source=Calibration(record, found.solution))
     return TracedFit(model, market, warnings, converged)
 
 
@@ -198,7 +198,7 @@ def _fit_as_read(market: Market, choices: Choices, progress: Progress) -> _Outco
         solution=Solution(vols, np.asarray(smiles.parameters), parameters),
         **CalibrationRecord.quote_fields(slices),
     )
-    model = dataclasses.replace(model, kernels=term, source=Source(record))
+    model = dataclasses.replace(model, kernels=term, source=Calibration(record))
     return _Outcome(model, fitted, converged, optima, notes)
 
 
@@ -257,7 +257,7 @@ def _moved(market: Market, before: _Outcome, search: Search) -> _Outcome:
         solution=solution,
         **CalibrationRecord.quote_fields(slices),
     )
-    model = dataclasses.replace(found.model, source=Source(record))
+    model = dataclasses.replace(found.model, source=Calibration(record))
     return _Outcome(
         model, marginal_vols(slices, log_slopes), converged.tolist(), optima, before.notes
     )

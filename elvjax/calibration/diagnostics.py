@@ -23,8 +23,8 @@ from elvjax.model.planning import planned_for_fit
 from elvjax.numerics.black import implied_deviation
 from elvjax.numerics.grid import normal_weights
 from elvjax.numerics.least_squares import Optimum, optimizer_name
-from elvjax.numerics.padding import pad_with_last, padded_size
-from elvjax.numerics.programs import stored_jit
+from elvjax.programs.padding import pad_with_last, padded_size
+from elvjax.programs.program import program
 
 _SCORES = np.linspace(-6.0, 6.0, 481)
 
@@ -106,7 +106,7 @@ def _index_fits(
         yield SliceFit(part, fitted, converged, steps, basis, fall, losses, excess=miss - room)
 
 
-@stored_jit
+@program
 def _smile(
     basket: BasketModel, years: Float[ArrayLike, ""], strikes: Float[ArrayLike, " strike"]
 ) -> tuple[Float[Array, " strike"], Float[Array, ""], Float[Array, ""]]:

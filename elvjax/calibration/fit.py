@@ -14,7 +14,7 @@ from elvjax.errors import InputError
 from elvjax.market.market import Market
 from elvjax.model.model import Model
 from elvjax.model.source import Settings
-from elvjax.numerics.table import Column, Tabular
+from elvjax.printing import Column, Tabular
 
 GOOD = "Every smile follows its quotes, every search converged, and no calendar arbitrage is left."
 

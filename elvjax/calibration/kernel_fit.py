@@ -15,9 +15,9 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from elvjax.calibration.objective import Problem, Target
 from elvjax.calibration.targets import IndexExpiries, IndexSmiles, scheme_of, target_of
 from elvjax.numerics.least_squares import Optimum, least_squares, unseen_optimum
-from elvjax.numerics.padding import padded_size
-from elvjax.numerics.programs import stored_jit
-from elvjax.numerics.threads import in_threads, thread_pool
+from elvjax.programs.padding import padded_size
+from elvjax.programs.program import program
+from elvjax.programs.threads import in_threads, thread_pool
 
 IndexData = Sequence[tuple[IndexSmiles, IndexExpiries]]
 
@@ -166,5 +166,5 @@ def search_kernel(
     return jax.lax.scan(again, first, jnp.arange(1 + _CORRECTIONS) > 0)[0]
 
 
-_search = stored_jit(search_kernel, ("problem", "optimizer", "history"))
-_target_of = stored_jit(target_of, ("problem", "scheme"))
+_search = program(search_kernel, ("problem", "optimizer", "history"))
+_target_of = program(target_of, ("problem", "scheme"))

@@ -89,13 +89,13 @@ class Target(eqx.Module):
 class Problem(NamedTuple):
     """Defines the kernels' least-squares problem without its data, as a static argument of `jit`.
 
-    A parameter vector holds the kernel's own parameters, and then `strengths` more: two for each
+    A parameter vector holds the kernel's own parameters, and then `fund_parameters` more: two for each
     quoted fund, which adjust the correlation pattern among its members. `template` is set if the
     user gave a kernel of their own.
     """
 
     settings: Settings
-    strengths: int = 0
+    fund_parameters: int = 0
     template: KernelTemplate | None = None
 
     @staticmethod
@@ -141,20 +141,20 @@ class Problem(NamedTuple):
 
     def start(self) -> Float[np.ndarray, " parameter"]:
         """Return the centre of the prior."""
-        return np.append(self.family.start(), np.zeros(self.strengths))
+        return np.append(self.family.start(), np.zeros(self.fund_parameters))
 
     def first_starts(self) -> list[Float[np.ndarray, " parameter"]]:
         """Return the points from which to search where no neighbour is fitted yet."""
         kind = self.family
         others = map(kind.unbounded, kind.other_starts) if isinstance(kind, Family) else ()
-        return [self.start(), *(np.append(one, np.zeros(self.strengths)) for one in others)]
+        return [self.start(), *(np.append(one, np.zeros(self.fund_parameters)) for one in others)]
 
     def unpack(
         self, parameters: Float[Array, " parameter"]
     ) -> tuple[Kernel, Float[Array, " strength"] | None]:
         """Return the kernel that a vector encodes, and its funds' parameters if it has any."""
-        numbers, strengths = jnp.split(parameters, [len(parameters) - self.strengths])
-        return self.family.kernel(numbers), strengths if self.strengths else None
+        numbers, fund_parameters = jnp.split(parameters, [len(parameters) - self.fund_parameters])
+        return self.family.kernel(numbers), fund_parameters if self.fund_parameters else None
 
     def residuals(
         self, parameters: Float[Array, " parameter"], targets: tuple[Target, ...]
@@ -169,8 +169,10 @@ class Problem(NamedTuple):
         by_quotes = self.settings.objective == "quotes"
         pull = targets[0].pull if by_quotes else _PULL_OF_MOMENTS
         pull = pull * jnp.matmul(self._prior_matrix(), parameters - self.start())
-        kernel, strengths = self.unpack(parameters)
-        return jnp.concatenate([*(self._misses(kernel, strengths, one) for one in targets), pull])
+        kernel, fund_parameters = self.unpack(parameters)
+        return jnp.concatenate(
+            [*(self._misses(kernel, fund_parameters, one) for one in targets), pull]
+        )
 
     def _prior_matrix(self) -> Float[np.ndarray, "parameter parameter"]:
         """Return the map from a distance to the prior's residuals, per unit of pull.
@@ -178,12 +180,12 @@ class Problem(NamedTuple):
         Nothing is known of the parameters of a user's own kernel, so all are pulled alike.
         """
         own, kind = len(self.family.start()), self.family
-        matrix = np.diag(np.repeat([1.0, _PULL_ON_FUNDS], [own, self.strengths]))
+        matrix = np.diag(np.repeat([1.0, _PULL_ON_FUNDS], [own, self.fund_parameters]))
         if isinstance(kind, Family) and kind.levels:
             matrix[np.ix_(kind.levels, kind.levels)] -= _FREE_LEVEL / len(kind.levels)
         return matrix
 
-    def _misses(self, kernel: Kernel, strengths: Array | None, target: Target) -> Array:
+    def _misses(self, kernel: Kernel, fund_parameters: Array | None, target: Target) -> Array:
         """Return one index's part of the residuals.
 
         Under the "quotes" objective they are its weighted errors in vol, and then the penalties of
@@ -194,7 +196,7 @@ class Problem(NamedTuple):
             by_cos = self.settings.nodes > 0
             return moment_residuals(kernel, target.members, target.amounts, target.own, by_cos)
         scheme = "cumulants" if target.is_corrected else target.scheme
-        errors = _errors(kernel, strengths, target, scheme) + target.corrections
+        errors = _errors(kernel, fund_parameters, target, scheme) + target.corrections
         misses = target.weights * errors
         return jnp.append(misses, target.band.residuals(errors)) if target.band else misses
 
@@ -217,10 +219,10 @@ class Problem(NamedTuple):
 
 
 def _errors(
-    kernel: Kernel, strengths: Array | None, target: Target, scheme: quadrature.Scheme
+    kernel: Kernel, fund_parameters: Array | None, target: Target, scheme: quadrature.Scheme
 ) -> Float[Array, " strike"]:
     """Return the model's vols less the target's. Prices become vols, exactly to first order."""
-    copula = Copula.of(kernel, target.pattern, strengths, target.factor_scales)
+    copula = Copula.of(kernel, target.pattern, fund_parameters, target.factor_scales)
     legs, gaps = Legs.of(target.members, target.amounts), jnp.expm1(target.log_moneyness)
     values = quadrature.time_values(legs, copula, gaps, scheme, target.batches)
     return vol_misfit(values, target.log_moneyness, target.vols, target.years)

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from elvjax.kernels.pattern import FactorPattern
-from elvjax.numerics.padding import padded_size
+from elvjax.programs.padding import padded_size
 
 MOST_FACTORS = 16
 _MOST_COMMON_VARIANCE = 0.998

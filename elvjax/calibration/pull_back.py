@@ -17,10 +17,10 @@ from elvjax.marginals.fitting import SmileRefit
 from elvjax.marginals.marginal import SLOPE_SCORES
 from elvjax.marginals.surface import MarginalSurface
 from elvjax.model.model import Model
-from elvjax.numerics.padding import padded_size
-from elvjax.numerics.programs import prepare, stored_jit
-from elvjax.numerics.threads import in_threads
-from elvjax.numerics.tracing import array_library, is_traced, on_host
+from elvjax.programs.padding import padded_size
+from elvjax.programs.program import prepare, program
+from elvjax.programs.threads import in_threads
+from elvjax.programs.tracing import array_library, is_traced, on_host
 
 # Each thread holds its own copy of the smiles' padded quotes, and one more for each gradient.
 _THREADS, _GRADIENTS_AT_ONCE = 2, 3
@@ -102,7 +102,7 @@ def _padded(vols: Any) -> Any:
     return array_library(vols).pad(vols, (0, padded_size(len(vols)) - len(vols)))
 
 
-@stored_jit
+@program
 def _through_kernels(
     kernels: KernelRefit,
     log_slopes: Float[ArrayLike, "slice slope"],
@@ -117,7 +117,7 @@ def _through_kernels(
     return jax.vjp(lambda *both: kernels(*both).arrays(), log_slopes, vols)[1](gradient)
 
 
-@stored_jit
+@program
 def _through_smiles(
     smiles: SmileRefit,
     parameters: Float[ArrayLike, "slice parameter"],

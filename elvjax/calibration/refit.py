@@ -26,9 +26,9 @@ from elvjax.marginals.surface import MarginalSurface
 from elvjax.model.model import Model, require_model
 from elvjax.model.source import CalibrationRecord, Solution
 from elvjax.numerics.least_squares import Optimum, at_optimum, searches_by_row
-from elvjax.numerics.programs import stored_jit
 from elvjax.numerics.sparse_map import sparse_map
-from elvjax.numerics.tracing import at_once, is_traced
+from elvjax.programs.program import program
+from elvjax.programs.tracing import at_once, is_traced
 
 
 class Recalibration(NamedTuple):
@@ -135,7 +135,9 @@ class KernelRefit(eqx.Module):
                 searches = _search_kernels(problem, self.schemes, search, parameters, inputs)
                 parameters = searches.parameters
             fitted = unpacked_kernels(problem, term.years, parameters, term.pattern)
-            term = dataclasses.replace(term, kernels=fitted.kernels, strengths=fitted.strengths)
+            term = dataclasses.replace(
+                term, kernels=fitted.kernels, fund_parameters=fitted.fund_parameters
+            )
         if problem.settings.nodes:
             log_slopes = collocated_slopes(
                 log_slopes, self.slice_years, term, problem.settings.nodes
@@ -202,10 +204,10 @@ def fitted_arrays(surface: MarginalSurface, term: KernelTerm) -> list[Any]:
 
     They are the smiles' log slopes, the kernels' parameters and the funds' strengths.
     """
-    return jax.tree.leaves((surface.marginals, term.kernels, term.strengths))
+    return jax.tree.leaves((surface.marginals, term.kernels, term.fund_parameters))
 
 
-@stored_jit
+@program
 def _with_slopes(values: list[Any], moving: list[Any]) -> list[Array]:
     """Return arrays that equal `values` exactly, but have the derivatives of `moving` added."""
     return jax.tree.map(lambda old, new: old + (new - jax.lax.stop_gradient(new)), values, moving)
@@ -267,5 +269,5 @@ def _searched(
     return found._replace(parameters=optima)
 
 
-_kernels_at_optimum = stored_jit(_at_optimum, ("problem", "schemes"))
-_search_kernels = stored_jit(_searched, ("problem", "schemes", "search"))
+_kernels_at_optimum = program(_at_optimum, ("problem", "schemes"))
+_search_kernels = program(_searched, ("problem", "schemes", "search"))

@@ -12,8 +12,8 @@ from elvjax.marginals.marginal import Marginal
 from elvjax.marginals.surface import MarginalSurface
 from elvjax.market.market import Slice
 from elvjax.model.model import Model
-from elvjax.numerics.padding import pad_with_last, padded_size
-from elvjax.numerics.tracing import array_library, on_host
+from elvjax.programs.padding import pad_with_last, padded_size
+from elvjax.programs.tracing import array_library, on_host
 
 LogSlopes = Float[Any, "slice slope"]
 

@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 from elvjax.market.market import Slice
 from elvjax.market.weighting import quote_rows, quote_weights
 from elvjax.model.model import Model
-from elvjax.numerics.padding import padded_size
-from elvjax.numerics.tracing import on_host
+from elvjax.programs.padding import padded_size
+from elvjax.programs.tracing import on_host
 
 # Normal scores of the index's own distribution.
 _SCORES = np.linspace(-3.75, 3.75, 32)
@@ -114,7 +114,7 @@ def _dense_strikes(part: Slice) -> TargetStrikes:
 def _sparse_strikes(part: Slice, first: int, follows: bool) -> TargetStrikes:
     """Return the strikes of a slice with at most 16 quotes, and 16 lightly weighted extra ones.
 
-    The extra strikes lie at fixed normal scores, and `faded` later lightens those beyond the
+    The extra strikes lie at fixed normal scores, and `wing_weights` later lightens those beyond the
     quotes. `first` is the position of the slice's first vol among all slices' vols end to end.
     `follows` says whether its quotes may pull the target vols away from the index's fitted surface.
     """
@@ -165,7 +165,7 @@ def _fade(beyond: Any) -> Any:
     return 1 / (1 + (beyond / _REACH) ** 2)
 
 
-def faded(
+def wing_weights(
     strikes: TargetStrikes, vols: Float[Array, " strike"], years: Float[Array, ""]
 ) -> Float[Array, " strike"]:
     """Return one expiry's weights, with a sparse smile's extra strikes lightened beyond its quotes.

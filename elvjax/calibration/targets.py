@@ -14,10 +14,10 @@ from elvjax.calibration.objective import CalendarBand, Problem, Target
 from elvjax.calibration.slice_grid import SliceGrid
 from elvjax.calibration.strikes import (
     TargetStrikes,
-    faded,
     prior_pulls,
     raw_strikes,
     surface_strikes,
+    wing_weights,
 )
 from elvjax.kernels.pattern import FactorPattern
 from elvjax.marginals.marginal import Marginal
@@ -27,8 +27,8 @@ from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model
 from elvjax.model.planning import FIT_BATCHES, planned_for_fit
 from elvjax.numerics.black import implied_deviation, vol_misfit
-from elvjax.numerics.programs import stored_jit
-from elvjax.numerics.tracing import array_library, is_traced, on_host
+from elvjax.programs.program import program
+from elvjax.programs.tracing import array_library, is_traced, on_host
 
 # In vol: how far a quote can draw its target off the index's surface, however stale it is.
 _LEEWAY = 2.5e-3
@@ -132,7 +132,7 @@ def scheme_of(expiries: IndexExpiries) -> Scheme:
     return "either" if is_traced(expiries.batches) or np.any(expiries.batches) else "cumulants"
 
 
-@stored_jit
+@program
 def _amounts(basket: BasketModel, years: Float[Any, " expiry"]) -> Float[Array, "expiry leg"]:
     """Return each leg's share of the basket's forward at each time, in rows that sum to 1."""
     amounts = jax.vmap(basket.amounts)(years)
@@ -161,7 +161,7 @@ def target_of(
         widths = implied_deviation(and_forward, values[-1])
         vols, deviations = widths[:-1] / jnp.sqrt(years), k / widths[-1]
         vols += follows * _LEEWAY * jnp.tanh((quotes - vols) / _LEEWAY)
-        weights = _tapered(faded(expiry.strikes, quotes, years), deviations)
+        weights = _tapered(wing_weights(expiry.strikes, quotes, years), deviations)
         if problem.banded:
             errors = vol_misfit(values[:, :-1], k[None], vols[None], years)
             band = _calendar_band(expiry, errors, deviations)

@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from elvjax.cli.runtime import cache_folder, jax_started
 from elvjax.errors import ElvWarning, InputError
+from elvjax.programs.cache import cache_in_use, enable_cache
 
 if TYPE_CHECKING:
-    from elvjax.numerics.table import Column
+    from elvjax.printing import Column
 
 FAILED, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
 _SECONDS_BETWEEN_LINES = 10
@@ -127,10 +127,13 @@ def command(as_json: bool) -> Iterator[Console]:
     console = Console(as_json)
     with warnings.catch_warnings():
         warnings.simplefilter("always", ElvWarning)
-        warnings.showwarning = lambda message, *_, **__: console.warn(_reworded(str(message)))
+        warnings.showwarning = lambda message, *_, **__: _show_warning(console, str(message))
         try:
-            with jax_started():
-                yield console
+            import jax
+
+            jax.config.update("jax_enable_x64", True)
+            enable_cache()
+            yield console
         except InputError as error:
             console.result["error"] = str(error)
             console.fail(str(error))
@@ -149,10 +152,10 @@ def discard_output() -> None:
         os.dup2(nowhere.fileno(), 1)
 
 
-def _reworded(warning: str) -> str:
-    if "persistent compilation cache" in warning:
-        return f"The cache in {cache_folder()} is full or damaged, which costs time. Delete it."
-    return warning
+def _show_warning(console: Console, message: str) -> None:
+    cache = cache_in_use()
+    if cache is None or not cache.mend(message):
+        console.warn(message)
 
 
 def printable(text: str) -> str:

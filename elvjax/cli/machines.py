@@ -103,7 +103,7 @@ class Machines(NamedTuple):
 @contextlib.contextmanager
 def agreed() -> Iterator[list[Any]]:
     """A block that reads inputs and lists them. If a process has others, or fails, all stop."""
-    from elvjax.numerics.devices import check_hosts_agree
+    from elvjax.programs.devices import check_hosts_agree
 
     inputs: list[Any] = []
     try:

@@ -143,7 +143,7 @@ def _parameters(kernel: Any) -> dict[str, Any]:
 
 
 def _show_greeks(console: Console, name: str, greeks: "Greeks", wanted: frozenset[str]) -> None:
-    from elvjax.numerics.table import Column
+    from elvjax.printing import Column
 
     columns = greeks.columns()
     tickers = columns[0].cells()

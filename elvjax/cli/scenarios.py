@@ -12,8 +12,8 @@ from elvjax.cli.console import Console, command
 from elvjax.cli.machines import Machines, agreed
 from elvjax.cli.options import Text, flag
 from elvjax.cli.price import trade_row
-from elvjax.cli.runtime import cache_folder
 from elvjax.io.writing import check_outputs, write_csv
+from elvjax.programs.cache import cache_in_use
 
 if TYPE_CHECKING:
     from elvjax.io.trades.reader import PlacedTrade
@@ -96,10 +96,10 @@ def _usual_checkpoint(out: str | None, files: Sequence[str]) -> str | None:
         target = Path(out).expanduser()
         if not target.is_symlink() and (target.is_file() or not target.exists()):
             return f"{out}.checkpoint"
-    if (cache := cache_folder()) is None:
+    if (cache := cache_in_use()) is None or cache.folder is None:
         return None
     name = hashlib.sha256(ascii(list(map(os.path.abspath, files))).encode()).hexdigest()[:16]
-    return str(cache / f"scenarios-{name}.checkpoint")
+    return str(cache.folder / f"scenarios-{name}.checkpoint")
 
 
 def _show(console: Console, result: "ProfitAndLoss", trades: Sequence["PlacedTrade"]) -> None:

@@ -9,7 +9,7 @@ from elvjax.errors import listing, warn
 from elvjax.model.layout import held_tickers
 from elvjax.model.model import Model, Shares
 from elvjax.model.source import CalibrationRecord
-from elvjax.numerics.tracing import is_traced, known_value
+from elvjax.programs.tracing import is_traced, known_value
 
 # Quotes end well before an expiry that is this many times as far. A smaller share of an index than
 # the second is not worth a warning.

@@ -15,11 +15,11 @@ from elvjax.localvol.stochastic import StochasticLocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares, require_model
 from elvjax.numerics.sampling import Sampler, Sampling
-from elvjax.numerics.tracing import is_traced, known_value
 from elvjax.products import terms
 from elvjax.products.payoff import Payoff
 from elvjax.products.product import Product
-from elvjax.products.today import Today
+from elvjax.products.resolver import TermResolver
+from elvjax.programs.tracing import is_traced, known_value
 
 METHODS: tuple[str, ...] = ("auto", *(engine.name for engine in ENGINES))
 
@@ -72,7 +72,7 @@ class Options:
             return "the members' vols are made stochastic by `vol_factor`, not by `stochastic_vol`"
         if engine.has_vol_factor or self.vol_factor is None or terms.is_at_most(self.vol_factor, 0):
             return None
-        if engine.uses_surface:
+        if engine.uses_local_vol:
             return "the basket's vol is made stochastic by `stochastic_vol`, not by `vol_factor`"
         return None if is_fitted else "it has no `vol_factor`, which would move this price"
 
@@ -136,7 +136,7 @@ def resolve(model: Model, product: Product, options: Options) -> tuple[BasketMod
         tolerance=terms.array(_ENGINE_ERROR * size / min(options.resolution, 1.0) ** 2),
         bounds=price_bounds(selection.at_expiry(years), payoff, underlying),
         sampler=None,
-        stochastic_vol=options.stochastic_vol if engine.uses_surface else None,
+        stochastic_vol=options.stochastic_vol if engine.uses_local_vol else None,
         vol_factor=terms.array(options.vol_factor) if has_factor else None,
         setup=setup,
         engine=type(engine),
@@ -153,7 +153,7 @@ def resolve(model: Model, product: Product, options: Options) -> tuple[BasketMod
     return basket, contract
 
 
-def _today(model: Model, shares: Shares, basket: BasketModel, years: Any) -> Today:
+def _today(model: Model, shares: Shares, basket: BasketModel, years: Any) -> TermResolver:
     """Return today's spots and holdings, against which terms such as "110%" become numbers.
 
     `years` is the time to expiry. The spots carry no derivative, so a strike that is set from them
@@ -162,7 +162,7 @@ def _today(model: Model, shares: Shares, basket: BasketModel, years: Any) -> Tod
     held, spots = terms.array(basket.shares), known_value(basket.spots)
     spots = jax.lax.stop_gradient(basket.spots) if spots is None else spots
     spot, holds_index = (held * spots).sum(), len(basket.index_weights) > 0
-    return Today(
+    return TermResolver(
         model.day_count, years, spots, held, lambda: model.holdings(shares), holds_index, spot, spot
     )
 

@@ -6,9 +6,9 @@ from typing import Any, ClassVar, Literal
 import equinox as eqx
 from jaxtyping import ArrayLike, Float
 
-from elvjax.localvol.dupire import build_surface
+from elvjax.localvol.dupire import build_local_vol
 from elvjax.localvol.stochastic import StochasticLocalVol
-from elvjax.localvol.surface import LocalVol
+from elvjax.localvol.table import LocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares
 from elvjax.numerics.sampling import Estimate, Sampler
@@ -29,7 +29,7 @@ class Engine(abc.ABC):
 
     name: ClassVar[str]
     default_paths: ClassVar[int | None] = None
-    uses_surface: ClassVar[bool] = False
+    uses_local_vol: ClassVar[bool] = False
     has_vol_factor: ClassVar[bool] = False
 
     @abc.abstractmethod
@@ -124,10 +124,10 @@ class Engine(abc.ABC):
         return None
 
 
-class SurfaceEngine(Engine):
+class LocalVolEngine(Engine):
     """An engine that needs only the basket's local volatility, which trades can then share."""
 
-    uses_surface: ClassVar[bool] = True
+    uses_local_vol: ClassVar[bool] = True
 
     @abc.abstractmethod
     def value_on(self, surface: LocalVol, contract: "Contract") -> Estimate:
@@ -137,7 +137,7 @@ class SurfaceEngine(Engine):
         """
 
     def value(self, basket: BasketModel, contract: "Contract") -> Estimate:
-        return self.value_on(build_surface(basket, contract.payoff.years), contract)
+        return self.value_on(build_local_vol(basket, contract.payoff.years), contract)
 
     def refusal(self, basket: BasketModel, payoff: Payoff, underlying: Underlying) -> str | None:
         if underlying.kind != "basket":
@@ -184,4 +184,4 @@ class Contract(eqx.Module):
     @property
     def needs_surface(self) -> bool:
         """Whether the basket's local vol can be built first, and the contract then valued on it."""
-        return self.engine.uses_surface and self.stage == "live"
+        return self.engine.uses_local_vol and self.stage == "live"

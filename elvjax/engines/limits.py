@@ -8,10 +8,10 @@ from jaxtyping import ArrayLike, Float
 from elvjax.errors import InputError, listing
 from elvjax.model.model import Model, Shares
 from elvjax.model.selection import AtExpiry
-from elvjax.numerics.tracing import array_library, is_traced
 from elvjax.products.bounds import LevelBounds
 from elvjax.products.payoff import Payoff
 from elvjax.products.underlying import Underlying
+from elvjax.programs.tracing import array_library, is_traced
 
 # The greatest vol times root time. Past it, a stock's forward rests on scores beyond the grids.
 WIDEST = 3.0

@@ -10,22 +10,22 @@ import numpy as np
 from elvjax.engines.contract import Contract
 from elvjax.engines.valuation import NOISE, on_surface, present_value
 from elvjax.errors import InputError, listing
-from elvjax.localvol.dupire import build_surface
-from elvjax.localvol.surface import Forwards, LocalVol
+from elvjax.localvol.dupire import build_local_vol
+from elvjax.localvol.table import Forwards, LocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Shares
-from elvjax.numerics.programs import stored_jit
 from elvjax.numerics.sampling import Estimate
-from elvjax.numerics.table import Column, Tabular
-from elvjax.numerics.tracing import array_library, concrete_check, is_traced
+from elvjax.printing import Column, Tabular
 from elvjax.products import terms
+from elvjax.programs.program import program
+from elvjax.programs.tracing import array_library, concrete_check, is_traced
 
 # The share of a price by which a grid may miss a bound that the price lies on.
 _ROUNDING = 2e-4
 
-_present_value = stored_jit(present_value)
-_on_surface = stored_jit(on_surface)
-_build_surface = stored_jit(build_surface)
+_present_value = program(present_value)
+_on_surface = program(on_surface)
+_build_surface = program(build_local_vol)
 
 
 @jax.tree_util.register_dataclass

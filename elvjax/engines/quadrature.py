@@ -15,11 +15,11 @@ from elvjax.kernels.pattern import own_variances
 from elvjax.localvol.knots import rough_variances
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares
-from elvjax.numerics.programs import stored_jit
 from elvjax.numerics.sampling import Estimate
-from elvjax.numerics.tracing import array_library, held_fixed, is_traced
 from elvjax.products.payoff import Payoff, TerminalLaw
 from elvjax.products.underlying import Underlying
+from elvjax.programs.program import program
+from elvjax.programs.tracing import array_library, held_fixed, is_traced
 
 Strikes = Float[ArrayLike, " strike"]
 Calls = Bool[ArrayLike, " strike"]
@@ -155,7 +155,7 @@ def _errors(basket: BasketModel, payoff: Payoff, underlying: Underlying) -> Floa
     return held_fixed(Plan.errors_at, basket.plan, strikes)
 
 
-@stored_jit
+@program
 def _errors_of_extreme(
     basket: BasketModel, payoff: Payoff, underlying: Underlying
 ) -> Float[Array, " 2"]:

@@ -2,7 +2,7 @@
 
 from elvjax.engines.engine import Engine
 from elvjax.engines.joint.engine import JointMonteCarlo
-from elvjax.engines.paths.engine import LocalVolMonteCarlo
+from elvjax.engines.local_vol_mc.engine import LocalVolMonteCarlo
 from elvjax.engines.pde.engine import FiniteDifferences
 from elvjax.engines.quadrature import Quadrature
 from elvjax.engines.terminal_mc import TerminalMonteCarlo

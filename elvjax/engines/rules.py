@@ -34,8 +34,8 @@ class SampledObservation(Observation):
     is_isolated: Bool[ArrayLike, ""] = False
 
     def step(self, gap: Float[Array, " point"], tie: float = 1.0) -> Float[Array, " point"]:
-        spread = kinks.scatter(self.level)
-        per_level = kinks.scatter(gap) / jnp.where(spread > 0, spread, 1.0)
+        spread = kinks.robust_deviation(self.level)
+        per_level = kinks.robust_deviation(gap) / jnp.where(spread > 0, spread, 1.0)
         return kinks.step(self.tied(gap), self.scale * per_level, tie, self.is_isolated)
 
     def ramp(self, gap: Float[Array, "*state point"]) -> Float[Array, "*state point"]:

@@ -9,7 +9,7 @@ from elvjax.engines.engine import Contract, Engine
 from elvjax.engines.rules import SampledObservation
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares
-from elvjax.numerics.kinks import scatter
+from elvjax.numerics.kinks import robust_deviation
 from elvjax.numerics.sampling import Estimate, estimate
 from elvjax.products.payoff import Payoff
 from elvjax.products.underlying import Underlying
@@ -22,8 +22,6 @@ class TerminalMonteCarlo(Engine):
     default_paths: ClassVar[int | None] = 131_072
 
     def refusal(self, basket: BasketModel, payoff: Payoff, underlying: Underlying) -> str | None:
-        if payoff.defines("on_members"):
-            return None
         has_events = payoff.barrier is not None or payoff.right is not None
         if has_events or not payoff.defines("at_expiry") or jnp.size(payoff.dates) > 1:
             return "it draws the members at expiry alone"
@@ -59,13 +57,10 @@ class TerminalMonteCarlo(Engine):
 
         def payments(normals: Array) -> Array:
             ratios, weights = draw(normals)
-            if payoff.defines("on_members"):
-                # The older hook, which is given each leg's shares times price.
-                return weights * getattr(payoff, "on_members")(basket, ratios * amounts[None, :])  # noqa: B009
             levels = level(ratios)
             # Tilted paths lie far out, and would widen the kernel that smooths a kink.
             plain = levels if contract.setup is None else levels * jnp.minimum(weights, 1.0)
-            date = SampledObservation(0, levels, scatter(plain))
+            date = SampledObservation(0, levels, robust_deviation(plain))
             cash, state = payoff.on_date(date, payoff.start())
             return weights * (cash + payoff.at_expiry(date, state))
 

@@ -6,11 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from elvjax.engines.engine import Contract, SurfaceEngine
+from elvjax.engines.engine import Contract, LocalVolEngine
 from elvjax.engines.paths.constant import ConstantPath
 from elvjax.engines.paths.runner import path_values, run_forward
 from elvjax.engines.quadrature import terminal_law
-from elvjax.localvol.surface import LocalVol
+from elvjax.localvol.table import LocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.numerics.sampling import Estimate
 
@@ -22,7 +22,7 @@ def present_value(basket: BasketModel, contract: Contract, fitted: Any = None) -
     """Return the contract's value today and its standard error, both including the notional.
 
     The error is 0 if nothing was sampled. `fitted` saves repeating work: it is the result of the
-    engine's `fit`, or for a `SurfaceEngine` the basket's local vol to the expiry or beyond.
+    engine's `fit`, or for a `LocalVolEngine` the basket's local vol to the expiry or beyond.
     """
     if contract.stage == "live":
         return _live(basket, contract, fitted)
@@ -39,10 +39,10 @@ def present_value(basket: BasketModel, contract: Contract, fitted: Any = None) -
 def on_surface(surface: LocalVol, contract: Contract) -> Estimate:
     """Return a contract's value and standard error on a local vol, including the notional.
 
-    The contract must be live, its engine a `SurfaceEngine`, and `surface` must reach its expiry.
+    The contract must be live, its engine a `LocalVolEngine`, and `surface` must reach its expiry.
     """
     engine = contract.engine()
-    assert isinstance(engine, SurfaceEngine)
+    assert isinstance(engine, LocalVolEngine)
     return with_notional(engine.value_on(surface, contract), contract)
 
 
@@ -67,7 +67,7 @@ def _live(basket: BasketModel, contract: Contract, fitted: Any) -> Estimate:
     engine = contract.engine()
     if fitted is None:
         return with_notional(engine.value(basket, contract), contract)
-    if engine.uses_surface:
+    if engine.uses_local_vol:
         return on_surface(fitted, contract)
     return with_notional(engine.value_with(basket, contract, fitted), contract)
 

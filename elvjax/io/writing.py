@@ -8,7 +8,6 @@ import os
 import re
 import secrets
 import shutil
-import tempfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -73,7 +72,9 @@ def check_outputs(outputs: Iterable[FilePath | None], inputs: Iterable[FilePath 
             if _is_stream(target := _target(path)):
                 continue
             target = target.resolve()
-            tempfile.TemporaryFile(dir=target.parent).close()
+            probe = target.with_name(f".{secrets.token_hex(8)}")
+            probe.touch(exist_ok=False)
+            probe.unlink()
         except OSError as error:
             raise _unwritable(path, error) from None
         if target in taken:

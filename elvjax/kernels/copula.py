@@ -38,13 +38,13 @@ class Copula(eqx.Module):
     def of(
         kernel: Kernel,
         pattern: FactorPattern | None = None,
-        strengths: Float[ArrayLike, " strength"] | None = None,
+        fund_parameters: Float[ArrayLike, " strength"] | None = None,
         scales: Float[ArrayLike, "state factor"] | None = None,
     ) -> "Copula":
-        """The copula of a kernel, under any `pattern` at these `strengths` and `scales`."""
+        """The copula of a kernel, under any `pattern` at these `fund_parameters` and `scales`."""
         states = kernel.states()
         x = states.shifts[:, None] + states.widths[:, None] * grid.SCORES[None, :]
-        loadings = None if pattern is None else pattern.loadings(states, strengths, scales)
+        loadings = None if pattern is None else pattern.loadings(states, fund_parameters, scales)
         if isinstance(kernel, MatrixGaussian):
             loadings = kernel.root()[None]
         return Copula(states.probabilities, states.correlations, states.score(x), None, loadings)
@@ -105,7 +105,7 @@ class KernelTerm(eqx.Module):
     them it is the nearest one's. A mixture of copulas is a copula, so the marginals stay exact.
     With `interpolation="parameters"` the parameters are linear in time instead, as in the paper.
 
-    All expiries share the `pattern`, and each may have its own `strengths` and `factor_scales` for
+    All expiries share the `pattern`, and each may have its own `fund_parameters` and `factor_scales` for
     it. A scenario's two `correlation_shocks` move each of the pattern's correlations a share of the
     way to 0, and a share of the way to 1.
     """
@@ -114,7 +114,7 @@ class KernelTerm(eqx.Module):
     kernels: Kernel
     interpolation: Interpolation = eqx.field(static=True, default="copula")
     pattern: FactorPattern | None = None
-    strengths: Float[Array | np.ndarray, "expiry strength"] | None = None
+    fund_parameters: Float[Array | np.ndarray, "expiry strength"] | None = None
     factor_scales: Float[Array | np.ndarray, "expiry state factor"] | None = None
     correlation_shocks: Float[Array, "expiry 2"] | None = None
 
@@ -151,18 +151,18 @@ class KernelTerm(eqx.Module):
         )
 
     def _of_expiry(self, expiry: int | Array) -> tuple:
-        parts = (self.kernels, self.strengths, self.factor_scales, self.correlation_shocks)
+        parts = (self.kernels, self.fund_parameters, self.factor_scales, self.correlation_shocks)
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[expiry], parts)
 
     def _copula(
         self,
         kernel: Kernel,
-        strengths: Array | None,
+        fund_parameters: Array | None,
         scales: Array | None,
         shocks: Array | None,
     ) -> Copula:
         """The copula of one expiry's parameters, after a scenario's `shocks` to its pattern."""
-        copula = Copula.of(kernel, self.pattern, strengths, scales)
+        copula = Copula.of(kernel, self.pattern, fund_parameters, scales)
         if shocks is None or copula.loadings is None:
             return copula
         # A move toward 1 is one more factor, on which every name loads alike.

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from elvjax.errors import InputError
 from elvjax.kernels.correlation import valid_correlation
 from elvjax.kernels.kernel import Kernel, States
-from elvjax.numerics.tracing import concrete_check, is_traced
+from elvjax.programs.tracing import concrete_check, is_traced
 
 
 class Gaussian(Kernel):

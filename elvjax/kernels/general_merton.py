@@ -12,8 +12,8 @@ from elvjax.errors import InputError
 from elvjax.kernels.gaussian import correlation_root
 from elvjax.kernels.kernel import States
 from elvjax.kernels.merton import Merton, poisson_rule, poisson_terms
-from elvjax.numerics.precision import require_float64
-from elvjax.numerics.tracing import concrete_check
+from elvjax.programs.precision import require_float64
+from elvjax.programs.tracing import concrete_check
 
 # One number, or one for each name in an array or a list.
 ByName = Any

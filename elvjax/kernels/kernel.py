@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int, PRNGKeyArray
 
 from elvjax.errors import InputError
 from elvjax.numerics.normal import normal_cdf, normal_pdf, normal_quantile
-from elvjax.numerics.tracing import concrete_check
+from elvjax.programs.tracing import concrete_check
 
 
 class States(eqx.Module):

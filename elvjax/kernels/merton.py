@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from elvjax.kernels.kernel import Kernel, States
-from elvjax.numerics.tracing import is_traced
+from elvjax.programs.tracing import is_traced
 
 FEWEST_TERMS = 12
 _TERMS_IF_TRACED = 64

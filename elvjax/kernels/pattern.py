@@ -45,7 +45,7 @@ class FactorPattern(eqx.Module):
     def loadings(
         self,
         states: States,
-        strengths: Float[ArrayLike, " strength"] | None = None,
+        fund_parameters: Float[ArrayLike, " strength"] | None = None,
         scales: Float[ArrayLike, "state factor"] | None = None,
     ) -> Float[Array, "state name common"]:
         """The loadings of each Y_i on the market and then on the residual factors.
@@ -58,15 +58,15 @@ class FactorPattern(eqx.Module):
         residuals = jnp.asarray(self.residuals)[None]
         if scales is not None:
             residuals *= jnp.asarray(scales)[:, None, :]
-        if self.fitted and strengths is not None:
-            residuals = self._stretched(residuals, states, jnp.asarray(strengths))
+        if self.fitted and fund_parameters is not None:
+            residuals = self._stretched(residuals, states, jnp.asarray(fund_parameters))
         return jnp.concatenate([jnp.tanh(angles), residuals / jnp.cosh(angles)], axis=-1)
 
     def _stretched(
         self,
         residuals: Float[Array, "#state name factor"],
         states: States,
-        strengths: Float[Array, " strength"],
+        fund_parameters: Float[Array, " strength"],
     ) -> Float[Array, "state name factor"]:
         """The residual loadings once each fund's direction is stretched by exp(level + tilt x).
 
@@ -76,7 +76,7 @@ class FactorPattern(eqx.Module):
         directions = jnp.asarray(self.directions)
         falls = states.probabilities @ states.shifts - states.shifts
         falls /= jnp.sqrt(states.probabilities @ (falls**2 + states.widths**2))
-        levels, tilts = strengths.reshape(2, 1, -1)
+        levels, tilts = fund_parameters.reshape(2, 1, -1)
         gains = jnp.expm1(levels + tilts * jnp.tanh(falls)[:, None])
         along = residuals @ directions.T
         stretched = residuals + (gains[:, None, :] * along) @ directions

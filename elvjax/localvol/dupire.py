@@ -28,7 +28,7 @@ from elvjax.localvol.bachelier import normal_deviation
 from elvjax.localvol.columns import COLUMNS, column_derivatives
 from elvjax.localvol.knots import choose_knots, rough_variances
 from elvjax.localvol.lamperti import LampertiMap
-from elvjax.localvol.surface import ROWS, Forwards, LocalVol
+from elvjax.localvol.table import ROWS, Forwards, LocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.numerics.black import implied_deviation
 from elvjax.numerics.grid import spline_through
@@ -59,7 +59,7 @@ _INNER = _INDEX - np.sign(_INDEX - _CENTRE)
 _ROW_WEIGHTS = np.where((ROWS > 0) & (ROWS < 1), 1.0, 0.5) / (len(ROWS) - 1)
 
 
-def build_surface(basket: BasketModel, horizon: Float[ArrayLike, ""]) -> LocalVol:
+def build_local_vol(basket: BasketModel, horizon: Float[ArrayLike, ""]) -> LocalVol:
     """Return the basket's local vol out to `horizon` years, tabulated by Dupire's formula.
 
     An arbitrage in the smiles would make the formula's numerator or denominator negative, so each

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from elvjax.errors import InputError
 from elvjax.numerics.normal import normal_cdf
-from elvjax.numerics.tracing import concrete_check
+from elvjax.programs.tracing import concrete_check
 
 # Where E[V | y] falls below this, the leverage stops growing.
 _LEAST_MEAN = 0.03

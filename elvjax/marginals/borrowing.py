@@ -24,8 +24,8 @@ from elvjax.marginals.marginal import SLOPE_SCORES, Marginal
 from elvjax.marginals.surface import MarginalSurface
 from elvjax.market.market import Slice
 from elvjax.numerics.grid import normal_weights
-from elvjax.numerics.padding import pad_with_last, padded_size
-from elvjax.numerics.programs import stored_jit
+from elvjax.programs.padding import pad_with_last, padded_size
+from elvjax.programs.program import program
 
 FEWEST_PEERS = 5
 # At most this many of the peers' expiries are borrowed, and no two lie within this ratio.
@@ -130,7 +130,7 @@ def _extended(
     return MarginalSurface(years, Marginal(log_slopes))
 
 
-extended = stored_jit(_extended)
+extended = program(_extended)
 
 
 def _borrowed(

@@ -16,7 +16,7 @@ from elvjax.marginals.slice_fit import BY_SLICE, fit_slices, plan_slice_refit, r
 from elvjax.marginals.slice_fit import marginal_vols as marginal_vols
 from elvjax.marginals.surface_fit import fit_surfaces, plan_surface_refit, refit_surfaces
 from elvjax.market.market import Slice
-from elvjax.numerics.precision import require_float64
+from elvjax.programs.precision import require_float64
 
 SMILES = ("spline", *BY_SLICE)
 

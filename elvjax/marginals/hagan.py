@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, Float
 from elvjax.errors import InputError, listing
 from elvjax.marginals.marginal import Marginal
 from elvjax.marginals.quantiles import from_smile
-from elvjax.numerics.precision import jit64, require_float64
-from elvjax.numerics.tracing import concrete_check, float_array
+from elvjax.programs.precision import jit64, require_float64
+from elvjax.programs.tracing import concrete_check, float_array
 
 
 class Sabr(eqx.Module):

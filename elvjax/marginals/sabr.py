@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from elvjax.marginals.hagan import Sabr, hagan_marginal, hagan_vol
 from elvjax.marginals.marginal import Marginal
-from elvjax.numerics.precision import jit64
+from elvjax.programs.precision import jit64
 
 BETA = 0.9
 _MOST_RHO = 0.999

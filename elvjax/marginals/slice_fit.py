@@ -15,9 +15,9 @@ from elvjax.marginals.marginal import Marginal
 from elvjax.market.market import Slice
 from elvjax.market.weighting import QuoteRows, quote_rows
 from elvjax.numerics.least_squares import Optimum, at_optimum, least_squares, searches_by_row
-from elvjax.numerics.padding import pad_with_last, padded_size
-from elvjax.numerics.programs import stored_jit
 from elvjax.numerics.sparse_map import sparse_map
+from elvjax.programs.padding import pad_with_last, padded_size
+from elvjax.programs.program import program
 
 # Each is a module with `start`, `misfit`, `penalty` and `marginal`, all of one slice.
 BY_SLICE: dict[str, ModuleType] = {"sabr": sabr}
@@ -128,8 +128,8 @@ def _vols_of_rows(rows: Any, count: Any) -> tuple[Array]:
     return _in_chunks(vols, rows, count)
 
 
-_search = stored_jit(_searched, static_argnames=("smile", "optimizer", "history"))
-_vols = stored_jit(_vols_of_rows)
+_search = program(_searched, static_argnames=("smile", "optimizer", "history"))
+_vols = program(_vols_of_rows)
 
 
 def _in_batches(
@@ -199,4 +199,4 @@ def _refitted(
     return *sparse_map(with_derivative, (found, quotes)), converged
 
 
-refit_slices = stored_jit(_refitted, static_argnames=("smile", "optimizer", "most_steps"))
+refit_slices = program(_refitted, static_argnames=("smile", "optimizer", "most_steps"))

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from elvjax.marginals.surface_objective import CUTS, SurfaceData
 from elvjax.market.market import Slice
 from elvjax.market.weighting import QuoteRows, quote_rows
-from elvjax.numerics.padding import pad_with_last, padded_size
+from elvjax.programs.padding import pad_with_last, padded_size
 
 # A quote of weight w is taken to have a noise of `_UNIT_NOISE` / w in vol.
 _UNIT_NOISE = 5e-4
@@ -58,7 +58,7 @@ def surface_data(
     return SurfaceData(quotes, smoothing, stiffness, np.full(shape[0], _OUTLIER))
 
 
-def forgiving(data: SurfaceData) -> SurfaceData:
+def relaxed(data: SurfaceData) -> SurfaceData:
     """The objective for the first few steps, when sound quotes are still missed by a lot."""
     _, vols, weights, _ = data.quotes
     usual = np.vecdot(weights, vols) / np.maximum(np.count_nonzero(weights, axis=-1), 1)

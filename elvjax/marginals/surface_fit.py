@@ -16,18 +16,18 @@ from elvjax.marginals.marginal import SLOPE_SCORES, Marginal
 from elvjax.marginals.slice_fit import FittedSmile, history_size, placed_vols, quote_places
 from elvjax.marginals.surface_data import (
     beyond_spreads,
-    forgiving,
     padded_shape,
+    relaxed,
     robust_scatter,
     surface_data,
 )
 from elvjax.marginals.surface_objective import GAP_SCORE, GAP_SIZE, SurfaceData
 from elvjax.market.market import Slice
 from elvjax.numerics.least_squares import Optimum, at_optimum, least_squares, searches_by_row
-from elvjax.numerics.padding import pad_with_last
-from elvjax.numerics.programs import stored_jit
 from elvjax.numerics.sparse_map import sparse_map
-from elvjax.numerics.threads import in_threads
+from elvjax.programs.padding import pad_with_last
+from elvjax.programs.program import program
+from elvjax.programs.threads import in_threads
 
 _CURVATURE = objective.SurfaceCurvature()
 # The first pass only has to find the right valley, so it is short, and forgives more.
@@ -118,7 +118,7 @@ def _fit_surface(
 
     def descend(start: Any, rough_steps: int) -> _Pass:
         steps = min(most_steps, rough_steps) if optimizer is None else most_steps
-        rough = search(forgiving(data), start, steps)
+        rough = search(relaxed(data), start, steps)
         return search(data, rough.parameters).after(rough)
 
     fit = descend(pad_with_last(start, shape[0]), _ROUGH_STEPS)
@@ -210,7 +210,7 @@ def _searched(
     return optimum, marginals.log_slopes, objective.over_expiries(vols, data, marginals.log_slopes)
 
 
-_search = stored_jit(_searched, static_argnames=("optimizer", "history"))
+_search = program(_searched, static_argnames=("optimizer", "history"))
 
 
 def plan_surface_refit(
@@ -228,13 +228,13 @@ def plan_surface_refit(
     rows = np.stack([pad_with_last(np.array(rows), expiries) for rows in surfaces])
     # A slice's first slot is its own, and any later one is padding.
     slots = np.unique(rows.ravel(), return_index=True)[1]
-    rough = forgiving(data)
+    rough = relaxed(data)
     return data, (rough.stiffness, rough.outlier), quote_places(slices, slots, width), rows, slots
 
 
 def _refitted(
     data: SurfaceData,
-    forgiveness: tuple[Any, Any],
+    relaxation: tuple[Any, Any],
     places: Int[ArrayLike, " padded"],
     rows: Int[ArrayLike, "ticker expiry"],
     slots: Int[ArrayLike, " slice"],
@@ -254,7 +254,7 @@ def _refitted(
         far = jnp.any(moves > data.outlier / 2, axis=1)
         rough_steps = far * (min(most_steps, _ROUGH_STEPS) if optimizer is None else most_steps)
         search = functools.partial(_two_passes, most_steps=most_steps, optimizer=optimizer)
-        found, converged = searches_by_row(search, data, forgiveness, found, rough_steps)
+        found, converged = searches_by_row(search, data, relaxation, found, rough_steps)
     found = sparse_map(_with_derivative, (found, data)).reshape(-1, objective.PARAMETERS)[slots]
     tickers = jnp.asarray(slots) // jnp.shape(rows)[1]
     return found, objective.marginal(found).log_slopes, converged[tickers]
@@ -262,7 +262,7 @@ def _refitted(
 
 def _two_passes(
     data: SurfaceData,
-    forgiveness: tuple[Array, Array],
+    relaxation: tuple[Array, Array],
     start: Array,
     rough_steps: Array,
     most_steps: int,
@@ -276,9 +276,7 @@ def _two_passes(
         found = _optimum(terms_in_force, point, steps, optimizer)
         return found.parameters, found.converged
 
-    pairs = zip(
-        (*forgiveness, rough_steps), (data.stiffness, data.outlier, most_steps), strict=True
-    )
+    pairs = zip((*relaxation, rough_steps), (data.stiffness, data.outlier, most_steps), strict=True)
     found, converged = jax.lax.scan(search, start, [jnp.array(pair) for pair in pairs])
     return found, converged[1]
 
@@ -287,4 +285,4 @@ def _with_derivative(row: tuple[Array, SurfaceData]) -> Array:
     return at_optimum(objective.residuals, *row, _CURVATURE)
 
 
-refit_surfaces = stored_jit(_refitted, static_argnames=("optimizer", "most_steps"))
+refit_surfaces = program(_refitted, static_argnames=("optimizer", "most_steps"))

@@ -16,9 +16,9 @@ from elvjax.marginals.quantiles import from_rises
 from elvjax.numerics import grid
 from elvjax.numerics.cos import expand
 from elvjax.numerics.normal import normal_cdf
-from elvjax.numerics.precision import jit64, require_float64
 from elvjax.numerics.roots import solve_rising
-from elvjax.numerics.tracing import known_value
+from elvjax.programs.precision import jit64, require_float64
+from elvjax.programs.tracing import known_value
 
 Function = Callable[[Array], Array]
 

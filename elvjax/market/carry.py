@@ -10,7 +10,7 @@ from elvjax.errors import InputError
 from elvjax.market.curve import RateCurve
 from elvjax.market.dividends import NO_DIVIDENDS, Dividends
 from elvjax.market.forward_curve import ForwardCurve
-from elvjax.numerics.padding import pad_with_last, padded_size
+from elvjax.programs.padding import pad_with_last, padded_size
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from elvjax.numerics.tracing import array_library
+from elvjax.programs.tracing import array_library
 
 
 def accrued(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from elvjax.numerics.padding import padded_size
+from elvjax.programs.padding import padded_size
 
 
 class Dividends(NamedTuple):

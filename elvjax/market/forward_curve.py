@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from elvjax.market.curve import RateCurve, accrued
 from elvjax.market.dividends import Dividends, dividend_table
-from elvjax.numerics.tracing import array_library
+from elvjax.programs.tracing import array_library
 
 # Pads `ForwardCurve.ex_dates`. No expiry is this far away.
 NEVER = 1000.0

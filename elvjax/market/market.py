@@ -15,8 +15,8 @@ from elvjax.market.curve import RateCurve
 from elvjax.market.dividends import Dividends
 from elvjax.market.expiry import DayCount
 from elvjax.market.forward_curve import ForwardCurve
-from elvjax.numerics.precision import require_float64
-from elvjax.numerics.tracing import array_library, on_host
+from elvjax.programs.precision import require_float64
+from elvjax.programs.tracing import array_library, on_host
 
 
 @dataclass(frozen=True, eq=False)

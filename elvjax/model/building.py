@@ -25,8 +25,8 @@ from elvjax.market.expiry import DayCount, Expiry, signed_years
 from elvjax.market.forward_curve import ForwardCurve
 from elvjax.market.market import Market
 from elvjax.model.model import Model, require_model
-from elvjax.numerics.precision import require_float64
-from elvjax.numerics.tracing import concrete_check, float_array, on_host
+from elvjax.programs.precision import require_float64
+from elvjax.programs.tracing import concrete_check, float_array, on_host
 
 Kernels = Kernel | Mapping[float, Kernel]
 # By ticker: pairs of an ex-date and a cash amount per share, or a mapping of the one to the other.
@@ -180,13 +180,10 @@ def lognormal_model(
     )
 
 
-def with_kernel(model: Model, kernel: Kernels, interpolation: Interpolation = "copula") -> Model:
-    """The same marginals under other kernels, without a pattern. It is no longer a calibration.
-
-    `interpolation="parameters"` is the paper's rule between expiries, for Merton kernels.
-    """
+def with_kernel(model: Model, kernel: Kernels) -> Model:
+    """The same marginals under other kernels, without a pattern. It is no longer a calibration."""
     require_model(model)
-    kernels = _for_members(kernel_term(kernel, interpolation), len(model.members))
+    kernels = _for_members(kernel_term(kernel), len(model.members))
     return dataclasses.replace(model, kernels=kernels, source=None)
 
 
@@ -198,7 +195,8 @@ def with_interpolation(model: Model, rule: Interpolation) -> Model:
     so a calibrated model keeps its fit and its risk to the quotes.
     """
     require_model(model)
-    _check_rule(rule)
+    if rule not in get_args(Interpolation):
+        raise unknown("interpolation", rule, get_args(Interpolation))
     if rule == "parameters" and not isinstance(model.kernels.kernels, Merton):
         raise InputError(
             f"Only Merton parameters can be interpolated, and this model's kernel is "
@@ -208,9 +206,8 @@ def with_interpolation(model: Model, rule: Interpolation) -> Model:
     return dataclasses.replace(model, kernels=kernels)
 
 
-def kernel_term(kernel: Kernels, interpolation: Interpolation = "copula") -> KernelTerm:
+def kernel_term(kernel: Kernels) -> KernelTerm:
     """One kernel, or kernels by expiry in years, checked and stacked into a term structure."""
-    _check_rule(interpolation)
     by_years = kernel if isinstance(kernel, Mapping) else {1.0: kernel}
     years = sorted(by_years)
     kernels = [by_years[expiry] for expiry in years]
@@ -221,8 +218,6 @@ def kernel_term(kernel: Kernels, interpolation: Interpolation = "copula") -> Ker
         )
     if len({type(one) for one in kernels}) != 1:
         raise InputError("Give at least one kernel, and kernels of one kind for all expiries.")
-    if interpolation == "parameters" and not isinstance(kernels[0], Merton):
-        raise InputError("Only Merton parameters can be interpolated. Use interpolation='copula'.")
     for one in kernels:
         one.check()
     if mertons := [one for one in kernels if isinstance(one, Merton)]:
@@ -235,12 +230,7 @@ def kernel_term(kernel: Kernels, interpolation: Interpolation = "copula") -> Ker
         *kernels,
         is_leaf=lambda part: listed and isinstance(part, list | tuple),
     )
-    return KernelTerm(jnp.array(years, float), stacked, interpolation)
-
-
-def _check_rule(rule: str) -> None:
-    if rule not in get_args(Interpolation):
-        raise unknown("interpolation", rule, get_args(Interpolation))
+    return KernelTerm(jnp.array(years, float), stacked)
 
 
 def _for_members(term: KernelTerm, names: int) -> KernelTerm:

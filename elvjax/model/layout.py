@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int
 
 from elvjax.basket.legs import FEW_LEGS, SOME_LEGS
-from elvjax.numerics.padding import pad_with_last, padded_size
-from elvjax.numerics.tracing import is_traced
+from elvjax.programs.padding import pad_with_last, padded_size
+from elvjax.programs.tracing import is_traced
 
 
 class Layout(NamedTuple):

@@ -20,9 +20,9 @@ from elvjax.market.forward_curve import ForwardCurve
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.layout import Layout, held_tickers, lay_out
 from elvjax.model.selection import Selection, select
-from elvjax.model.source import Source
-from elvjax.numerics.precision import require_float64
-from elvjax.numerics.tracing import float_array, is_traced, known_value
+from elvjax.model.source import Calibration
+from elvjax.programs.precision import require_float64
+from elvjax.programs.tracing import float_array, is_traced, known_value
 
 Shares = Mapping[str, Any] | str
 
@@ -64,7 +64,7 @@ class Model(_WithLastSelection, eqx.Module):
     curve: RateCurve
     surface: MarginalSurface
     kernels: KernelTerm
-    source: Source | None
+    source: Calibration | None
     tail_yields: Float[Array, " ticker"] | None = None
     ex_years: tuple[tuple[float, ...], ...] = eqx.field(static=True, default=())
     dividends: Float[Array, "ticker dividend"] | None = None

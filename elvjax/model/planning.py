@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from elvjax.basket.accuracy import SAFE, Plan, cumulant_errors, exact_plan
 from elvjax.basket.legs import FEW_LEGS
 from elvjax.model.basket_model import BasketModel
-from elvjax.numerics.programs import stored_jit
-from elvjax.numerics.tracing import array_library, held_fixed, is_traced
+from elvjax.programs.program import program
+from elvjax.programs.tracing import array_library, held_fixed, is_traced
 
 # A smile that is only fitted, or fitted to, needs no density, and a tenth of a vol point in its
 # far wing does no harm.
@@ -53,13 +53,13 @@ def _with_plan(basket: BasketModel, plan: Plan, by_cumulants: Any) -> BasketMode
     return dataclasses.replace(basket, plan=plan, scheme=scheme)
 
 
-@stored_jit
+@program
 def _cumulant_errors(basket: BasketModel, years: Float[ArrayLike, ""]) -> Float[Array, " 2"]:
     years = jnp.maximum(years, 1e-10)
     return cumulant_errors(basket.legs(years), basket.kernels.at(years), basket.two_sided)
 
 
-@stored_jit
+@program
 def _exact_plan(
     basket: BasketModel, years: Float[ArrayLike, ""], is_safe: Bool[ArrayLike, ""]
 ) -> Plan:

@@ -18,8 +18,8 @@ from elvjax.market.forward_curve import ForwardCurve, padded_ex_dates
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.layout import Layout
 from elvjax.model.planning import planned
-from elvjax.numerics.programs import stored_jit
-from elvjax.numerics.tracing import at_once, held_fixed, is_traced, known_value
+from elvjax.programs.program import program
+from elvjax.programs.tracing import at_once, held_fixed, is_traced, known_value
 
 _MOST_VIEWS = 256
 _WIDEST_SAMPLED_PLAINLY = 1.0
@@ -100,7 +100,7 @@ class Selection(NamedTuple):
         return self.views[key]
 
 
-@stored_jit
+@program
 def _at_expiry(basket: BasketModel, years: Float[ArrayLike, ""]) -> AtExpiry:
     prices = jnp.stack([basket.spots, basket.forwards.at(years)])
     smiles = basket.surface.at(jnp.maximum(years, 1e-10))

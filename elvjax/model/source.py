@@ -108,7 +108,7 @@ class CalibrationRecord:
         return hash(self._identity)
 
 
-class Source(eqx.Module):
+class Calibration(eqx.Module):
     """What the risk to each quote needs: the quotes, and the optimum that they led to.
 
     The `record` is static, so the gradient of a price in a model has no leaves here that could be

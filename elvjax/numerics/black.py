@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Real
 
 from elvjax.numerics.normal import normal_cdf, normal_pdf
-from elvjax.numerics.precision import jit64
+from elvjax.programs.precision import jit64
 
 Numbers = Real[ArrayLike, "..."]
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from elvjax.numerics.precision import jit64
+from elvjax.programs.precision import jit64
 
 Characteristic = Callable[[Array], Array]
 

@@ -7,7 +7,7 @@ is replaced by a kernel K(x / h) / h. With n the normal density, K(u) is as a ru
     (3 - 3.5 u^2 + 0.5 u^4) n(u).
 
 Each half of it has no first or second moment, so it is unbiased where two kinks of a payoff meet.
-The bandwidth h is 0.2 times a scale, by default the `scatter` of x over the paths, which lie along
+The bandwidth h is 0.2 times a scale, by default the `robust_deviation` of x over the paths, which lie along
 the last axis. A jump that meets no kink is isolated. It takes the Gaussian kernel of fourth order,
 (3 - u^2) n(u) / 2, over 0.36 times the scale, which has a fifth of the variance in a delta and
 a fiftieth in a gamma. The first kernel and the bandwidths are our own choices.
@@ -26,7 +26,7 @@ _ENOUGH_PATHS = 256
 _USUAL, _ISOLATED = (0.2, 3.0, -3.5, 0.5), (0.36, 1.5, -0.5, 0.0)
 
 
-def scatter(x: Float[Array, "*n path"]) -> Float[Array, "*n 1"]:
+def robust_deviation(x: Float[Array, "*n path"]) -> Float[Array, "*n 1"]:
     """A robust standard deviation over the paths: 1.25 times the mean absolute deviation.
 
     It is about the standard deviation if x is normal, and less if x has heavy tails. It has no
@@ -47,14 +47,14 @@ def step(
     `scale` sets the kernel's bandwidth, and the density of x must be smooth over that distance.
     """
     kernel = tuple(jnp.where(is_isolated, *pair) for pair in zip(_ISOLATED, _USUAL, strict=True))
-    return _step(x, scatter(x) if scale is None else scale, tie, kernel)
+    return _step(x, robust_deviation(x) if scale is None else scale, tie, kernel)
 
 
 def ramp(
     x: Float[Array, "*n path"], scale: Array | None = None, tie: Float[ArrayLike, ""] = 0.5
 ) -> Float[Array, "*n path"]:
     """max(x, 0), whose derivative is `step` with the same `scale` and `tie`."""
-    return _ramp(x, scatter(x) if scale is None else scale, tie)
+    return _ramp(x, robust_deviation(x) if scale is None else scale, tie)
 
 
 def largest(

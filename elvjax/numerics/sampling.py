@@ -18,8 +18,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from elvjax.errors import InputError, unknown
-from elvjax.numerics.devices import map_over_devices
-from elvjax.numerics.tracing import concrete_check
+from elvjax.programs.devices import map_over_devices
+from elvjax.programs.tracing import concrete_check
 
 Sampling = Literal["sobol", "random"]
 

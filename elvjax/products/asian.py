@@ -14,7 +14,7 @@ from elvjax.products.bounds import Bounds, LevelBounds
 from elvjax.products.paths import SamplePaths
 from elvjax.products.payoff import Payoff
 from elvjax.products.product import Option, contract_terms, side
-from elvjax.products.today import Today
+from elvjax.products.resolver import TermResolver
 
 
 class AsianPayoff(Payoff):
@@ -53,7 +53,7 @@ class AsianPayoff(Payoff):
     def _weights(self, paths: SamplePaths) -> Float[Array, " time"]:
         """Each time's weight in the average. A continuous average takes the trapezoid rule."""
         if self.period is None:
-            return jnp.zeros_like(paths.times).at[paths.marks].add(self.weights)
+            return jnp.zeros_like(paths.times).at[paths.date_steps].add(self.weights)
         halves = self._halves(paths)
         shares = jnp.pad(halves, (0, 1)) + jnp.pad(halves, (1, 0))
         # Time that passes with the spot fixed, as for theta, is averaged at the spot.
@@ -94,7 +94,7 @@ class Asian(Option):
         own = {"fixings": fixings, "past_fixings": past, "averaged_for": elapsed}
         return super()._checked() | own
 
-    def _payoff(self, today: Today) -> Payoff:
+    def _payoff(self, today: TermResolver) -> Payoff:
         option = today.level("strike", self.strike), side(self.type)
         past = today.levels("past_fixings", tuple(self.past_fixings))
         if self.fixings == "continuous":

@@ -8,14 +8,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from elvjax.errors import InputError
-from elvjax.numerics.tracing import array_library
 from elvjax.products import terms
 from elvjax.products.bounds import Bounds, LevelBounds
 from elvjax.products.monitoring import BarrierMonitor, Monitoring
 from elvjax.products.note import initial_level
 from elvjax.products.payoff import Cash, ExerciseRight, Observation, Payoff, State
 from elvjax.products.product import Derivative, contract_terms
-from elvjax.products.today import Calendar, Today, expiry_mark
+from elvjax.products.resolver import Calendar, TermResolver, expiry_mark
+from elvjax.programs.tracing import array_library
 
 
 class AutocallPayoff(Payoff):
@@ -183,9 +183,9 @@ class Autocallable(Derivative):
             raise InputError("`missed_coupons` are paid only with `memory`. Set it, or drop them.")
         return checked
 
-    def _payoff(self, today: Today) -> Payoff:
+    def _payoff(self, today: TermResolver) -> Payoff:
         calendar, monitoring = self._calendar(today)
-        observed, places = calendar.marks["observations"], calendar.places["observations"]
+        observed, places = calendar.masks["observations"], calendar.places["observations"]
         past_lockout = places >= int(self.no_call)
         callable_ = observed * past_lockout * (self.autocall != "none")
         initial = initial_level(today, self.strike)
@@ -198,7 +198,7 @@ class Autocallable(Derivative):
         knock_in = initial if self.knock_in is None else today.level("knock_in", self.knock_in)
         right = None
         if self.issuer_calls is not None:
-            right = ExerciseRight(False, calendar.marks["issuer_calls"] * past_lockout)
+            right = ExerciseRight(False, calendar.masks["issuer_calls"] * past_lockout)
         fields = {
             "dates": calendar.dates,
             "barrier": BarrierMonitor.of(monitoring, lower=knock_in, moves={"safe": "knocked_in"}),
@@ -220,14 +220,14 @@ class Autocallable(Derivative):
         firsts = (counts[None, :] > np.arange(terms.size(self.observations))[:, None]).argmax(1)
         return CallableMemoryPayoff(**fields, counts=counts, firsts=firsts)
 
-    def _trigger_levels(self, today: Today, key: str, initial: Any) -> Any:
+    def _trigger_levels(self, today: TermResolver, key: str, initial: Any) -> Any:
         """The levels that `key` gives. With none, a level that the underlying is always above."""
         given = getattr(self, key)
         if given is None or isinstance(given, str):
             return terms.array([-1e3 * initial])
         return today.levels(key, given)
 
-    def _calendar(self, today: Today) -> tuple[Calendar, Monitoring]:
+    def _calendar(self, today: TermResolver) -> tuple[Calendar, Monitoring]:
         """All the note's dates, and when its knock-in is watched."""
         times = {"observations": today.times("observations", self.observations, in_order=True)}
         if self.issuer_calls is not None:
@@ -236,11 +236,11 @@ class Autocallable(Derivative):
             calendar = today.calendar(times)
             watched = expiry_mark(calendar.dates) * (self.knock_in is not None)
             if self.knock_in is not None and self.monitoring == "observations":
-                watched = watched + calendar.marks["observations"] * (1 - watched)
+                watched = watched + calendar.masks["observations"] * (1 - watched)
             return calendar, Monitoring(calendar.dates, watched)
         monitoring = today.monitoring(self.monitoring)
         if monitoring.watched is not None:
             times["monitoring"] = today.times("monitoring", self.monitoring)
         calendar = today.calendar(times)
-        watched = calendar.marks.get("monitoring")
+        watched = calendar.masks.get("monitoring")
         return calendar, Monitoring(calendar.dates, watched, monitoring.interval)

@@ -13,7 +13,7 @@ from elvjax.products.bounds import Bounds, LevelBounds
 from elvjax.products.monitoring import BarrierMonitor
 from elvjax.products.payoff import Cash, Observation, Payoff, State
 from elvjax.products.product import Option, contract_terms, side
-from elvjax.products.today import Today
+from elvjax.products.resolver import TermResolver
 from elvjax.products.underlying import Underlying
 
 _KNOCKS = ("up-and-out", "up-and-in", "down-and-out", "down-and-in")
@@ -96,23 +96,23 @@ class Barrier(Option):
             raise InputError('`barrier_on` needs `underlying` to be "basket". Remove one of them.')
         return ticker
 
-    def _underlying(self, today: Today) -> tuple[Underlying, Today]:
+    def _underlying(self, today: TermResolver) -> tuple[Underlying, TermResolver]:
         if self.barrier_on is None:
             return super()._underlying(today)
         return self._part(today, today.shares * (1 - self._watched_leg(today)))
 
-    def _watched_leg(self, today: Today) -> np.ndarray:
+    def _watched_leg(self, today: TermResolver) -> np.ndarray:
         """1 for the basket's leg that `barrier_on` names, and 0 for the others."""
         return self._held_members(today) * np.array(
             [float(ticker == self.barrier_on) for ticker in today.holdings()]
         )
 
-    def _part(self, today: Today, weights: Any) -> tuple[Underlying, Today]:
+    def _part(self, today: TermResolver, weights: Any) -> tuple[Underlying, TermResolver]:
         """The underlying that holds `weights` shares of the legs, and `today` with its levels."""
         spot, initial = weights @ today.spots, weights @ self._initial_prices(today)
         return Underlying("part", weights), dataclasses.replace(today, spot=spot, initial=initial)
 
-    def _payoff(self, today: Today) -> Payoff:
+    def _payoff(self, today: TermResolver) -> Payoff:
         watched, watched_today = None, today
         if self.barrier_on is not None:
             watched, watched_today = self._part(today, self._watched_leg(today))
@@ -121,7 +121,7 @@ class Barrier(Option):
         return barrier_payoff(self, today, **sides, underlying=watched)
 
 
-def barrier_payoff(option: Any, today: Today, **barrier: Any) -> Payoff:
+def barrier_payoff(option: Any, today: TermResolver, **barrier: Any) -> Payoff:
     """The payoff of an `Option` that has the keys `knock`, `rebate` and `monitoring`.
 
     `barrier` holds the `lower` or `upper` levels, and any `underlying`, of `BarrierMonitor.of`.

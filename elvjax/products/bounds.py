@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from elvjax.numerics.tracing import array_library
+from elvjax.programs.tracing import array_library
 
 Bounds = tuple[Any, Any]
 

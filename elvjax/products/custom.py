@@ -11,13 +11,13 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from elvjax.errors import InputError
 from elvjax.model.layout import held_tickers
-from elvjax.numerics.kinks import scatter
+from elvjax.numerics.kinks import robust_deviation
 from elvjax.numerics.likelihood_ratio import with_smoothed_derivatives
 from elvjax.products import terms
 from elvjax.products.paths import SamplePaths
 from elvjax.products.payoff import Payoff
 from elvjax.products.product import Derivative, contract_terms
-from elvjax.products.today import Today
+from elvjax.products.resolver import TermResolver
 from elvjax.products.underlying import Underlying
 
 PathFunction = Callable[[Any], Any]
@@ -39,7 +39,7 @@ class OfPath(Payoff):
         """Each path's discounted payments, with derivatives smoothed by likelihood ratios."""
         levels = paths.observed[:-1]
         if self.legs is not None and paths.members is not None:
-            levels = paths.members[paths.marks[:-1]][:, self.legs]
+            levels = paths.members[paths.date_steps[:-1]][:, self.legs]
 
         def payments(moves: Array) -> Array:
             path = jnp.cumsum(moves.reshape(levels.shape), axis=0)
@@ -51,7 +51,7 @@ class OfPath(Payoff):
         paid = with_smoothed_derivatives(
             payments, moves.reshape(len(scales), -1), scales, paths.count
         )
-        discounts = paths.discounts[paths.marks]
+        discounts = paths.discounts[paths.date_steps]
         return (discounts[:-1] if len(paid) > 1 else discounts[-1:]) @ paid
 
 
@@ -61,7 +61,7 @@ def _smoothing_scales(moves: Float[Array, "date *member path"]) -> Float[Array, 
     Today's level has none, and takes the least of the later moves'. A much smaller scale would
     divide the noise of all the other dates by it.
     """
-    scales = scatter(moves)
+    scales = robust_deviation(moves)
     size = jax.lax.stop_gradient(jnp.abs(moves).mean(axis=-1, keepdims=True))
     varies = scales > 1e-12 * size
     least = jnp.where(varies, scales, jnp.inf).min(axis=0, keepdims=True)
@@ -109,16 +109,16 @@ class PathPayoff(Derivative):
             raise InputError('With underlying = "members" the levels are prices. Remove `initial`.')
         return len(basket)
 
-    def _underlying(self, today: Today) -> tuple[Underlying, Today]:
+    def _underlying(self, today: TermResolver) -> tuple[Underlying, TermResolver]:
         if self.underlying != "members":
             return super()._underlying(today)
         self._held_members(today)
         return Underlying("members", today.shares, self._legs(today)), today
 
-    def _legs(self, today: Today) -> np.ndarray:
+    def _legs(self, today: TermResolver) -> np.ndarray:
         return np.array([today.holdings().index(ticker) for ticker in self.basket])
 
-    def _payoff(self, today: Today) -> Payoff:
+    def _payoff(self, today: TermResolver) -> Payoff:
         times = today.times("dates", self.dates, in_order=True)
         legs = self._legs(today) if self.underlying == "members" else None
         return OfPath(terms.array([*times, today.years]), self.payoff, legs)

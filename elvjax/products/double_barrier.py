@@ -7,7 +7,7 @@ from elvjax.products import terms
 from elvjax.products.barrier import barrier_payoff
 from elvjax.products.payoff import Payoff
 from elvjax.products.product import Option, contract_terms
-from elvjax.products.today import Today
+from elvjax.products.resolver import TermResolver
 
 
 @contract_terms
@@ -34,7 +34,7 @@ class DoubleBarrier(Option):
             "monitoring": terms.monitoring(self.monitoring),
         }
 
-    def _payoff(self, today: Today) -> Payoff:
+    def _payoff(self, today: TermResolver) -> Payoff:
         lower, upper = today.level("lower", self.lower), today.level("upper", self.upper)
         if terms.is_at_most(upper - lower, 0):
             raise InputError(

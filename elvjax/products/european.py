@@ -9,7 +9,7 @@ from elvjax.products import terms
 from elvjax.products.bounds import Bounds, LevelBounds
 from elvjax.products.payoff import Cash, Observation, Payoff, State, TerminalLaw
 from elvjax.products.product import Option, contract_terms, side
-from elvjax.products.today import Today
+from elvjax.products.resolver import TermResolver
 
 
 class VanillaPortfolio(Payoff):
@@ -73,7 +73,7 @@ class European(Option):
 
     product: ClassVar[str] = "european"
 
-    def _payoff(self, today: Today) -> Payoff:
+    def _payoff(self, today: TermResolver) -> Payoff:
         strike = today.level("strike", self.strike)
         return VanillaPortfolio.one(today.expiry_alone(), strike, side(self.type))
 
@@ -84,6 +84,6 @@ class Digital(Option):
 
     product: ClassVar[str] = "digital"
 
-    def _payoff(self, today: Today) -> Payoff:
+    def _payoff(self, today: TermResolver) -> Payoff:
         strike = today.level("strike", self.strike)
         return CashOrNothing(today.expiry_alone(), strike, side(self.type))

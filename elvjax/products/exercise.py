@@ -9,7 +9,7 @@ from elvjax.products import terms
 from elvjax.products.bounds import Bounds, LevelBounds
 from elvjax.products.payoff import Cash, ExerciseRight, Observation, Payoff, State
 from elvjax.products.product import Option, contract_terms, side
-from elvjax.products.today import Today
+from elvjax.products.resolver import TermResolver
 
 
 class EarlyExerciseOption(Payoff):
@@ -34,7 +34,7 @@ class American(Option):
 
     product: ClassVar[str] = "american"
 
-    def _payoff(self, today: Today) -> Payoff:
+    def _payoff(self, today: TermResolver) -> Payoff:
         strike, right = today.level("strike", self.strike), ExerciseRight(by_holder=True)
         return EarlyExerciseOption(today.expiry_alone(), strike, side(self.type), right=right)
 
@@ -49,7 +49,7 @@ class Bermudan(Option):
     def _checked(self) -> dict[str, Any]:
         return super()._checked() | {"exercises": terms.schedule("exercises", self.exercises)}
 
-    def _payoff(self, today: Today) -> Payoff:
+    def _payoff(self, today: TermResolver) -> Payoff:
         dates, _ = today.dates("exercises", self.exercises)
         right = ExerciseRight(by_holder=True, allowed=np.ones(len(dates)))
         strike = today.level("strike", self.strike)

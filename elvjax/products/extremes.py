@@ -4,13 +4,13 @@ import dataclasses
 from typing import Any, ClassVar, Literal
 
 from elvjax.errors import InputError, warn
-from elvjax.numerics.tracing import known_value
 from elvjax.products import terms
 from elvjax.products.european import VanillaPortfolio
 from elvjax.products.payoff import Payoff
 from elvjax.products.product import Option, contract_terms, extreme_today, side
-from elvjax.products.today import Today
+from elvjax.products.resolver import TermResolver
 from elvjax.products.underlying import Underlying
+from elvjax.programs.tracing import known_value
 
 
 @contract_terms
@@ -32,7 +32,7 @@ class _ExtremeOption(Option):
             raise InputError('`initial` levels need on = "performance". Add it, or remove them.')
         return super()._checked() | {"on": on}
 
-    def _underlying(self, today: Today) -> tuple[Underlying, Today]:
+    def _underlying(self, today: TermResolver) -> tuple[Underlying, TermResolver]:
         """Return the best-of or worst-of, and `today` with the level that percentages refer to."""
         if self.underlying != "basket":
             return super()._underlying(today)
@@ -60,7 +60,7 @@ class _ExtremeOption(Option):
                 f'underlying = "{self.product}".'
             )
 
-    def _payoff(self, today: Today) -> Payoff:
+    def _payoff(self, today: TermResolver) -> Payoff:
         strike = today.level("strike", self.strike)
         return VanillaPortfolio.one(today.expiry_alone(), strike, side(self.type))
 

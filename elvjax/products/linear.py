@@ -8,7 +8,7 @@ from elvjax.errors import InputError
 from elvjax.products import terms
 from elvjax.products.payoff import Cash, Observation, Payoff, State, TerminalLaw
 from elvjax.products.product import Product, contract_terms
-from elvjax.products.today import Today
+from elvjax.products.resolver import TermResolver
 
 
 class Delivery(Payoff):
@@ -39,7 +39,7 @@ class Forward(Product):
     def _checked(self) -> dict[str, Any]:
         return {"strike": terms.level("strike", self.strike)}
 
-    def _payoff(self, today: Today) -> Payoff:
+    def _payoff(self, today: TermResolver) -> Payoff:
         return Delivery(today.expiry_alone(), today.level("strike", self.strike))
 
 
@@ -55,5 +55,5 @@ class Stock(Product):
             raise InputError("A stock has no `expiry`. Remove it, or make the trade a forward.")
         return {}
 
-    def _payoff(self, today: Today) -> Payoff:
+    def _payoff(self, today: TermResolver) -> Payoff:
         return Delivery(today.expiry_alone(), terms.array(0.0))

@@ -2,28 +2,15 @@
 
 from typing import Any, ClassVar, Literal
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from elvjax.localvol.surface import LocalVol
-from elvjax.numerics.kinks import largest, ramp, scatter
+from elvjax.numerics.kinks import largest, ramp, robust_deviation
 from elvjax.products import terms
-from elvjax.products.monitoring import BarrierMonitor
 from elvjax.products.paths import SamplePaths
-from elvjax.products.payoff import Cash, GridSolver, Observation, Payoff, State
+from elvjax.products.payoff import Payoff
 from elvjax.products.product import Derivative, contract_terms, option_type
-from elvjax.products.today import Today, expiry_mark
-
-_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(12)
-
-
-class NoTouch(Payoff):
-    """Pays 1 at expiry unless its barrier has ended it."""
-
-    def at_expiry(self, date: Observation, state: State) -> Cash:
-        return state["alive"]
+from elvjax.products.resolver import TermResolver, expiry_mark
 
 
 class LookbackPayoff(Payoff):
@@ -38,46 +25,9 @@ class LookbackPayoff(Payoff):
     floating: Float[ArrayLike, ""]
     watched: Float[ArrayLike, " date"] | None
 
-    def on_grid(self, grid: GridSolver) -> Float[Array, ""]:
-        """The value from one-touch options, each priced on the grid.
-
-        The mean record is the record so far, plus the integral over further levels of the
-        probability of touching each. That integral is taken by Gauss-Legendre quadrature.
-        """
-        surface = grid.surface
-        seen_today = self.watched is None or jnp.equal(self.dates, 0) @ self.watched > 0
-        passed = seen_today & self._is_beyond_record(surface.spot)
-        start = jnp.where(passed, surface.spot, self.so_far)
-
-        def touch(barrier: Array) -> Array:
-            sides = barrier[None], jnp.atleast_1d(self.up)
-            monitor = BarrierMonitor(*sides, moves=(("alive", None),), watched=self.watched)
-            return discount - grid.value(NoTouch(self.dates, barrier=monitor))
-
-        discount = surface.discount(self.years)
-        levels, weights = self._barrier_levels(surface, start)
-        against = jnp.where(self.floating, surface.forward(self.years), self.strike)
-        return discount * self.up * (start - against) + weights @ jax.vmap(touch)(levels)
-
-    def _is_beyond_record(self, spot: Array) -> Array:
+    def is_beyond_record(self, spot: Array) -> Array:
         """Whether the spot has passed `so_far` by more than rounding. Gamma jumps at that point."""
         return (spot - self.so_far) * self.up > 1e-12 * jnp.abs(self.so_far)
-
-    def _barrier_levels(self, surface: LocalVol, start: Array) -> tuple[Array, Array]:
-        """Nodes and weights for an integral over levels, from `start` to the surface's reach."""
-        frozen, years = jax.lax.stop_gradient((surface, self.years))
-        outward = self.up * jnp.sign(frozen.unit(years))
-        first = frozen.states(years, start)
-        span = jnp.max(outward * (frozen.reach(years) - jax.lax.stop_gradient(first)))
-        span = outward * jnp.maximum(span, 3 * frozen.deviation(years))
-
-        def level(share: Array) -> Array:
-            return frozen.levels(years, first + span * share * (0.3 + 0.7 * share))
-
-        levels, slopes = jax.jvp(
-            level, (jnp.asarray(_POINTS + 1) / 2,), (jnp.asarray(_WEIGHTS) / 2,)
-        )
-        return levels, self.up * slopes
 
     def on_paths(self, paths: SamplePaths) -> Float[Array, " path"]:
         """Each path's discounted payment.
@@ -91,9 +41,9 @@ class LookbackPayoff(Payoff):
             reached, spot = up * paths.extreme(up), up * paths.levels[0]
             gain = ramp(reached - start)
             # No record falls short of the spot, so the kernel is mirrored there. The term is 0.
-            mirrored = ramp(2 * spot - reached - start, scatter(reached))
+            mirrored = ramp(2 * spot - reached - start, robust_deviation(reached))
             gain += jnp.where(
-                self._is_beyond_record(paths.levels[0]), reached - start - gain, mirrored
+                self.is_beyond_record(paths.levels[0]), reached - start - gain, mirrored
             )
         else:
             first, levels = jnp.full_like(paths.levels[0], start), up * paths.observed
@@ -124,7 +74,7 @@ class Lookback(Derivative):
             "monitoring": terms.schedule("monitoring", self.monitoring, ("continuous",)),
         } | {key: terms.level(key, value) for key, value in levels.items() if value is not None}
 
-    def _payoff(self, today: Today) -> Payoff:
+    def _payoff(self, today: TermResolver) -> Payoff:
         floating = self.strike is None
         up = 1.0 if (self.type == "call") != floating else -1.0
         start = today.spot if self.extreme is None else today.level("extreme", self.extreme)

@@ -10,13 +10,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from elvjax.products import terms
 from elvjax.products.underlying import Underlying
 
-DAYS_A_YEAR = 252
+TRADING_DAYS_A_YEAR = 252
 # A level is a sum or a ratio, which rounding can leave this far short of another that it equals.
 ROUNDING = 1e-12
 
 
 class Monitoring(NamedTuple):
-    """When a barrier is watched, as `Today.monitoring` gives it.
+    """When a barrier is watched, as `TermResolver.monitoring` gives it.
 
     `dates` are the payoff's. `watched` is 1 on those on which the barrier is watched. If it is
     None, the barrier is watched once in every `interval` years, or continuously if that is None

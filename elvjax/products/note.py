@@ -11,7 +11,7 @@ from elvjax.products import terms
 from elvjax.products.european import VanillaPortfolio
 from elvjax.products.payoff import Cash, ExerciseRight, Observation, Payoff, State
 from elvjax.products.product import Derivative, contract_terms
-from elvjax.products.today import Today
+from elvjax.products.resolver import TermResolver
 
 
 class IssuerCallable(Payoff):
@@ -67,7 +67,7 @@ class Note(Derivative):
             raise InputError("`call_price` needs `calls`, the dates on which the issuer may call.")
         return checked
 
-    def _payoff(self, today: Today) -> Payoff:
+    def _payoff(self, today: TermResolver) -> Payoff:
         redemption = self._redemption(today)
         if self.calls is None:
             return redemption
@@ -76,7 +76,7 @@ class Note(Derivative):
         right = ExerciseRight(by_holder=False, allowed=np.ones(len(dates)))
         return IssuerCallable(dates, redemption, prices, right=right)
 
-    def _redemption(self, today: Today) -> VanillaPortfolio:
+    def _redemption(self, today: TermResolver) -> VanillaPortfolio:
         """A bond, a call spread, and a put spread that the holder has sold."""
         initial = initial_level(today, self.strike)
         rise: Any = self.participation
@@ -94,7 +94,7 @@ class Note(Derivative):
         )
 
 
-def initial_level(today: Today, strike: terms.Level) -> Any:
+def initial_level(today: TermResolver, strike: terms.Level) -> Any:
     """The level that a note's returns are measured from."""
     initial = today.level("strike", strike)
     if terms.is_at_most(initial, 0):

@@ -7,21 +7,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from elvjax.numerics.kinks import scatter, step
+from elvjax.numerics.kinks import robust_deviation, step
 from elvjax.products.monitoring import BarrierMonitor
 
 
 class SamplePaths(eqx.Module):
     """A block of paths of a contract's underlying. Each simulator has its own subclass.
 
-    `times` start today, and `marks` give the place in them of each of the payoff's dates.
+    `times` start today, and `date_steps` give the place in them of each of the payoff's dates.
     `members` are the prices of the basket's legs, if the simulator has them, and `count` is the
     number of paths in all blocks. What happens between two times is known to the simulator alone,
     so the abstract methods ask it.
     """
 
     times: Float[Array, " time"]
-    marks: Int[Array, " date"]
+    date_steps: Int[Array, " date"]
     discounts: Float[Array, " time"]
     levels: Float[Array, "time path"]
     members: Float[Array, "time leg path"] | None = eqx.field(default=None, kw_only=True)
@@ -58,7 +58,7 @@ class SamplePaths(eqx.Module):
     @property
     def observed(self) -> Float[Array, "date path"]:
         """The levels on the payoff's dates."""
-        return self.levels[self.marks]
+        return self.levels[self.date_steps]
 
     def watched_levels(self, barrier: BarrierMonitor) -> Float[Array, "time path"]:
         """The levels that a barrier watches, which may be those of another underlying."""
@@ -75,18 +75,18 @@ class SamplePaths(eqx.Module):
         date's jump does not blur into the next one's. Only today and the dates that are `counted`,
         by default all, are neighbours.
         """
-        marks, last = self.marks, len(self.times) - 1
+        date_steps, last = self.date_steps, len(self.times) - 1
         counts = True if counted is None else jnp.asarray(counted) > 0
-        earlier = jax.lax.cummax(jnp.where(counts, marks, 0))
-        later = jax.lax.cummin(jnp.where(counts, marks, last), reverse=True)
+        earlier = jax.lax.cummax(jnp.where(counts, date_steps, 0))
+        later = jax.lax.cummin(jnp.where(counts, date_steps, last), reverse=True)
 
         def move(start: Array, end: Array, if_none: float) -> Array:
             # The levels of one instant can differ by rounding, so the times must tell.
             has_length = (self.times[end] > self.times[start])[:, None]
-            return jnp.where(has_length, scatter(levels[end] - levels[start]), if_none)
+            return jnp.where(has_length, robust_deviation(levels[end] - levels[start]), if_none)
 
-        before = move(jnp.append(0, earlier[:-1]), marks, 0.0)
-        return jnp.minimum(before, move(marks, jnp.append(later[1:], last), jnp.inf))
+        before = move(jnp.append(0, earlier[:-1]), date_steps, 0.0)
+        return jnp.minimum(before, move(date_steps, jnp.append(later[1:], last), jnp.inf))
 
     def after_last_drop(
         self,
@@ -109,7 +109,9 @@ class SamplePaths(eqx.Module):
         before it, or from today if there are several.
         """
         levels, safe = self.watched_levels(barrier), jnp.ones(())
-        scale = scatter(levels[places[0]] - levels[places[0] - 1 if len(places) == 1 else 0])
+        scale = robust_deviation(
+            levels[places[0]] - levels[places[0] - 1 if len(places) == 1 else 0]
+        )
         is_isolated = (places < len(self.times) - 1)[:, None]
         for level, up in barrier.sides():
             safe *= step((level - levels[places]) * up, scale[None], 0.0, is_isolated)

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
-from elvjax.localvol.surface import LocalVol
 from elvjax.products.bounds import Bounds, LevelBounds
 from elvjax.products.monitoring import ROUNDING, BarrierMonitor
 from elvjax.products.paths import SamplePaths
@@ -85,16 +84,6 @@ class TerminalLaw(eqx.Module):
         """The mean of -2 ln(level / forward), which is a diffusion's mean total variance."""
 
 
-class GridSolver(eqx.Module):
-    """The finite-difference engine, for a payoff that is made of simpler ones."""
-
-    surface: LocalVol
-
-    @abc.abstractmethod
-    def value(self, payoff: "Payoff") -> Float[Array, ""]:
-        """The present value of a payoff that states its rules by date."""
-
-
 class Payoff(eqx.Module):
     """One unit of a product as arrays.
 
@@ -113,15 +102,6 @@ class Payoff(eqx.Module):
     dates: Float[ArrayLike, " date"]
     barrier: BarrierMonitor | None = eqx.field(default=None, kw_only=True)
     right: ExerciseRight | None = eqx.field(default=None, kw_only=True)
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        """Accept `by_quadrature(basket)` and `on_walk(paths)`, the older names of two methods."""
-        super().__init_subclass__(**options)
-        older: Any = cls
-        if "by_quadrature" in vars(cls):
-            older.closed_form = lambda self, law: self.by_quadrature(law.basket)
-        if "on_walk" in vars(cls):
-            older.on_paths = lambda self, paths: self.on_walk(paths)
 
     @property
     def years(self) -> Any:
@@ -153,10 +133,6 @@ class Payoff(eqx.Module):
 
     def on_paths(self, paths: SamplePaths) -> Float[Array, " path"]:
         """For a continuous state: the discounted payments along each path."""
-        raise NotImplementedError
-
-    def on_grid(self, grid: GridSolver) -> Float[Array, ""]:
-        """Optional, for a continuous state: the present value, from simpler payoffs' values."""
         raise NotImplementedError
 
     @classmethod

@@ -13,7 +13,7 @@ from elvjax.errors import InputError, listing
 from elvjax.model.layout import held_tickers
 from elvjax.products import terms
 from elvjax.products.payoff import Payoff
-from elvjax.products.today import Today
+from elvjax.products.resolver import TermResolver
 from elvjax.products.underlying import Underlying
 
 Kind = TypeVar("Kind", bound=type)
@@ -57,7 +57,7 @@ class Product(abc.ABC):
         """Check the product's own keys, and return their values parsed: "5%" as 0.05, and so on."""
 
     @abc.abstractmethod
-    def _payoff(self, today: Today) -> Payoff:
+    def _payoff(self, today: TermResolver) -> Payoff:
         """The product's payoff, with every date in years from `today` and every level a number."""
 
     def _shared(self) -> dict[str, Any]:
@@ -68,7 +68,7 @@ class Product(abc.ABC):
             "notional": terms.amount("notional", self.notional),
         }
 
-    def _underlying(self, today: Today) -> tuple[Underlying, Today]:
+    def _underlying(self, today: TermResolver) -> tuple[Underlying, TermResolver]:
         """The product's underlying, and `today` with that underlying's spot and initial level."""
         return _BASKET, today
 
@@ -92,7 +92,7 @@ class Derivative(Product):
         initial = None if self.initial is None else _initial_levels(self.initial, checked["basket"])
         return checked | {"underlying": kind, "initial": initial}
 
-    def _underlying(self, today: Today) -> tuple[Underlying, Today]:
+    def _underlying(self, today: TermResolver) -> tuple[Underlying, TermResolver]:
         if self.underlying != "basket":
             return self._on_performance(today, self.underlying)
         if self.initial is not None:
@@ -100,14 +100,14 @@ class Derivative(Product):
             today = dataclasses.replace(today, initial=initial)
         return _BASKET, today
 
-    def _on_performance(self, today: Today, kind: Any) -> tuple[Underlying, Today]:
+    def _on_performance(self, today: TermResolver, kind: Any) -> tuple[Underlying, TermResolver]:
         """As `_underlying`, for the worst or the best of the members' prices over initial ones."""
         held = self._held_members(today)
         underlying = Underlying(kind, held / self._initial_prices(today))
         spot = extreme_today(underlying, today, held)
         return underlying, dataclasses.replace(today, spot=spot, initial=1.0, in_performance=True)
 
-    def _held_members(self, today: Today) -> np.ndarray:
+    def _held_members(self, today: TermResolver) -> np.ndarray:
         """True for each of the basket's legs that is not padding. An index is refused."""
         if today.holds_index:
             raise InputError(
@@ -115,7 +115,7 @@ class Derivative(Product):
             )
         return np.array([ticker is not None for ticker in today.holdings()])
 
-    def _initial_prices(self, today: Today) -> Any:
+    def _initial_prices(self, today: TermResolver) -> Any:
         """Each leg's price from `initial`, or today's if the product has none."""
         if not isinstance(self.initial, Mapping):
             return today.spots
@@ -133,7 +133,7 @@ class Option(Derivative):
         return {"type": option_type(self.type), "strike": terms.level("strike", self.strike)}
 
 
-def extreme_today(underlying: Underlying, today: Today, held: np.ndarray) -> Any:
+def extreme_today(underlying: Underlying, today: TermResolver, held: np.ndarray) -> Any:
     """The level of a worst-of or a best-of at today's spots."""
     legs = (underlying.weights * today.spots)[held]
     return legs.max() if underlying.kind == "best-of" else legs.min()

@@ -24,7 +24,7 @@ from elvjax.market.expiry import (
     to_moment,
     to_years,
 )
-from elvjax.numerics.tracing import array_library, is_traced, known_value, require_concrete
+from elvjax.programs.tracing import array_library, is_traced, known_value, require_concrete
 
 Number = float | Array
 # A number, or text such as "110%" for that share of the underlying today.
@@ -90,7 +90,7 @@ def count(key: str, value: Any) -> int:
 
 
 def level(key: str, value: Any) -> Any:
-    """A number, or a percentage, which stays as text until `Today.level` knows what it is of."""
+    """A number, or a percentage, which stays as text until it is known what it is of."""
     parsed = number(key, value)
     return value.strip() if isinstance(value, str) and "%" in value else parsed
 

@@ -10,7 +10,7 @@ from elvjax.products import terms
 from elvjax.products.paths import SamplePaths
 from elvjax.products.payoff import Payoff, TerminalLaw
 from elvjax.products.product import Product, contract_terms
-from elvjax.products.today import Today
+from elvjax.products.resolver import TermResolver
 
 # A vol beyond this is a percentage that has lost its sign.
 _LARGEST_VOL = 3.0
@@ -78,7 +78,7 @@ class VarianceSwap(Product):
         fixings = terms.schedule("fixings", self.fixings, ("continuous",))
         return {"strike": strike, "fixings": fixings}
 
-    def _payoff(self, today: Today) -> Payoff:
+    def _payoff(self, today: TermResolver) -> Payoff:
         strike = terms.array(self.strike)
         if isinstance(self.fixings, str):
             return ContinuousVariance(today.expiry_alone(), strike, _span("expiry", today.years))

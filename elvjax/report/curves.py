@@ -14,14 +14,14 @@ from elvjax.api.smile import Smile, smile
 from elvjax.calibration.scores import SliceFit
 from elvjax.errors import ElvWarning
 from elvjax.kernels.gaussian import Gaussian
-from elvjax.localvol.surface import LocalVol
+from elvjax.localvol.table import LocalVol
 from elvjax.market.expiry import Expiry
 from elvjax.market.weighting import quote_weights
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.building import with_kernel
 from elvjax.model.model import Model, Shares
 from elvjax.numerics.black import black_price, implied_deviation
-from elvjax.numerics.padding import pad_with_last, padded_size
+from elvjax.programs.padding import pad_with_last, padded_size
 
 # Every curve has this many points, so that one compiled program draws them all.
 _POINTS = 96

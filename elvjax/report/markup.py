@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from elvjax.numerics.table import Column
+from elvjax.printing import Column
 from elvjax.report.figures import encoded
 
 # The page can load nothing and run nothing, whatever finds its way into it.

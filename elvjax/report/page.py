@@ -14,7 +14,7 @@ from elvjax.calibration.verdict import index_shares, share_touched
 from elvjax.errors import ElvWarning, InputError, listing, warn
 from elvjax.io.writing import FilePath, check_outputs, write_file
 from elvjax.market.market import DroppedQuote
-from elvjax.numerics.table import Column
+from elvjax.printing import Column
 from elvjax.report import plots
 from elvjax.report.curves import quietly
 from elvjax.report.markup import Html, document, folded, picture, pictures, table, tag

@@ -12,7 +12,7 @@ from elvjax.api.smile import Smile
 from elvjax.calibration.fit import Fit
 from elvjax.calibration.scores import SliceFit, worst_first
 from elvjax.errors import InputError, listing, unknown
-from elvjax.localvol.surface import LocalVol
+from elvjax.localvol.table import LocalVol
 from elvjax.market.expiry import HALF_A_DAY, Expiry, to_years
 from elvjax.model.model import Model, Shares
 from elvjax.report import curves

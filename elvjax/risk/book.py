@@ -10,11 +10,11 @@ import jax
 
 from elvjax.engines.price import Price
 from elvjax.errors import InputError, listing, warn
-from elvjax.numerics.table import Column, Tabular
-from elvjax.numerics.tracing import is_traced
+from elvjax.printing import Column, Tabular
 from elvjax.products import terms
 from elvjax.products.catalogue import product_from_terms
 from elvjax.products.product import Product
+from elvjax.programs.tracing import is_traced
 from elvjax.risk.greeks import Greeks
 
 # A product, its keys, or the error that reading it raised.

@@ -17,13 +17,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from elvjax.engines.engine import Contract, Engine
 from elvjax.engines.valuation import on_surface, present_value
-from elvjax.localvol.dupire import build_surface
-from elvjax.localvol.surface import LocalVol
+from elvjax.localvol.dupire import build_local_vol
+from elvjax.localvol.table import LocalVol
 from elvjax.model.basket_model import BasketModel
-from elvjax.numerics.programs import stored_jit
 from elvjax.numerics.sampling import Estimate
-from elvjax.numerics.threads import in_threads
-from elvjax.numerics.tracing import is_traced
+from elvjax.programs.program import program
+from elvjax.programs.threads import in_threads
+from elvjax.programs.tracing import is_traced
 
 Spots = Float[ArrayLike, " holding"]
 
@@ -197,7 +197,7 @@ def _pull_back_surface(
     """Carry a gradient in the local vol back to the basket's risk factors, by reverse mode."""
 
     def surface(factors: RiskFactors) -> LocalVol:
-        return build_surface(_moved(basket, factors), years)
+        return build_local_vol(_moved(basket, factors), years)
 
     return jax.vjp(surface, _today(basket, to_model))[1](to_surface)[0]
 
@@ -211,7 +211,7 @@ def _gamma_at_basket(basket: BasketModel, tables: Any, contract: Contract, direc
 
 def _motion_of_surface(basket: BasketModel, years: Array, direction: Spots) -> Any:
     def log_variances(shift: Array) -> Array:
-        return build_surface(_shifted(basket, shift * direction), years).log_variances
+        return build_local_vol(_shifted(basket, shift * direction), years).log_variances
 
     return _two_derivatives(log_variances)
 
@@ -233,16 +233,16 @@ def _gamma_at_surface(surface: LocalVol, contract: Contract, direction: Spots, m
     return _two_derivatives(value)[1]
 
 
-_surface = stored_jit(build_surface)
-_gradient = stored_jit(_gradient_at_basket, "to_model")
-_gradient_on_surface = stored_jit(_gradient_at_surface)
-_through_surface = stored_jit(_pull_back_surface, "to_model")
-_gamma = stored_jit(_gamma_at_basket)
-_surface_motion = stored_jit(_motion_of_surface)
-_gamma_on_surface = stored_jit(_gamma_at_surface)
+_surface = program(build_local_vol)
+_gradient = program(_gradient_at_basket, "to_model")
+_gradient_on_surface = program(_gradient_at_surface)
+_through_surface = program(_pull_back_surface, "to_model")
+_gamma = program(_gamma_at_basket)
+_surface_motion = program(_motion_of_surface)
+_gamma_on_surface = program(_gamma_at_surface)
 
 
-@stored_jit
+@program
 def _sum(first: Any, second: Any) -> Any:
     return jax.tree.map(jnp.add, first, second)
 

@@ -12,10 +12,10 @@ from elvjax.engines.price import Price, as_price, basket_name
 from elvjax.errors import InputError
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model
-from elvjax.numerics.table import Column, Tabular
-from elvjax.numerics.tracing import concrete_check
+from elvjax.printing import Column, Tabular
 from elvjax.products import terms
 from elvjax.products.product import Product
+from elvjax.programs.tracing import concrete_check
 from elvjax.risk.quotes import QuoteRisk, price_uncertainty
 from elvjax.risk.sensitivities import Arrays, Sensitivities
 

@@ -16,7 +16,7 @@ from elvjax.marginals.surface import MarginalSurface
 from elvjax.numerics import grid
 from elvjax.numerics.black import implied_deviation
 from elvjax.numerics.normal import normal_cdf, normal_pdf
-from elvjax.numerics.programs import stored_jit
+from elvjax.programs.program import program
 
 _INNER = np.abs(grid.COEFFICIENT_SCORES) <= 5.5
 
@@ -38,7 +38,7 @@ def _at_zero_shift_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> t
     return surface, eqx.tree_at(lambda s: s.marginals.log_slopes, own, moves)
 
 
-@stored_jit
+@program
 def shift_gradient(
     surface: MarginalSurface, shifts: Float[Array, " name"], gradient: MarginalSurface
 ) -> Float[Array, " name"]:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from elvjax.errors import unknown
-from elvjax.numerics.table import Column, Tabular
+from elvjax.printing import Column, Tabular
 from elvjax.risk.book import Book
 
 _MOST_TRADES_SHOWN = 6

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from elvjax.market.market import Slice
-from elvjax.numerics.table import Column, Tabular
-from elvjax.numerics.tracing import array_library
+from elvjax.printing import Column, Tabular
+from elvjax.programs.tracing import array_library
 
 VOL_POINT = 0.01
 

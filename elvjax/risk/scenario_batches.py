@@ -9,10 +9,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from elvjax.engines.contract import Contract
 from elvjax.engines.valuation import on_surface, present_value
-from elvjax.localvol.dupire import build_surface
-from elvjax.localvol.surface import LocalVol
+from elvjax.localvol.dupire import build_local_vol
+from elvjax.localvol.table import LocalVol
 from elvjax.model.basket_model import BasketModel
-from elvjax.numerics.devices import map_over_devices
+from elvjax.programs.devices import map_over_devices
 from elvjax.risk.shocks import Shock, shocked
 
 _PER_DEVICE, _LEGS_PER_DEVICE = 16, 2048
@@ -41,22 +41,22 @@ def values(basket: BasketModel, shocks: Shock, contract: Contract, wanted: Wante
 
 
 @jax.jit
-def surfaces(basket: BasketModel, shocks: Shock, years: Array, wanted: Wanted) -> LocalVol:
+def local_vols(basket: BasketModel, shocks: Shock, years: Array, wanted: Wanted) -> LocalVol:
     """The basket's local vol under each shock, which all of its trades then share."""
-    return _map_wanted(lambda shock: build_surface(shocked(basket, shock), years), shocks, wanted)
+    return _map_wanted(lambda shock: build_local_vol(shocked(basket, shock), years), shocks, wanted)
 
 
 @jax.jit
-def values_on(surfaces: LocalVol, contract: Contract, wanted: Wanted) -> Outcomes:
+def values_on(local_vols: LocalVol, contract: Contract, wanted: Wanted) -> Outcomes:
     """The contract's outcome on each of the shocked local vols."""
 
-    def value(surface: LocalVol) -> Array:
-        reached = jnp.append(0.0, surface.knots[:-1]) < contract.payoff.years
+    def value(local_vol: LocalVol) -> Array:
+        reached = jnp.append(0.0, local_vol.knots[:-1]) < contract.payoff.years
         return jnp.stack(
-            [*on_surface(surface, contract), jnp.max(surface.repaired_share * reached)]
+            [*on_surface(local_vol, contract), jnp.max(local_vol.repaired_share * reached)]
         )
 
-    return _map_wanted(value, surfaces, wanted)
+    return _map_wanted(value, local_vols, wanted)
 
 
 def _map_wanted(function: Callable[[Any], Any], items: Any, wanted: Any) -> Any:

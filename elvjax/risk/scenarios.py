@@ -13,15 +13,14 @@ from jaxtyping import Float, Int
 from elvjax.engines.contract import Contract, Options, resolve
 from elvjax.engines.price import as_price
 from elvjax.errors import InputError, listing, warn
-from elvjax.localvol.surface import NOTABLE_REPAIR
+from elvjax.localvol.table import NOTABLE_REPAIR
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model
-from elvjax.numerics.devices import check_hosts_agree, digest, from_first_host
-from elvjax.numerics.memory_maps import release_if_crowded
-from elvjax.numerics.padding import pad_with_last
 from elvjax.numerics.sampling import Estimate
 from elvjax.products.custom import OfPath
 from elvjax.products.product import Product
+from elvjax.programs.devices import check_hosts_agree, digest, from_first_host
+from elvjax.programs.padding import pad_with_last
 from elvjax.risk import scenario_batches as batches
 from elvjax.risk.book import Book, Entry, Trade, as_product, basket_key
 from elvjax.risk.profits import ProfitAndLoss
@@ -155,13 +154,13 @@ class _Revaluation:
         for start in range(0, len(pending), size):
             part = pad_with_last(pending[start:], size)
             wanted = missing[:, part] & (np.arange(size) < len(pending) - start)
-            shocks, surfaces = jax.device_put(self.builder.build(rows[part], legs)), None
+            shocks, local_vols = jax.device_put(self.builder.build(rows[part], legs)), None
             if (needed := wanted[on_surface].any(axis=0)).any():
-                surfaces = batches.surfaces(basket, shocks, np.float64(horizon), needed)
+                local_vols = batches.local_vols(basket, shocks, np.float64(horizon), needed)
             for at in np.flatnonzero(wanted.any(axis=1)).tolist():
                 job, new = jobs[at], part[wanted[at]]
                 if job.contract.needs_surface:
-                    found = batches.values_on(surfaces, job.contract, wanted[at])
+                    found = batches.values_on(local_vols, job.contract, wanted[at])
                 else:
                     found = batches.values(basket, shocks, job.contract, wanted[at])
                 outcomes[at, new] = np.asarray(found)[wanted[at]]
@@ -196,7 +195,6 @@ class _Revaluation:
 
     def _advance(self, count: int) -> None:
         self.done += count
-        release_if_crowded()
         self.progress(self.done, self.pnl.size)
 
     def result(self) -> ProfitAndLoss:

@@ -13,7 +13,7 @@ from elvjax.engines.contract import Contract
 from elvjax.market.expiry import DAYS_A_YEAR
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares
-from elvjax.numerics.tracing import is_traced, on_host
+from elvjax.programs.tracing import is_traced, on_host
 from elvjax.risk import derivatives
 from elvjax.risk.quotes import VOL_POINT
 from elvjax.risk.vega import Vegas, VolInputs, model_gradient, with_distribution

@@ -16,7 +16,7 @@ from elvjax.kernels.gaussian import MatrixGaussian
 from elvjax.market.market import Slice
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares
-from elvjax.numerics.tracing import array_library, is_traced, on_host
+from elvjax.programs.tracing import array_library, is_traced, on_host
 from elvjax.risk.derivatives import distribution
 from elvjax.risk.parallel_shift import at_zero_shift, shift_gradient
 from elvjax.risk.quotes import VOL_POINT

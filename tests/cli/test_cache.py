@@ -1,9 +1,9 @@
 import os
 
 import pytest
+from elvjax.cli.runtime import _trim
 
 import elvjax as elv
-from elvjax.cli.runtime import _trim
 
 
 def test_the_cache_loses_its_oldest_programs_and_no_other_file(tmp_path, monkeypatch):

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from elvjax.cli.runtime import cache_folder
 
 import elvjax as elv
-from elvjax.cli.runtime import cache_folder
 from elvjax.risk import scenario_batches
 from tests.risk.cases import RATE, black_scholes
 

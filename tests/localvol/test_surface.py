@@ -81,7 +81,8 @@ def test_merton_parameters_can_be_linear_between_expiries():
 
     model = elv.with_kernel(pair(), {0.5: merton(0), 1.5: merton(1)})
     linear = elv.with_interpolation(model, "parameters")
-    halfway = elv.with_kernel(pair(), {1.0: merton(0.5), 2.0: merton(0)}, "parameters")
+    halfway = elv.with_kernel(pair(), {1.0: merton(0.5), 2.0: merton(0)})
+    halfway = elv.with_interpolation(halfway, "parameters")
     vols = [elv.smile(one, "A,B", 1, moneyness=[0.8, 1.2]).vols for one in (linear, halfway)]
     np.testing.assert_allclose(*vols, atol=1e-10)
     assert np.abs(vol_errors(linear, "A,B", 1.0)).max() < 2

@@ -264,31 +264,3 @@ def test_a_path_payoff_sees_the_members_in_the_order_of_the_basket():
         basket="B,A", expiry=0, dates=1, underlying="members", payoff=lambda s: s[0, 0] - s[0, 1]
     )
     assert value(pair(), first_less_second) == -50
-
-
-def test_a_payoff_with_the_older_hook_for_each_engine_still_prices():
-    class Older(Payoff):
-        methods = ("quadrature", "mc", "local-vol-mc")
-
-        def by_quadrature(self, basket):
-            return basket.forward(self.years)
-
-        def on_members(self, basket, values):
-            return values.sum(axis=1)
-
-        def on_walk(self, walk):
-            return walk.discounts[-1] * walk.levels[-1]
-
-    @contract_terms
-    class Share(elv.Product):
-        product = "share"
-
-        def _checked(self):
-            return {}
-
-        def _payoff(self, today):
-            return Older(today.expiry_alone())
-
-    for method in Older.methods:
-        found = elv.price(flat(rate=0.03), Share(basket="A", expiry=1), method=method, paths=1024)
-        assert abs(found.value - 100) < 4 * (found.std_error or 0) + 1e-9

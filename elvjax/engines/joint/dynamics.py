@@ -22,7 +22,7 @@ from elvjax.engines.paths import girsanov, tables
 from elvjax.engines.paths.brownian import scan_steps
 from elvjax.engines.paths.step import Move, StepTable
 from elvjax.localvol.lamperti import LampertiMap
-from elvjax.localvol.surface import LocalVol
+from elvjax.localvol.table import LocalVol
 from elvjax.numerics.sampling import NormalBlock
 
 # The correlation of the vol factor's shock with the mean of the members' shocks.
@@ -46,10 +46,12 @@ class Trajectories(NamedTuple):
     common: Float[Array, "step #path"]
     log_weights: Float[Array, "step #path"]
 
-    def between(self, marks: Int[Array, " date"]) -> "Trajectories":
-        """Return the paths with one step to each of the times `marks`, in the vols of its first."""
-        firsts = jnp.minimum(jnp.append(0, marks[:-1]), len(self.states) - 1)
-        states = jnp.where((marks > 0)[:, None, None], self.states[jnp.maximum(marks - 1, 0)], 0.0)
+    def between(self, date_steps: Int[Array, " date"]) -> "Trajectories":
+        """Return the paths with one step to each of `date_steps`, in the vols of its first."""
+        firsts = jnp.minimum(jnp.append(0, date_steps[:-1]), len(self.states) - 1)
+        states = jnp.where(
+            (date_steps > 0)[:, None, None], self.states[jnp.maximum(date_steps - 1, 0)], 0.0
+        )
         return jax.tree.map(lambda leaf: leaf[firsts], self)._replace(states=states)
 
 
@@ -97,13 +99,13 @@ class GivenCorrelation(eqx.Module):
 
     @staticmethod
     def of(
-        surfaces: LocalVol, matrix: Float[Array, "name name"], times: Float[Array, " time"]
+        local_vols: LocalVol, matrix: Float[Array, "name name"], times: Float[Array, " time"]
     ) -> "GivenCorrelation":
-        """Return the dynamics of members with the local vols `surfaces` and correlation `matrix`.
+        """Return the dynamics of members with the local vols `local_vols` and correlation `matrix`.
 
         Each member's step coefficients are tabulated for every step between `times`.
         """
-        moves = jax.vmap(StepTable.by_step, (0, None, None), 1)(surfaces, None, times)
+        moves = jax.vmap(StepTable.by_step, (0, None, None), 1)(local_vols, None, times)
         return GivenCorrelation(times, CorrelationFamily.through(matrix), moves)
 
     def simulate(

@@ -15,10 +15,10 @@ from elvjax.basket.legs import FEW_LEGS
 from elvjax.engines.engine import Contract, Engine
 from elvjax.engines.joint import fitting
 from elvjax.engines.joint.dynamics import Dynamics, WatchedLevels
+from elvjax.engines.joint.local_vols import driftless, path_local_vols
 from elvjax.engines.joint.paths import JointPaths, PathCalendar
 from elvjax.engines.joint.regression import ExercisePolicy, PathsAtDates
 from elvjax.engines.joint.schedule import StepSchedule
-from elvjax.engines.joint.surfaces import driftless, path_surfaces
 from elvjax.engines.joint.vol_factor import fitted_vol_factor
 from elvjax.engines.paths import girsanov
 from elvjax.engines.paths.brownian import normals_needed
@@ -30,12 +30,12 @@ from elvjax.localvol.stochastic import StochasticLocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares
 from elvjax.model.planning import planned_for_fit
-from elvjax.numerics.devices import map_over_devices
-from elvjax.numerics.programs import stored_jit
 from elvjax.numerics.sampling import Estimate, Sampler, replicate_means, summarise
-from elvjax.numerics.tracing import array_library, at_once, held_fixed, is_traced
 from elvjax.products.payoff import Payoff
 from elvjax.products.underlying import Underlying
+from elvjax.programs.devices import map_over_devices
+from elvjax.programs.program import program
+from elvjax.programs.tracing import array_library, at_once, held_fixed, is_traced
 
 # The usual numbers of steps at a resolution of 1: on local vols alone, and with a vol factor.
 _LOCAL_STEPS, _FACTOR_STEPS = 32, 64
@@ -188,16 +188,16 @@ def fit_dynamics(basket: BasketModel, contract: Contract) -> tuple[Dynamics, fit
     setup, years = contract.setup, contract.payoff.years
     whole = fitted_basket(basket, setup.legs, years, contract.underlying)
     times = _times(basket, contract.payoff, setup.schedule)
-    surfaces = path_surfaces(whole, setup.legs, times[-1], setup.follow_index)
+    local_vols = path_local_vols(whole, setup.legs, times[-1], setup.follow_index)
     if not setup.particles:
-        return fitting.on_local_vols(whole, setup.legs, surfaces, times)
+        return fitting.on_local_vols(whole, setup.legs, local_vols, times)
     assert contract.vol_factor is not None
     return fitting.with_vol_factor(
-        whole, setup.legs, surfaces, times, contract.vol_factor, setup.particles
+        whole, setup.legs, local_vols, times, contract.vol_factor, setup.particles
     )
 
 
-@stored_jit
+@program
 def fitted_basket(
     basket: BasketModel,
     legs: Int[ArrayLike, " name"],
@@ -247,12 +247,14 @@ def _path_generator(
     """
     setup, underlying = contract.setup, contract.underlying
     payoff = setup.schedule.with_exercise_dates(basket, contract.payoff)
-    times, marks = setup.schedule.locate_dates(basket, payoff, dynamics.times)
+    times, date_steps = setup.schedule.locate_dates(basket, payoff, dynamics.times)
     length_ratios, legs = jnp.diff(times) / jnp.diff(dynamics.times), jnp.asarray(setup.legs)
     # Rules by date need the paths on those dates alone.
     is_dated = not (payoff.defines("on_paths") or setup.is_closely_watched)
     kept = (
-        (jnp.append(0.0, times[marks]), 1 + jnp.arange(len(marks))) if is_dated else (times, marks)
+        (jnp.append(0.0, times[date_steps]), 1 + jnp.arange(len(date_steps)))
+        if is_dated
+        else (times, date_steps)
     )
     calendar, watched = PathCalendar.of(basket, legs, *kept), None
     if payoff.barrier is not None and setup.is_closely_watched:
@@ -264,7 +266,7 @@ def _path_generator(
     def simulate(replicate: Array, block: Array) -> JointPaths:
         motion = dynamics.simulate(sampler.block(replicate, block), length_ratios, watched)
         key = jax.random.fold_in(sampler.key(replicate, block), 1)
-        motion = motion.between(marks) if is_dated else motion
+        motion = motion.between(date_steps) if is_dated else motion
         return JointPaths.of(calendar, underlying, dynamics.family, motion, key, sampler.paths)
 
     return payoff, simulate
@@ -300,14 +302,14 @@ def _has_given_correlation(model: Model) -> bool:
     return isinstance(term.kernels, Gaussian | MatrixGaussian) and is_plain and not was_fitted
 
 
-@stored_jit
+@program
 def _times(basket: BasketModel, payoff: Payoff, schedule: StepSchedule) -> Float[Array, " time"]:
     """Return the times that bound the steps, with no derivative."""
     basket, payoff = jax.lax.stop_gradient((basket, payoff))
     return schedule.times(basket, schedule.with_exercise_dates(basket, payoff))
 
 
-@stored_jit
+@program
 def _trained_policy(basket: BasketModel, contract: Contract, dynamics: Dynamics) -> ExercisePolicy:
     """Return the contract's exercise policy, fitted by regression on paths of `dynamics`.
 

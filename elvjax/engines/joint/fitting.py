@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from elvjax.engines.joint.dynamics import Dynamics, GivenCorrelation, VolFactor
+from elvjax.engines.joint.local_vols import PathLocalVols
 from elvjax.engines.joint.particles import (
     LocalVolTargets,
     ParticleFit,
@@ -16,15 +17,14 @@ from elvjax.engines.joint.particles import (
     fit_particles,
 )
 from elvjax.engines.joint.smiles import Vanillas
-from elvjax.engines.joint.surfaces import PathSurfaces
 from elvjax.engines.paths.brownian import normals_needed
 from elvjax.engines.paths.times import nearest
 from elvjax.errors import InputError, warn
-from elvjax.localvol.surface import NOTABLE_REPAIR
+from elvjax.localvol.table import NOTABLE_REPAIR
 from elvjax.model.basket_model import BasketModel
-from elvjax.numerics.programs import stored_jit
 from elvjax.numerics.sampling import NormalBlock, Sampler, replicate_means
-from elvjax.numerics.tracing import concrete_check, held_fixed, is_traced, known_value
+from elvjax.programs.program import program
+from elvjax.programs.tracing import concrete_check, held_fixed, is_traced, known_value
 
 # The particles never use the points that price a trade, whatever its seed.
 _SEED = 2**62 + 1
@@ -36,13 +36,13 @@ _OFTEN_BOUNDED, _OFTEN_MISSED = 0.15, 0.05
 
 
 class FitRecord(NamedTuple):
-    """How well the dynamics fit their `surfaces`, for warnings, refusals and `path_fit`.
+    """How well the dynamics fit their `local_vols`, for warnings, refusals and `path_fit`.
 
     `at_bounds` is that of `ParticleFit`. `misses` are the largest errors in vol beyond the paths'
     noise, in a member's smile and in the basket's.
     """
 
-    surfaces: PathSurfaces
+    local_vols: PathLocalVols
     at_bounds: Float[ArrayLike, " 3"]
     misses: Float[ArrayLike, " 2"]
 
@@ -58,14 +58,14 @@ class FitRecord(NamedTuple):
 
         `name` is how the messages refer to the basket. Only the most repaired member is named.
         """
-        members = jax.device_get(self.surfaces.members)
+        members = jax.device_get(self.local_vols.members)
         starts = np.pad(members.knots[:, :-1], ((0, 0), (1, 0)))
         worst = np.argmax(np.max(members.repaired_share * (starts < years), axis=1))
         member = jax.tree.map(lambda leaf: leaf[worst], members)
         member.warn_of_repairs(f"a member of {name}", years)
-        if self.surfaces.basket is None:
+        if self.local_vols.basket is None:
             return
-        self.surfaces.basket.warn_of_repairs(name, years)
+        self.local_vols.basket.warn_of_repairs(name, years)
         low, high, beyond = np.asarray(self.at_bounds)
         if low + high > _OFTEN_BOUNDED or low + beyond > _OFTEN_MISSED:
             warn(
@@ -79,79 +79,79 @@ class FitRecord(NamedTuple):
 def with_vol_factor(
     whole: BasketModel,
     legs: Int[ArrayLike, " name"],
-    surfaces: PathSurfaces,
+    local_vols: PathLocalVols,
     times: Float[Array, " time"],
     vol_factor: Float[ArrayLike, ""],
     particles: int,
 ) -> tuple[Dynamics, FitRecord]:
     """Return dynamics with a vol factor, fitted by so many `particles`, and the fit's record.
 
-    `surfaces` are those of the `legs` of `whole`, and `times` bound the steps. The fit is
+    `local_vols` are those of the `legs` of `whole`, and `times` bound the steps. The fit is
     differentiable in the surfaces and in `vol_factor`.
     """
-    fit = particle_fit(surfaces, times, vol_factor, particles)
-    misses = held_fixed(_particles_misses, whole, legs, surfaces, times, fit.states)
-    return fit.dynamics, FitRecord(_fixed(surfaces), fit.at_bounds, misses)
+    fit = particle_fit(local_vols, times, vol_factor, particles)
+    misses = held_fixed(_particles_misses, whole, legs, local_vols, times, fit.states)
+    return fit.dynamics, FitRecord(_fixed(local_vols), fit.at_bounds, misses)
 
 
 def on_local_vols(
     whole: BasketModel,
     legs: Int[ArrayLike, " name"],
-    surfaces: PathSurfaces,
+    local_vols: PathLocalVols,
     times: Float[Array, " time"],
 ) -> tuple[Dynamics, FitRecord]:
     """As `with_vol_factor`, for members on their local vols alone.
 
     Those keep the smiles by construction, so paths check them only after an arbitrage's repair.
     """
-    dynamics, is_repaired = _given_correlation(surfaces, times)
+    dynamics, is_repaired = _given_correlation(local_vols, times)
     misses = np.zeros(2)
     if (known := known_value(is_repaired)) is None or known:
         misses = held_fixed(_paths_misses, whole, legs, dynamics, is_repaired)
-    return dynamics, FitRecord(_fixed(surfaces), np.zeros(3), misses)
+    return dynamics, FitRecord(_fixed(local_vols), np.zeros(3), misses)
 
 
-@functools.partial(stored_jit, static_argnames="particles")
+@functools.partial(program, static_argnames="particles")
 def particle_fit(
-    surfaces: PathSurfaces,
+    local_vols: PathLocalVols,
     times: Float[ArrayLike, " time"],
     vol_factor: Float[ArrayLike, ""],
     particles: int,
 ) -> ParticleFit:
     """Return the fit of so many `particles`, which always take the same Sobol points."""
     times = jnp.asarray(times)
-    dimensions = normals_needed(len(times) - 1, len(surfaces.weights) + 1)
+    dimensions = normals_needed(len(times) - 1, len(local_vols.weights) + 1)
     block: NormalBlock = Sampler.single(dimensions, particles, _SEED).block(*jnp.zeros(2, int))
     return fit_particles(
-        LocalVolTargets.of(surfaces, times), VolFactor.of(vol_factor, times), block
+        LocalVolTargets.of(local_vols, times), VolFactor.of(vol_factor, times), block
     )
 
 
-@stored_jit
+@program
 def _given_correlation(
-    surfaces: PathSurfaces, times: Float[Array, " time"]
+    local_vols: PathLocalVols, times: Float[Array, " time"]
 ) -> tuple[GivenCorrelation, Array]:
     """Return the dynamics, and whether a member's local vol was much repaired before the expiry."""
-    members = surfaces.members
+    members = local_vols.members
     starts = jnp.pad(members.knots[:, :-1], ((0, 0), (1, 0)))
     is_repaired = jnp.any((members.repaired_share >= NOTABLE_REPAIR) & (starts < times[-1]))
-    return GivenCorrelation.of(members, surfaces.matrix, times), is_repaired
+    return GivenCorrelation.of(members, local_vols.matrix, times), is_repaired
 
 
-@stored_jit
+@program
 def _particles_misses(
     whole: BasketModel,
     legs: Int[Array, " name"],
-    surfaces: PathSurfaces,
+    local_vols: PathLocalVols,
     times: Float[Array, " time"],
     states: Float[Array, "check name path"],
 ) -> Float[Array, " 2"]:
-    vanillas = Vanillas.of(whole, legs, checked_times(times), surfaces.basket is not None)
-    errors = vanillas.errors(jnp.exp(states), surfaces.weights)
+    vanillas = Vanillas.of(whole, legs, checked_times(times), local_vols.basket is not None)
+    errors = vanillas.errors(jnp.exp(states), local_vols.weights)
     return _misses(errors.mean(axis=0), jnp.mean(errors**2, axis=0), len(errors), len(legs))
 
 
-@stored_jit
+@program
 def _paths_misses(
     whole: BasketModel, legs: Int[Array, " name"], dynamics: GivenCorrelation, is_wanted: Array
 ) -> Float[Array, " 2"]:
@@ -185,8 +185,8 @@ def _misses(
     return jnp.stack([jnp.max(part, initial=0.0) for part in jnp.split(beyond, [names], axis=1)])
 
 
-def _fixed(surfaces: PathSurfaces) -> PathSurfaces:
-    return jax.lax.stop_gradient(surfaces) if is_traced(surfaces) else surfaces
+def _fixed(local_vols: PathLocalVols) -> PathLocalVols:
+    return jax.lax.stop_gradient(local_vols) if is_traced(local_vols) else local_vols
 
 
 @concrete_check

@@ -37,10 +37,10 @@ from elvjax.engines.joint.dynamics import (
     common_and_gain,
     euler_step,
 )
-from elvjax.engines.joint.surfaces import PathSurfaces
+from elvjax.engines.joint.local_vols import PathLocalVols
 from elvjax.engines.paths import tables
 from elvjax.engines.paths.brownian import scan_steps
-from elvjax.localvol.surface import LocalVol
+from elvjax.localvol.table import LocalVol
 from elvjax.numerics.sampling import NormalBlock
 
 # The local correlation's range: from nearly the least valid correlation, to a gain of about 1.6.
@@ -64,26 +64,26 @@ class LocalVolTargets(eqx.Module):
     deviations: Float[Array, "step row node"]
 
     @staticmethod
-    def of(surfaces: PathSurfaces, times: Float[Array, " time"]) -> "LocalVolTargets":
-        """Return the local vols of `surfaces`, tabulated on the steps between `times`."""
+    def of(local_vols: PathLocalVols, times: Float[Array, " time"]) -> "LocalVolTargets":
+        """Return the local vols of `local_vols`, tabulated on the steps between `times`."""
 
-        def tabulated(surface: LocalVol, start: Array, end: Array) -> tuple[Array, Array]:
-            width = tables.width(surface, end)
-            variances = surface.mean_variance(start, end, width * tables.NODES)
+        def tabulated(local_vol: LocalVol, start: Array, end: Array) -> tuple[Array, Array]:
+            width = tables.width(local_vol, end)
+            variances = local_vol.mean_variance(start, end, width * tables.NODES)
             return width, jnp.sqrt(variances * (end - start))
 
-        def by_step(surface: LocalVol) -> tuple[Array, Array]:
-            return jax.vmap(tabulated, (None, 0, 0))(surface, times[:-1], times[1:])
+        def by_step(local_vol: LocalVol) -> tuple[Array, Array]:
+            return jax.vmap(tabulated, (None, 0, 0))(local_vol, times[:-1], times[1:])
 
-        rows, basket = jax.vmap(by_step, out_axes=1)(surfaces.members), None
-        if surfaces.basket is not None:
+        rows, basket = jax.vmap(by_step, out_axes=1)(local_vols.members), None
+        if local_vols.basket is not None:
             rows = jax.tree.map(
                 lambda own, whole: jnp.concatenate([own, whole[:, None]], axis=1),
                 rows,
-                by_step(surfaces.basket),
+                by_step(local_vols.basket),
             )
-            basket = FittedBasket(surfaces.weights, surfaces.basket.lamperti)
-        return LocalVolTargets(times, CorrelationFamily.through(surfaces.matrix), basket, *rows)
+            basket = FittedBasket(local_vols.weights, local_vols.basket.lamperti)
+        return LocalVolTargets(times, CorrelationFamily.through(local_vols.matrix), basket, *rows)
 
 
 class ParticleFit(NamedTuple):
@@ -148,8 +148,8 @@ def fit_particles(targets: LocalVolTargets, factor: VolFactor, block: NormalBloc
         return carry, (StepLaw(widths, table, correlations, law), at_bounds)
 
     states, ones = jnp.zeros((names, block.size)), jnp.ones((names, bins.BINS + 1))
-    pattern = ones[:1] * jnp.clip(family.given, _LEAST, HIGHEST_COMMON)
-    start = ((states, jnp.zeros(block.size)), ones, pattern, states)
+    given = ones[:1] * jnp.clip(family.given, _LEAST, HIGHEST_COMMON)
+    start = ((states, jnp.zeros(block.size)), ones, given, states)
     inputs = targets.widths, targets.deviations, factor, times[1:] == checked_times(times)[0]
     end, (laws, at_bounds) = scan_steps(advance, start, inputs, times, block, names + 1)
     records = jnp.stack([end[-1], end[0][0]]), jnp.diff(times) @ at_bounds / times[-1]

@@ -13,7 +13,7 @@ from elvjax.engines.joint.dynamics import Trajectories
 from elvjax.engines.joint.looks import Looks
 from elvjax.engines.paths.crossing import BrownianBridges, height
 from elvjax.model.basket_model import BasketModel
-from elvjax.numerics.kinks import scatter
+from elvjax.numerics.kinks import robust_deviation
 from elvjax.products.monitoring import BarrierMonitor
 from elvjax.products.paths import SamplePaths
 from elvjax.products.underlying import Underlying
@@ -31,7 +31,7 @@ class PathCalendar(eqx.Module):
     """
 
     times: Float[Array, " time"]
-    marks: Int[Array, " date"]
+    date_steps: Int[Array, " date"]
     discounts: Float[Array, " time"]
     legs: Int[Array, " name"]
     prices: Float[Array, "2 time name"]
@@ -45,11 +45,11 @@ class PathCalendar(eqx.Module):
         basket: BasketModel,
         legs: Int[Array, " name"],
         times: Float[Array, " time"],
-        marks: Int[Array, " date"],
+        date_steps: Int[Array, " date"],
     ) -> "PathCalendar":
         """Return the discount factors and the forwards of the basket's `legs` at `times`.
 
-        `marks` are the indices in `times` of the payoff's dates.
+        `date_steps` are the indices in `times` of the payoff's dates.
         """
 
         def forwards(years: Array, before: Array) -> tuple[Array, Array]:
@@ -58,7 +58,7 @@ class PathCalendar(eqx.Module):
         by_time = jax.vmap(forwards, (0, None))
         prices, amounts = jax.vmap(by_time, (None, 0))(times, jnp.array([True, False]))
         return PathCalendar(
-            times, marks, basket.curve.discount(times), legs, prices, amounts,
+            times, date_steps, basket.curve.discount(times), legs, prices, amounts,
             basket.leg_count, basket.two_sided, jnp.size(basket.ex_dates) > 0,
         )  # fmt: skip
 
@@ -113,7 +113,7 @@ class JointPaths(SamplePaths):
         )
         return JointPaths(
             times=calendar.times,
-            marks=calendar.marks,
+            date_steps=calendar.date_steps,
             discounts=calendar.discounts,
             levels=_level(underlying, calendar.parts(underlying)[1][..., None] * ratios),
             members=prices[:, names],
@@ -189,13 +189,13 @@ class JointPaths(SamplePaths):
 
         A worst-of or a best-of holds each member by how soon it could be the worst or the best.
         """
-        before = jnp.append(0, self.marks[:-1])
+        before = jnp.append(0, self.date_steps[:-1])
         terms, levels = jax.lax.stop_gradient((self.terms()[before], self.levels))
         if self.underlying.is_extreme:
-            reach = _HEDGE_REACH * scatter(levels[-1:] - levels[before])[:, None] + _TINY
+            reach = _HEDGE_REACH * robust_deviation(levels[-1:] - levels[before])[:, None] + _TINY
             nearness = jnp.exp(-jnp.abs(terms - levels[before][:, None]) / reach)
             terms = nearness / (jax.vmap(name_sum)(nearness)[:, None] + _TINY)
-        return jax.vmap(name_sum)(terms * (self.ratios[self.marks] / self.ratios[before] - 1))
+        return jax.vmap(name_sum)(terms * (self.ratios[self.date_steps] / self.ratios[before] - 1))
 
     def terms(self) -> Float[Array, "time name path"]:
         """Return each member's price times its weight in the underlying, by time and path.

@@ -46,7 +46,7 @@ class PathsAtDates(SamplePaths):
     @staticmethod
     def of(paths: JointPaths, payoff: Payoff) -> "PathsAtDates":
         """Return `paths` cut down to today and the payoff's dates, with their features."""
-        kept, survivals, members = jnp.append(0, paths.marks), None, None
+        kept, survivals, members = jnp.append(0, paths.date_steps), None, None
         if payoff.barrier is not None and payoff.barrier.underlying is not None:
             members = jnp.asarray(paths.members)[kept]
         if payoff.barrier is not None and payoff.barrier.watched is None:
@@ -167,11 +167,11 @@ def _features(paths: JointPaths) -> Float[Array, "date feature path"]:
     them, and a best-of minus the second and third best. With over three members, both add the mean
     one.
     """
-    following = jnp.minimum(paths.marks, len(paths.times) - 2)
+    following = jnp.minimum(paths.date_steps, len(paths.times) - 2)
     features = [paths.observed, jnp.log(paths.log_variances()[following])]
     if paths.underlying.is_extreme:
         sign = 1.0 if paths.underlying.kind == "worst-of" else -1.0
-        terms = paths.terms()[paths.marks]
+        terms = paths.terms()[paths.date_steps]
         features += _runners_up(sign * terms)[: terms.shape[1] - 1]
         features += [terms.mean(axis=1)] if terms.shape[1] > 3 else []
     return jnp.stack(features, axis=1)

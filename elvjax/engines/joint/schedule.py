@@ -74,9 +74,9 @@ class StepSchedule(eqx.Module):
         it the date's derivative, so theta can shorten the steps with no new fit.
         """
         nodes, dates = self._nodes(basket, payoff), jnp.asarray(payoff.dates)
-        places, marks = nearest(times, nodes), nearest(times, dates)
+        places, date_steps = nearest(times, nodes), nearest(times, dates)
         moves = jnp.where(jnp.diff(places, prepend=0) > 0, nodes - times[places], 0.0)
-        return times.at[places].add(moves), marks
+        return times.at[places].add(moves), date_steps
 
     def _nodes(self, basket: BasketModel, payoff: Payoff) -> Float[Array, " node"]:
         """Return the sorted times at which a step must end. A late ex-date repeats the expiry."""

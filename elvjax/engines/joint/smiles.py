@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from elvjax.engines.joint.surfaces import member_model
+from elvjax.engines.joint.local_vols import member_model
 from elvjax.localvol.bachelier import normal_deviation
 from elvjax.model.basket_model import BasketModel
 from elvjax.numerics.black import implied_deviation, time_value_slope

@@ -16,11 +16,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from elvjax.engines.joint.fitting import particle_fit
+from elvjax.engines.joint.local_vols import member_model, path_local_vols
 from elvjax.engines.joint.particles import checked_times
 from elvjax.engines.joint.smiles import worst_of_puts
-from elvjax.engines.joint.surfaces import member_model, path_surfaces
 from elvjax.model.basket_model import BasketModel
-from elvjax.numerics.programs import stored_jit
+from elvjax.programs.program import program
 
 _TRIALS, _USUAL, _MOST = np.array([0.25, 0.6]), 0.5, 1.0
 # A unit of the size away from the usual one costs as much as this error in each put.
@@ -41,12 +41,12 @@ def fitted_vol_factor(
     It depends on the basket and the expiry at `years`, and on none of a trade's other terms.
     """
     times = years * np.linspace(0, 1, steps + 1) ** 2
-    surfaces = path_surfaces(whole, legs, years, True)
+    surfaces = path_local_vols(whole, legs, years, True)
     trials = [particle_fit(surfaces, times, size, particles).states for size in _TRIALS]
     return _best_size(whole, legs, times, trials)
 
 
-@stored_jit
+@program
 def _best_size(
     whole: BasketModel,
     legs: Int[Any, " name"],

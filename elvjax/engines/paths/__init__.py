@@ -1,1 +1,1 @@
-"""Monte Carlo on a basket's local volatility, and the parts that every simulator shares."""
+"""The parts that every simulator of paths shares: steps, bridges, controls and cash flows."""

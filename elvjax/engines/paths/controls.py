@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from elvjax.engines import rules
 from elvjax.engines.rules import Layers, SampledObservation, StateLayout
-from elvjax.numerics.kinks import scatter, step
+from elvjax.numerics.kinks import robust_deviation, step
 from elvjax.products.payoff import Payoff
 
 # A hedge is piecewise linear in the level, with knots at these deviations from its mean.
@@ -39,7 +39,7 @@ class Hedge(NamedTuple):
     @staticmethod
     def fit(values: Layers, levels: Float[Array, " path"], moves: Float[Array, " path"]) -> "Hedge":
         """Return the local regression of `values` on the martingale's `moves`, by `levels`."""
-        hedge = Hedge(levels.mean(), scatter(levels) + 1e-100, jnp.zeros((len(values), 0)))
+        hedge = Hedge(levels.mean(), robust_deviation(levels) + 1e-100, jnp.zeros((len(values), 0)))
         near = hedge._nearness(levels)
         residuals = values - (values @ near.T / (near.sum(axis=1) + 1e-9)[None]) @ near
         squares = near @ moves**2 + _SHRINKAGE * jnp.mean(moves**2) + 1e-100

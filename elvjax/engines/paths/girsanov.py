@@ -16,9 +16,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from elvjax.numerics.tracing import derivatives_of, known_value
 from elvjax.products.monitoring import BarrierMonitor
 from elvjax.products.payoff import Payoff
+from elvjax.programs.tracing import derivatives_of, known_value
 
 # Below 1.5, the variance of a gamma would still grow as the steps shrink.
 _PULL = 2.0

@@ -11,9 +11,9 @@ from elvjax.engines import rules
 from elvjax.engines.paths import controls
 from elvjax.engines.paths.controls import Hedge
 from elvjax.engines.rules import SampledObservation, StateLayout
-from elvjax.numerics.tracing import derivatives_of
 from elvjax.products.paths import SamplePaths
 from elvjax.products.payoff import Cash, Payoff, State
+from elvjax.programs.tracing import derivatives_of
 
 Layers = Float[Array, "layer path"]
 Choices = Float[Array, "date layer path"]
@@ -162,7 +162,7 @@ def _scan_backward(
         step = jax.lax.cond(inputs[0].is_new, lambda: on_date(values, *inputs)[0], lambda: values)
         return step, (None, None)
 
-    moves = hedge and (paths.levels[jnp.append(0, paths.marks[:-1])], paths.hedge_moves())
+    moves = hedge and (paths.levels[jnp.append(0, paths.date_steps[:-1])], paths.hedge_moves())
     last = paths.discounts[-1] * rules.payments(layout, payoff.at_expiry, expiry)
     values, (kept, fitted) = jax.lax.scan(back, last, (dates, moves, given), reverse=True)
     return layout.start(payoff) @ values, kept, fitted
@@ -225,7 +225,7 @@ def _expiry(by_date: Any, is_new: Bool[Array, " date"]) -> SampledObservation:
 def _date_inputs(payoff: Payoff, paths: SamplePaths) -> _DateInputs:
     """Return the levels, discounts, exercise flags and touch probabilities by payoff date."""
     times, barrier, right = jnp.asarray(payoff.dates), payoff.barrier, payoff.right
-    indices, discounts = jnp.arange(len(times)), paths.discounts[paths.marks]
+    indices, discounts = jnp.arange(len(times)), paths.discounts[paths.date_steps]
     is_early, counted = times < times[-1], payoff.dates_with_jumps()
 
     def observation(levels: Array, counted: Any, most: Any = jnp.inf) -> tuple[Array, ...]:
@@ -234,7 +234,7 @@ def _date_inputs(payoff: Payoff, paths: SamplePaths) -> _DateInputs:
         scales *= jnp.where(is_early, paths.smoothness * jnp.where(firsts, _NARROWER, 1), 1)[
             :, None
         ]
-        return indices, levels[paths.marks], scales, is_early
+        return indices, levels[paths.date_steps], scales, is_early
 
     own = watched = observation(paths.levels, counted)
     if barrier is not None and barrier.watched is not None:
@@ -264,8 +264,8 @@ def _touch_probabilities(payoff: Payoff, paths: SamplePaths) -> Any:
         return None
     today = barrier.is_touched(paths.watched_levels(barrier)[0]) & (barrier.interval is None)
     middles = jnp.sqrt(paths.discounts[1:] * paths.discounts[:-1])
-    restarts = jnp.zeros(len(paths.times), bool).at[paths.marks].set(True)[:-1]
-    has_dates = len(paths.marks) > 1
+    restarts = jnp.zeros(len(paths.times), bool).at[paths.date_steps].set(True)[:-1]
+    has_dates = len(paths.date_steps) > 1
 
     def advance(before: tuple[Array, Any], step: tuple[Array, ...]) -> tuple[tuple, Any]:
         (safe, paid), (no_touch, discount, restart) = before, step
@@ -280,7 +280,7 @@ def _touch_probabilities(payoff: Payoff, paths: SamplePaths) -> Any:
     def on_dates(first: Array, last: Array, each: Array | None = None) -> Array:
         if each is None:
             return last[None]
-        return jnp.where((paths.marks == 0)[:, None], first[None], each[paths.marks - 1])
+        return jnp.where((paths.date_steps == 0)[:, None], first[None], each[paths.date_steps - 1])
 
     safe, paid = jax.tree.map(on_dates, start, last, *([each] if has_dates else []))
-    return 1 - safe, None if paid is None else paid / paths.discounts[paths.marks][:, None]
+    return 1 - safe, None if paid is None else paid / paths.discounts[paths.date_steps][:, None]

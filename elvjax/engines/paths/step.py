@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from elvjax.engines.paths import tables
 from elvjax.engines.pde.leverage import Leverage
 from elvjax.localvol.lamperti import LampertiMap
-from elvjax.localvol.surface import LocalVol
+from elvjax.localvol.table import LocalVol
 
 # With more steps than this, their tables are built a few at a time to save memory.
 _MOST_AT_ONCE = 300
@@ -51,27 +51,27 @@ class StepTable(eqx.Module):
     lamperti: LampertiMap | None
 
     @staticmethod
-    def of(surface: LocalVol, leverage: Leverage | None, start: Array, end: Array) -> "StepTable":
+    def of(local_vol: LocalVol, leverage: Leverage | None, start: Array, end: Array) -> "StepTable":
         """Return the table of step coefficients for the step from `start` to `end` years.
 
         It covers states within about 13 standard deviations of the forward. `leverage` is None
         without stochastic vol.
         """
-        width, lamperti = tables.width(surface, end), surface.lamperti
+        width, lamperti = tables.width(local_vol, end), local_vol.lamperti
         nodes = width * tables.NODES if lamperti is None else lamperti.gaps(width * tables.NODES)
-        move = _step_coefficients(surface, leverage, start, end, nodes)
+        move = _step_coefficients(local_vol, leverage, start, end, nodes)
         move = move if lamperti is None else move.scaled(1 / lamperti.slopes(nodes))
         splines = jnp.hstack(list(tables.spline(jnp.stack(jax.tree.leaves(move)))))
         return StepTable(width, splines, lamperti)
 
     @staticmethod
     def by_step(
-        surface: LocalVol, leverage: Leverage | None, times: Float[Array, " time"]
+        local_vol: LocalVol, leverage: Leverage | None, times: Float[Array, " time"]
     ) -> "StepTable":
         """Return the tables of all the steps between `times`, stacked."""
 
         def one(ends: tuple[Array, Array]) -> StepTable:
-            return StepTable.of(surface, leverage, *ends)
+            return StepTable.of(local_vol, leverage, *ends)
 
         if len(times) <= _MOST_AT_ONCE:
             return jax.vmap(one)((times[:-1], times[1:]))
@@ -97,7 +97,7 @@ class StepTable(eqx.Module):
 
 
 def _step_coefficients(
-    surface: LocalVol, leverage: Leverage | None, start: Array, end: Array, states: Array
+    local_vol: LocalVol, leverage: Leverage | None, start: Array, end: Array, states: Array
 ) -> Move:
     """Return the drift, size and skew of the step from `start` to `end` years, by state.
 
@@ -114,7 +114,7 @@ def _step_coefficients(
     Differential Equations, section 15.1.
     """
 
-    lamperti = surface.lamperti
+    lamperti = local_vol.lamperti
 
     def split(states: Array) -> tuple[Array | None, Array | float]:
         y = states if lamperti is None else lamperti.states(states)
@@ -124,7 +124,7 @@ def _step_coefficients(
         y, slopes = states, 1.0
         if lamperti is not None:
             y, slopes = lamperti.states(states), lamperti.slopes(states)
-        variances = surface.mean_variance(start, end, y) * (end - start)
+        variances = local_vol.mean_variance(start, end, y) * (end - start)
         return slopes * jnp.sqrt(variances * split(states)[1])
 
     steady, scale = split(states)
@@ -134,8 +134,8 @@ def _step_coefficients(
     size, skew = (above + below + 2 * here) / 4, (above - below) / 4
     # Where the vol changes much within a step the parabola would fold back, or its exponential
     # have no mean.
-    skew *= (1 + (2 * skew / size) ** 4 + (0.0 if surface.absolute else (4 * skew) ** 4)) ** -0.25
-    if surface.absolute:
+    skew *= (1 + (2 * skew / size) ** 4 + (0.0 if local_vol.absolute else (4 * skew) ** 4)) ** -0.25
+    if local_vol.absolute:
         return Move(jnp.zeros_like(size), size, skew, steady)
     size *= jnp.exp(-1.5 * skew)
     return Move(skew + jnp.log1p(-2 * skew) / 2 - size**2 / (2 - 4 * skew), size, skew, steady)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from elvjax.localvol.surface import LocalVol
+from elvjax.localvol.table import LocalVol
 
 _WIDTH_IN_DEVIATIONS = 3.0
 _EDGE = 0.975
@@ -27,9 +27,9 @@ NODES = _POSITIONS / np.sqrt(1 - _POSITIONS**2)
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
-def width(surface: LocalVol, years: Float[Array, ""]) -> Float[Array, ""]:
+def width(local_vol: LocalVol, years: Float[Array, ""]) -> Float[Array, ""]:
     """Return three standard deviations of the surface's state at `years`, to scale a table."""
-    return _WIDTH_IN_DEVIATIONS * surface.deviation(years)
+    return _WIDTH_IN_DEVIATIONS * local_vol.deviation(years)
 
 
 def locate(

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from elvjax.errors import InputError
-from elvjax.numerics.tracing import known_value
+from elvjax.programs.tracing import known_value
 
 # The usual steps serve up to this vol times root time. Wider stocks get one of these multiples.
 _USUAL_WIDTH, _MULTIPLES = 0.6, (1, 1.5, 2, 3, 4, 6)
@@ -63,9 +63,9 @@ def step_times(
     roots = jnp.where(later, jnp.sqrt(jnp.where(later, dates, 1.0)), 0.0)
     new = jnp.diff(dates, prepend=0.0) > 0
     spare = jnp.round(roots / roots[-1] * (steps - new.sum())).astype(int)
-    marks = jnp.cumsum(new) + spare
+    date_steps = jnp.cumsum(new) + spare
     places = jnp.arange(steps + 1.0)
-    return jnp.interp(places, jnp.append(0.0, marks), jnp.append(0.0, roots)) ** 2, marks
+    return jnp.interp(places, jnp.append(0.0, date_steps), jnp.append(0.0, roots)) ** 2, date_steps
 
 
 def nearest(times: Float[Array, " time"], wanted: Float[Array, " n"]) -> Int[Array, " n"]:

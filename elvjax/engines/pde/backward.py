@@ -25,7 +25,7 @@ from elvjax.engines.pde.plane import AdiOperator
 from elvjax.engines.pde.schemes import GridAxis, TransitionRates
 from elvjax.engines.rules import StateLayout
 from elvjax.localvol.stochastic import StochasticLocalVol
-from elvjax.localvol.surface import LocalVol
+from elvjax.localvol.table import LocalVol
 from elvjax.products.monitoring import BarrierMonitor
 from elvjax.products.payoff import Payoff
 
@@ -39,25 +39,25 @@ _ROUNDING = 1e-12
 
 
 def solve(
-    surface: LocalVol,
+    local_vol: LocalVol,
     payoff: Payoff,
     stochastic_vol: StochasticLocalVol | None = None,
     resolution: float = 1.0,
     refinement: int = 1,
 ) -> Float[Array, ""]:
-    """Return a payoff's present value by finite differences on the local vol `surface`.
+    """Return a payoff's present value by finite differences on the local vol `local_vol`.
 
     A coarse and a fine grid are combined by Richardson extrapolation, fine + (fine - coarse) / 3.
     `stochastic_vol` adds an axis for a variance factor. `resolution` scales the number of nodes and
     of steps. So does `refinement`, but not along the factor's axis.
     """
-    coarse, fine = roll_back(surface, payoff, stochastic_vol, resolution, refinement)
-    values = _apply_today(surface, payoff, fine + (fine - coarse) / 3)
+    coarse, fine = roll_back(local_vol, payoff, stochastic_vol, resolution, refinement)
+    values = _apply_today(local_vol, payoff, fine + (fine - coarse) / 3)
     return StateLayout.of(payoff).start(payoff) @ values
 
 
 def roll_back(
-    surface: LocalVol,
+    local_vol: LocalVol,
     payoff: Payoff,
     stochastic_vol: StochasticLocalVol | None = None,
     resolution: float = 1.0,
@@ -70,7 +70,7 @@ def roll_back(
     """
     layout, barrier = StateLayout.of(payoff), _boundary(payoff)
     grids = _make_grids(
-        surface, payoff, barrier, stochastic_vol is not None, resolution * refinement
+        local_vol, payoff, barrier, stochastic_vol is not None, resolution * refinement
     )
 
     def run(prepare: Callable, operator_of: Callable, inputs: Any, rows: tuple[int, ...]) -> Array:
@@ -117,7 +117,7 @@ def _boundary(payoff: Payoff) -> BarrierMonitor | None:
 
 
 def _make_grids(
-    surface: LocalVol,
+    local_vol: LocalVol,
     payoff: Payoff,
     barrier: BarrierMonitor | None,
     needs_density: bool,
@@ -133,12 +133,12 @@ def _make_grids(
     ended = [name for name, target in barrier.moves if target is None] if barrier else []
     ends_at_barrier = len(ended) == len(payoff.start()) and not needs_density
     cells = _cells(len(dates), resolution)
-    space = space_grid(surface, dates[-1], cells, 2, barrier, ends_at_barrier)
+    space = space_grid(local_vol, dates[-1], cells, 2, barrier, ends_at_barrier)
     free, per_date = (math.ceil(resolution * count) for count in (_FREE_STEPS, _STEPS_PER_DATE))
     # Exercise at each step errs by the step, so then steps shrink as the square of the cells.
     free, split = (3 * free, 4) if _is_american(payoff) else (free, 2)
-    times = time_grid(surface, dates, free, per_date, split)
-    return nested_grids(surface, space, times, ((2, split), (1, 1)))
+    times = time_grid(local_vol, dates, free, per_date, split)
+    return nested_grids(local_vol, space, times, ((2, split), (1, 1)))
 
 
 def grid_size(payoff: Payoff, resolution: float) -> int:
@@ -274,17 +274,17 @@ def _rows(values: Array, rows: np.ndarray) -> Array:
     return jnp.stack([values[row] for row in rows.tolist()])
 
 
-def _apply_today(surface: LocalVol, payoff: Payoff, later: Float[Array, " layer"]) -> Array:
+def _apply_today(local_vol: LocalVol, payoff: Payoff, later: Float[Array, " layer"]) -> Array:
     """Return each payoff state's value today, from its value `later` just after today.
 
     This applies, at the spot, a payoff date that is today, immediate exercise, and a continuous
     barrier that the spot has already reached.
     """
     dates, barrier = jnp.asarray(payoff.dates), _boundary(payoff)
-    date = GridObservation(jnp.where(dates[0] <= 0, 0, -1), surface.spot[None])
+    date = GridObservation(jnp.where(dates[0] <= 0, 0, -1), local_vol.spot[None])
     values = _before_date(payoff, date, dates[-1] <= 0, later[:, None])[:, 0]
     if barrier is None:
         return values
     moved, targets = StateLayout.of(payoff).moves(barrier)
     touched = values.at[moved].set(_on_touch(barrier, targets, values, 1.0))
-    return jnp.where(barrier.is_touched(surface.spot), touched, values)
+    return jnp.where(barrier.is_touched(local_vol.spot), touched, values)

@@ -7,19 +7,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from elvjax.engines.engine import Contract, SurfaceEngine
+from elvjax.engines.engine import Contract, LocalVolEngine
 from elvjax.engines.pde import limits
 from elvjax.engines.pde.backward import grid_size, solve
+from elvjax.engines.pde.lookback import lookback_value
 from elvjax.errors import InputError
-from elvjax.localvol.stochastic import StochasticLocalVol
-from elvjax.localvol.surface import LocalVol
+from elvjax.localvol.table import LocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares
 from elvjax.numerics.sampling import Estimate
-from elvjax.numerics.tracing import known_value
 from elvjax.products import terms
-from elvjax.products.payoff import GridSolver, Payoff
+from elvjax.products.lookback import LookbackPayoff
+from elvjax.products.payoff import Payoff
 from elvjax.products.underlying import Underlying
+from elvjax.programs.tracing import known_value
 
 # The default grid suits a forward that lies up to this many deviations from the spot.
 _USUAL_CARRY = 2.0
@@ -40,26 +41,13 @@ class Refinement(eqx.Module):
     validity: Float[ArrayLike, ""]
 
 
-class BackwardSolver(GridSolver):
-    """Prices any payoff by finite differences on one surface, with the user's settings."""
-
-    stochastic_vol: StochasticLocalVol | None
-    resolution: float = eqx.field(static=True)
-    refinement: int = eqx.field(static=True)
-
-    def value(self, payoff: Payoff) -> Float[Array, ""]:
-        return solve(self.surface, payoff, self.stochastic_vol, self.resolution, self.refinement)
-
-
-class FiniteDifferences(SurfaceEngine):
+class FiniteDifferences(LocalVolEngine):
     """Runs a payoff backward from its expiry, on a grid in the basket's level."""
 
     name: ClassVar[str] = "pde"
 
     def refusal(self, basket: BasketModel, payoff: Payoff, underlying: Underlying) -> str | None:
-        if hasattr(payoff, "methods"):
-            return "the payoff must state its rules by date, in place of a list of `methods`"
-        if payoff.defines("on_paths") and not payoff.defines("on_grid"):
+        if payoff.defines("on_paths") and not isinstance(payoff, LookbackPayoff):
             return "its grid has no axis for the path so far"
         return super().refusal(basket, payoff, underlying) or limits.spread_refusal(basket, payoff)
 
@@ -73,7 +61,7 @@ class FiniteDifferences(SurfaceEngine):
     ) -> "Refinement":
         """Return the factor, from 1 to 16, by which to refine the grid.
 
-        It exceeds 1 only for a continuous barrier or a payoff with `on_grid`, when the forward lies
+        It exceeds 1 only for a continuous barrier or a lookback, when the forward lies
         over two standard deviations from the spot: a coarse grid would smear the payoff as it
         drifts across the nodes. If that distance is traced, the program chooses 1 or 16 as it runs.
         Beyond 32 deviations this raises InputError, or if traced the price is NaN.
@@ -105,12 +93,17 @@ class FiniteDifferences(SurfaceEngine):
             )
         return contract
 
-    def value_on(self, surface: LocalVol, contract: Contract) -> Estimate:
+    def value_on(self, local_vol: LocalVol, contract: Contract) -> Estimate:
         payoff, setup = contract.payoff, contract.setup
 
         def value(refinement: int) -> Array:
-            grid = BackwardSolver(surface, contract.stochastic_vol, contract.resolution, refinement)
-            return payoff.on_grid(grid) if payoff.defines("on_grid") else grid.value(payoff)
+            def solved(payoff: Payoff) -> Array:
+                settings = contract.stochastic_vol, contract.resolution, refinement
+                return solve(local_vol, payoff, *settings)
+
+            if isinstance(payoff, LookbackPayoff):
+                return lookback_value(local_vol, payoff, solved)
+            return solved(payoff)
 
         if setup.is_needed is None:
             return Estimate(value(setup.factor) * setup.validity, 0.0)
@@ -125,7 +118,7 @@ def _carry(basket: BasketModel, payoff: Payoff) -> Float[ArrayLike, ""]:
     That is 0 unless a barrier pins the nodes, since otherwise they move with the forward.
     """
     is_pinned = payoff.barrier is not None and payoff.barrier.watched is None
-    if not (is_pinned or payoff.defines("on_grid")):
+    if not (is_pinned or isinstance(payoff, LookbackPayoff)):
         return 0.0
     return limits.carry_in_deviations(basket, terms.array(payoff.years))
 

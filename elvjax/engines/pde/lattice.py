@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from elvjax.engines.pde.dividends import DividendDrop
 from elvjax.engines.pde.mesh import SpaceGrid, TimeGrid
 from elvjax.engines.pde.schemes import GridAxis
-from elvjax.localvol.surface import LocalVol
+from elvjax.localvol.table import LocalVol
 
 # The coefficients of this many nodes times steps are held at once, at most.
 _MOST_HELD = 2**18
@@ -101,7 +101,7 @@ def pick_nodes(count: int, strides: Int[np.ndarray, " grid"]) -> Int[np.ndarray,
 
 
 def nested_grids(
-    surface: LocalVol, space: SpaceGrid, times: TimeGrid, strides: tuple[tuple[int, int], ...]
+    local_vol: LocalVol, space: SpaceGrid, times: TimeGrid, strides: tuple[tuple[int, int], ...]
 ) -> NestedGrids:
     """Return subgrids of `space` and `times`, with the PDE's coefficients on every step.
 
@@ -117,19 +117,19 @@ def nested_grids(
     picks = pick_nodes(len(space.points), node_strides)
 
     def frame(before: bool) -> tuple[Array, Array]:
-        units = jax.vmap(lambda t: surface.unit(t, before))(times.years)[:, None]
-        forwards = jax.vmap(lambda t: surface.forward(t, before))(times.years)[:, None]
-        return forwards if surface.absolute else 0 * units, units
+        units = jax.vmap(lambda t: local_vol.unit(t, before))(times.years)[:, None]
+        forwards = jax.vmap(lambda t: local_vol.forward(t, before))(times.years)[:, None]
+        return forwards if local_vol.absolute else 0 * units, units
 
     # A step runs from just after one time's dividend to just before the next one's.
     offsets, units = frame(False)
-    cum_offsets, cum_units = frame(True) if np.size(surface.ex_dates) else (offsets, units)
-    discounts = surface.discount(times.years)
+    cum_offsets, cum_units = frame(True) if np.size(local_vol.ex_dates) else (offsets, units)
+    discounts = local_vol.discount(times.years)
 
     def steps(schedule: Schedule) -> TimeSteps:
         grids, start, end = schedule
         states, points = space.states[picks][grids], space.points[picks][grids]
-        lamperti, landings = surface.lamperti, None
+        lamperti, landings = local_vol.lamperti, None
         sizes = points if lamperti is None else lamperti.slopes(points)
         if space.pinned:
             levels = cum_levels = offsets[0, 0] + units[0, 0] * points
@@ -155,11 +155,11 @@ def nested_grids(
 
         starts, ends = times.years[start], times.years[end]
         drops = None
-        if np.size(surface.ex_dates):
+        if np.size(local_vol.ex_dates):
             # Where several times fall on one ex-date, the step that reaches it takes the drop.
-            is_due = surface.is_ex_date(ends) & (ends > starts)
+            is_due = local_vol.is_ex_date(ends) & (ends > starts)
             drops = DividendDrop(is_due, cum_levels, landings)
-        variances = jax.vmap(surface.variance)((starts + ends) / 2, states) * sizes**2
+        variances = jax.vmap(local_vol.variance)((starts + ends) / 2, states) * sizes**2
         return TimeSteps(
             grids, start == 0, end == last, ends, times.dates[end], levels,
             ends - starts, variances, drifts, discounts[end] / discounts[start], drops,

@@ -24,7 +24,7 @@ from elvjax.engines.pde.mesh import space_grid, time_grid
 from elvjax.engines.pde.plane import AdiOperator
 from elvjax.engines.pde.schemes import GridAxis
 from elvjax.localvol.stochastic import StochasticLocalVol, split_variance
-from elvjax.localvol.surface import LocalVol
+from elvjax.localvol.table import LocalVol
 from elvjax.numerics.grid import cell_of, cubic_weights
 
 # Where a node is this unlikely, its mean factor is taken as the overall one.
@@ -130,15 +130,15 @@ class Leverage(eqx.Module):
 
 
 def calibrate_leverage(
-    surface: LocalVol, model: StochasticLocalVol, horizon: Float[ArrayLike, ""]
+    local_vol: LocalVol, model: StochasticLocalVol, horizon: Float[ArrayLike, ""]
 ) -> Leverage:
     """Return the leverage with which stochastic-vol paths keep the surface's vanilla prices.
 
     It is a table of the variance factor's mean given the basket's state, out to `horizon` years.
     """
     horizon = jnp.maximum(jax.lax.stop_gradient(horizon), 1e-10)
-    space = space_grid(surface, horizon, 160, 1)
-    times = time_grid(surface, horizon[None], 48, 1, 1)
-    grids = nested_grids(surface, space, times, ((1, 1),))
+    space = space_grid(local_vol, horizon, 160, 1)
+    times = time_grid(local_vol, horizon[None], 48, 1, 1)
+    grids = nested_grids(local_vol, space, times, ((1, 1),))
     middles = (times.years[:-1] + times.years[1:]) / 2
     return Leverage(middles, space.states, fit_factor(model, grids, 32).means)

@@ -6,10 +6,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from elvjax.localvol.knots import rough_variances
 from elvjax.model.basket_model import BasketModel
-from elvjax.numerics.programs import stored_jit
-from elvjax.numerics.tracing import known_value
 from elvjax.products import terms
 from elvjax.products.payoff import Payoff
+from elvjax.programs.program import program
+from elvjax.programs.tracing import known_value
 
 # Beyond this vol sqrt(years), a spread's paths pile up more sharply than the table resolves.
 _WIDEST_SPREAD = 1.5
@@ -43,7 +43,7 @@ def _width(basket: BasketModel, payoff: Payoff) -> Float[ArrayLike, ""]:
     return _spread_width(basket, terms.array(payoff.years))
 
 
-@stored_jit
+@program
 def _spread_width(basket: BasketModel, years: Float[ArrayLike, ""]) -> Float[Array, ""]:
     basket, years = jax.lax.stop_gradient((basket, jnp.maximum(years, 1e-10)))
     widths = basket.surface.at(years).width()
@@ -51,7 +51,7 @@ def _spread_width(basket: BasketModel, years: Float[ArrayLike, ""]) -> Float[Arr
     return jnp.max(widths, where=risks >= _LEAST_RISK * risks.max(), initial=0.0)
 
 
-@stored_jit
+@program
 def carry_in_deviations(basket: BasketModel, years: Float[ArrayLike, ""]) -> Float[Array, ""]:
     """Return the distance from the spot to the forward at `years`, in standard deviations.
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int
 
-from elvjax.localvol.surface import LocalVol
+from elvjax.localvol.table import LocalVol
 from elvjax.products.monitoring import BarrierMonitor
 
 # Nodes are even within about this many deviations of the spot, and widen in proportion beyond.
@@ -40,7 +40,7 @@ class TimeGrid(NamedTuple):
 
 
 def space_grid(
-    surface: LocalVol,
+    local_vol: LocalVol,
     expiry: Float[Array, ""],
     cells: int,
     split: int,
@@ -53,9 +53,9 @@ def space_grid(
     node forms the coarse grid. A `barrier` that is in range and not yet touched lies on a node, and
     stays on it in a Greek. With `ends_at_barrier` the grid is sized to stop there.
     """
-    reach, deviation = surface.reach(expiry), surface.deviation(expiry)
+    reach, deviation = local_vol.reach(expiry), local_vol.deviation(expiry)
     if barrier is not None:
-        drift = stop_gradient(surface.states(0.0, surface.forward(expiry)))
+        drift = stop_gradient(local_vol.states(0.0, local_vol.forward(expiry)))
         reach += jnp.stack([jnp.minimum(drift, 0.0), jnp.maximum(drift, 0.0)])
         deviation = jnp.hypot(deviation, drift)
     scale = _EVEN_DEVIATIONS * deviation
@@ -68,7 +68,7 @@ def space_grid(
 
     def space(stretched: Array, below: Array, beyond: Array) -> SpaceGrid:
         states = scale * jnp.sinh(stretched)
-        points = jnp.exp(states) if surface.lamperti is None else surface.lamperti.gaps(states)
+        points = jnp.exp(states) if local_vol.lamperti is None else local_vol.lamperti.gaps(states)
         return SpaceGrid(
             states, points, (below * split).astype(jnp.int32), beyond, barrier is not None
         )
@@ -77,10 +77,10 @@ def space_grid(
         pitch, below, index = centred(down, up)
         return space(pitch * index, below, jnp.zeros(len(index), bool))
 
-    above = jnp.logical_xor(jnp.greater(barrier.directions, 0), surface.unit(0.0) < 0)
+    above = jnp.logical_xor(jnp.greater(barrier.directions, 0), local_vol.unit(0.0) < 0)
     side, room = jnp.where(above, 1.0, -1.0), jnp.where(above, up, down)
-    distance = jnp.arcsinh(jnp.maximum(side * surface.states(0.0, barrier.levels) / scale, 1e-12))
-    matters = (distance < room) & ~barrier.is_touched(surface.spot)
+    distance = jnp.arcsinh(jnp.maximum(side * local_vol.states(0.0, barrier.levels) / scale, 1e-12))
+    matters = (distance < room) & ~barrier.is_touched(local_vol.spot)
     distance = jnp.where(matters, distance, room)
     if ends_at_barrier:
         room = stop_gradient(distance)
@@ -97,7 +97,7 @@ def space_grid(
 
 
 def time_grid(
-    surface: LocalVol,
+    local_vol: LocalVol,
     dates: Float[Array, " date"],
     free_steps: int,
     steps_per_date: int,
@@ -109,19 +109,19 @@ def time_grid(
     brings `steps_per_date` steps. `free_steps` more are spread evenly in the square root of time,
     in which a smile first widens. Every step is then split into `split`.
     """
-    expiry, knots, ex_dates = dates[-1], surface.knots, surface.ex_dates_among(dates)
+    expiry, knots, ex_dates = dates[-1], local_vol.knots, local_vol.ex_dates_among(dates)
     early = knots < expiry
     if len(ex_dates):
         # A knot within rounding of an ex-date would be a second time on it.
-        early &= ~surface.is_ex_date(knots)
-    marks = jnp.concatenate([dates, ex_dates, jnp.where(early, knots, expiry)])
+        early &= ~local_vol.is_ex_date(knots)
+    stops = jnp.concatenate([dates, ex_dates, jnp.where(early, knots, expiry)])
     is_new = dates > jnp.append(0.0, dates[:-1])
     is_apart = jnp.all(ex_dates[:, None] != dates[None, :], axis=1)
     least = jnp.concatenate([is_new * steps_per_date, is_apart * steps_per_date, early.astype(int)])
     # A date on a knot comes first, so that theta moves it into the period before.
-    order = jnp.argsort(stop_gradient(marks), stable=True)
-    marks, least = marks[order], least[order]
-    roots = jnp.where(marks > 0, jnp.sqrt(jnp.where(marks > 0, marks, 1.0)), 0.0)
+    order = jnp.argsort(stop_gradient(stops), stable=True)
+    stops, least = stops[order], least[order]
+    roots = jnp.where(stops > 0, jnp.sqrt(jnp.where(stops > 0, stops, 1.0)), 0.0)
 
     steps = free_steps + steps_per_date * (len(dates) + len(ex_dates)) + len(knots)
     spare = (steps - least.sum()) * stop_gradient(roots / roots[-1])
@@ -133,7 +133,7 @@ def time_grid(
     # In this form the steps between equal marks have a length of exactly 0, and never less.
     root = jnp.append(0.0, roots)[span]
     rise = elapsed * (roots[span] - root)
-    times = jnp.append(0.0, marks)[span] + rise * (2 * root + rise)
+    times = jnp.append(0.0, stops)[span] + rise * (2 * root + rise)
     on_date = (count == end) & (order[span] < len(dates))
-    times = jnp.where(count == end, marks[span], times)
+    times = jnp.where(count == end, stops[span], times)
     return TimeGrid(jnp.append(0.0, times), jnp.append(-1, jnp.where(on_date, order[span], -1)))

@@ -17,8 +17,8 @@ from elvjax.io.models.format import from_document, to_document
 from elvjax.io.models.migrations import MIGRATIONS
 from elvjax.io.writing import FilePath, write_file
 from elvjax.model.model import Model
-from elvjax.numerics.precision import require_float64
-from elvjax.numerics.tracing import require_concrete
+from elvjax.programs.precision import require_float64
+from elvjax.programs.tracing import require_concrete
 
 FORMAT = "elvjax-model"
 VERSION = len(MIGRATIONS) + 1

@@ -61,7 +61,7 @@ def kernels_document(term: KernelTerm) -> dict[str, Any]:
             "betas": term.pattern.betas,
             "residuals": term.pattern.residuals,
             "directions": term.pattern.directions if term.pattern.fitted else None,
-            "strengths": term.strengths if term.pattern.fitted else None,
+            "strengths": term.fund_parameters if term.pattern.fitted else None,
             "scales": term.factor_scales,
         },
     }
@@ -118,7 +118,9 @@ def _with_pattern(term: KernelTerm, node: Node, names: int, states: int) -> Kern
         else directions.numbers((None, width), Range(-1.01, 1.01)),
     )
     shape = (len(term.years), pattern.fitted)
-    strengths = node["strengths"].numbers(shape, Range(-50, 50)) if pattern.fitted else None
+    fund_parameters = node["strengths"].numbers(shape, Range(-50, 50)) if pattern.fitted else None
     scales = node["scales"]
     scales = None if scales.value is None else scales.numbers((shape[0], states, width), SHARE)
-    return dataclasses.replace(term, pattern=pattern, strengths=strengths, factor_scales=scales)
+    return dataclasses.replace(
+        term, pattern=pattern, fund_parameters=fund_parameters, factor_scales=scales
+    )

@@ -13,12 +13,12 @@ from elvjax.io.models.document import POSITIVE, UNSIGNED, YEARS, Node, Range
 from elvjax.kernels.template import KernelTemplate
 from elvjax.marginals.fitting import SMILES, parameter_count
 from elvjax.model.model import Model
-from elvjax.model.source import CalibrationRecord, Settings, Solution, Source
+from elvjax.model.source import Calibration, CalibrationRecord, Settings, Solution
 
 _NO_SPREAD = -1.0
 
 
-def source_document(source: Source) -> dict[str, Any]:
+def source_document(source: Calibration) -> dict[str, Any]:
     """The `source` key of a model file."""
     record, solution = source.record, source.solution
     tickers, labels, counts = zip(*record.slices, strict=True)
@@ -51,7 +51,7 @@ def source_document(source: Source) -> dict[str, Any]:
     }
 
 
-def read_source(node: Node, model: Model) -> Source:
+def read_source(node: Node, model: Model) -> Calibration:
     """The record of a model's calibration, checked against the rest of its file."""
     chosen, slices, quotes = node["settings"], node["slices"], node["quotes"]
     template = _template(node["kernel_start"], model)
@@ -89,7 +89,7 @@ def read_source(node: Node, model: Model) -> Source:
             node["kernel_parameters"].numbers((len(model.kernels.years), fitted)),
         ),
     )
-    return Source(record)
+    return Calibration(record)
 
 
 def _marked(node: Node, size: int) -> Bool[np.ndarray, " place"]:

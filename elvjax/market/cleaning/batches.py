@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from elvjax.numerics.padding import pad_with_last
+from elvjax.programs.padding import pad_with_last
 
 
 def in_batches(function: Callable[..., Any], *arrays: np.ndarray, size: int) -> np.ndarray:

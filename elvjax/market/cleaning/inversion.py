@@ -20,7 +20,7 @@ from elvjax.market.cleaning.book import Numbers, Rows
 from elvjax.market.cleaning.usable import UsableQuotes
 from elvjax.market.dividends import NO_DIVIDENDS, Dividends, dividend_table
 from elvjax.numerics.black import implied_vol
-from elvjax.numerics.programs import stored_jit
+from elvjax.programs.program import program
 
 _MOST_ROUNDS = 12
 _TOLERANCE = 2e-4
@@ -31,10 +31,10 @@ _MUCH_EARNED = 0.015
 _TIGHT = 0.01
 _REMOTE = 3.0  # standard deviations
 
-_premium = stored_jit(exercise_premium, static_argnames="steps")
+_premium = program(exercise_premium, static_argnames="steps")
 
 
-@stored_jit
+@program
 def _european_vols(*terms: Array) -> Array:
     return implied_vol(*terms)
 

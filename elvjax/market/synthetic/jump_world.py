@@ -49,10 +49,12 @@ class StockLaw(NamedTuple):
         """E[exp(i u ln(S/F))], in closed form."""
         u = jnp.asarray(u)
         per_variance, exposure = -(u**2 + 1j * u) / 2, self.beta**2 * (1 + self.loading**2)
-        faded = -jnp.expm1(-_DECAY * self.years)
-        certain = exposure * (_FLOOR * self.years + _START * faded / _DECAY)
+        decayed = -jnp.expm1(-_DECAY * self.years)
+        certain = exposure * (_FLOOR * self.years + _START * decayed / _DECAY)
         at_once, in_time = 1 + 1j * u * self.beta * _FALL, per_variance * exposure * _LEAP / _DECAY
-        jumps = (self.years + jnp.log(1 - in_time * faded / at_once) / _DECAY) / (at_once - in_time)
+        jumps = (self.years + jnp.log(1 - in_time * decayed / at_once) / _DECAY) / (
+            at_once - in_time
+        )
         return jnp.exp(
             per_variance * (certain + self.own_vol**2 * self.years)
             + _INTENSITY * (jumps - self.years)
@@ -125,9 +127,9 @@ class JumpWorld:
 
         poisson = np.cumsum(np.exp(counts * np.log(mean) - mean - gammaln(counts + 1)))
         jumps = -np.log(jumps) * (count > poisson[:, None])
-        faded = _START * -np.expm1(-_DECAY * years)
-        faded += _LEAP * np.sum(jumps * -np.expm1(-_DECAY * years * times), axis=0)
-        variance = _FLOOR * years + faded / _DECAY
+        decayed = _START * -np.expm1(-_DECAY * years)
+        decayed += _LEAP * np.sum(jumps * -np.expm1(-_DECAY * years * times), axis=0)
+        variance = _FLOOR * years + decayed / _DECAY
         market, rest = ndtri(common)
         moves = np.sqrt(variance) * (market + self.loadings[:, None] * ndtri(by_sector))
         moves -= _FALL * jumps.sum(axis=0)

@@ -13,7 +13,7 @@ from elvjax.market.expiry import Expiry, to_years
 from elvjax.market.history import CorrelationMatrix, History
 from elvjax.market.market import Market, Slice
 from elvjax.market.synthetic.jump_world import JumpWorld
-from elvjax.numerics.precision import require_float64
+from elvjax.programs.precision import require_float64
 
 INDEX = "INDEX"
 

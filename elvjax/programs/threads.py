@@ -1,13 +1,16 @@
 """Running compiled programs side by side."""
 
 import contextlib
+import contextvars
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
+
+from elvjax.programs.tracing import is_traced
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -51,11 +54,12 @@ class Once:
 
 def _with_settings(function: Callable[..., Result]) -> Callable[..., Result]:
     """A context such as `jax.enable_x64` holds only in the thread that entered it."""
+    variables = contextvars.copy_context()
     float64, device = jax.config.read("jax_enable_x64"), jax.default_device.value
 
     def run(*args: Any) -> Result:
         with jax.enable_x64(float64), jax.default_device(device):
-            return function(*args)
+            return variables.run(function, *args)
 
     return run
 
@@ -65,3 +69,18 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Ite
     with thread_pool() as start:
         for future in [start(function, item) for item in items]:
             yield future.result()
+
+
+def side_by_side(works: Sequence[Callable[[], Result]], inputs: Any) -> list[Result]:
+    """Return what each work gives. They run in threads, where they also compile side by side.
+
+    They take turns if their `inputs` are traced, or if several devices must keep in step.
+    """
+    if len(works) < 2 or not can_thread(inputs):
+        return [work() for work in works]
+    return list(in_threads(lambda work: work(), works))
+
+
+def can_thread(inputs: Any) -> bool:
+    """Whether programs may run on these inputs from several threads at once."""
+    return jax.device_count() == 1 and not is_traced(inputs)

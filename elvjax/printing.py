@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from elvjax.errors import InputError
-from elvjax.numerics.tracing import is_traced
+from elvjax.programs.tracing import is_traced
 
 _MOST_ROWS = 60
 

@@ -15,8 +15,8 @@ from elvjax.localvol.lamperti import LampertiMap
 from elvjax.market.curve import RateCurve
 from elvjax.market.forward_curve import ForwardCurve
 from elvjax.numerics.grid import cell_of, cubic_weights
-from elvjax.numerics.precision import jit64
-from elvjax.numerics.tracing import concrete_check, float_array, known_value
+from elvjax.programs.precision import jit64
+from elvjax.programs.tracing import concrete_check, float_array, known_value
 
 # The table's rows between two knots are even in the square root of time.
 ROWS = np.linspace(0.0, 1.0, 9)

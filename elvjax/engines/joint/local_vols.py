@@ -14,15 +14,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from elvjax.kernels.gaussian import Gaussian, MatrixGaussian
-from elvjax.localvol.dupire import build_surface
-from elvjax.localvol.surface import LocalVol
+from elvjax.localvol.dupire import build_local_vol
+from elvjax.localvol.table import LocalVol
 from elvjax.market.curve import RateCurve
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.building import kernel_term
-from elvjax.numerics.programs import stored_jit
+from elvjax.programs.program import program
 
 
-class PathSurfaces(NamedTuple):
+class PathLocalVols(NamedTuple):
     """What joint paths must keep: the local vols of the `members`, and of any `basket` of them.
 
     `weights` are their forward values in that basket, and `matrix` is their correlation, which a
@@ -35,26 +35,26 @@ class PathSurfaces(NamedTuple):
     matrix: Float[Array, "name name"]
 
 
-@functools.partial(stored_jit, static_argnames="follows_index")
-def path_surfaces(
+@functools.partial(program, static_argnames="follows_index")
+def path_local_vols(
     whole: BasketModel,
     legs: Int[ArrayLike, " name"],
     years: Float[ArrayLike, ""],
     follows_index: bool,
-) -> PathSurfaces:
+) -> PathLocalVols:
     """Return the local vols out to `years` of the `legs` of a basket that `driftless` made."""
     legs = jnp.asarray(legs)
-    members = jax.lax.map(lambda leg: build_surface(member_model(whole, leg), years), legs)
+    members = jax.lax.map(lambda leg: build_local_vol(member_model(whole, leg), years), legs)
     pairs, identity, kernel = jnp.ix_(legs, legs), jnp.eye(len(legs)), whole.kernels.kernel(0)
     if follows_index:
         # A trace of independence leaves the correlation a direction in which to fall.
         matrix = 0.99 * whole.correlation(years)[pairs] + 0.01 * identity
-        return PathSurfaces(members, build_surface(whole, years), whole.shares[legs], matrix)
+        return PathLocalVols(members, build_local_vol(whole, years), whole.shares[legs], matrix)
     if len(legs) > 1 and isinstance(kernel, MatrixGaussian):
         matrix = kernel.correlation[pairs]
     else:
         matrix = identity + (len(legs) > 1 and (1 - identity) * kernel.states().correlations[0])
-    return PathSurfaces(members, None, whole.shares[legs], matrix)
+    return PathLocalVols(members, None, whole.shares[legs], matrix)
 
 
 def driftless(

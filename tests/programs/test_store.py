@@ -8,7 +8,7 @@ import pytest
 SCRIPT = """
 import pathlib, sys
 import equinox as eqx, jax.numpy as jnp, numpy as np
-from elvjax.numerics.programs import stored_in, stored_jit
+from elvjax.programs.program import stored_in, stored_jit
 
 class Box(eqx.Module):
     contents: object
@@ -72,7 +72,7 @@ assert maps() <= full - 40 and not sine(np.zeros(2)).any()
 def test_a_prepared_program_is_compiled_once_and_in_another_thread(tmp_path):
     script = """
 import pathlib, sys, threading, numpy as np
-from elvjax.numerics.programs import prepare, stored_in, stored_jit
+from elvjax.programs.program import prepare, stored_in, stored_jit
 
 @stored_jit
 def doubled(x):
@@ -91,8 +91,8 @@ def test_threads_that_need_one_program_compile_it_once(tmp_path):
     script = """
 import pathlib, sys, time
 import numpy as np
-from elvjax.numerics.programs import stored_in, stored_jit
-from elvjax.numerics.threads import in_background
+from elvjax.programs.program import stored_in, stored_jit
+from elvjax.programs.threads import in_background
 
 @stored_jit
 def doubled(x):

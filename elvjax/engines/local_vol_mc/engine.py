@@ -9,19 +9,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from elvjax.engines.engine import Contract, SurfaceEngine
+from elvjax.engines.engine import Contract, LocalVolEngine
+from elvjax.engines.local_vol_mc.motion import BarrierHeights, local_motion, stochastic_motion
+from elvjax.engines.local_vol_mc.sample import LocalVolPaths
 from elvjax.engines.paths import girsanov
 from elvjax.engines.paths.brownian import normals_needed
 from elvjax.engines.paths.crossing import height
-from elvjax.engines.paths.motion import BarrierHeights, local_motion, stochastic_motion
 from elvjax.engines.paths.runner import can_hedge, fitted_hedge, path_values
-from elvjax.engines.paths.sample import LocalVolPaths
 from elvjax.engines.paths.step import StepTable
 from elvjax.engines.paths.times import refinement, step_count, step_times
 from elvjax.engines.pde.leverage import calibrate_leverage
 from elvjax.engines.pde.limits import spread_refusal, spread_validity
 from elvjax.localvol.stochastic import StochasticLocalVol
-from elvjax.localvol.surface import LocalVol
+from elvjax.localvol.table import LocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares
 from elvjax.numerics.sampling import Estimate, Sampler, replicate_means, summarise
@@ -40,7 +40,7 @@ class PathSetup(eqx.Module):
     is_closely_watched: bool = eqx.field(static=True)
 
 
-class LocalVolMonteCarlo(SurfaceEngine):
+class LocalVolMonteCarlo(LocalVolEngine):
     """Simulates the basket's level as one diffusion, and runs a payoff forward along it."""
 
     name: ClassVar[str] = "local-vol-mc"
@@ -81,8 +81,8 @@ class LocalVolMonteCarlo(SurfaceEngine):
         steps = step_count(usual * resolution, stops)
         return normals_needed(steps, 1 if stochastic_vol is None else 2)
 
-    def value_on(self, surface: LocalVol, contract: Contract) -> Estimate:
-        value, error = path_average(surface, contract)
+    def value_on(self, local_vol: LocalVol, contract: Contract) -> Estimate:
+        value, error = path_average(local_vol, contract)
         return Estimate(value * contract.setup.validity, error)
 
 
@@ -100,21 +100,21 @@ class _StateMap(NamedTuple):
     stretch: Float[Array, "time 1"]
 
     @staticmethod
-    def of(surface: LocalVol, times: Float[Array, " time"], before: bool) -> "_StateMap":
+    def of(local_vol: LocalVol, times: Float[Array, " time"], before: bool) -> "_StateMap":
         """Return the map from simulated state to basket level at each of `times`.
 
         On an ex-date it holds just after the cash dividend, or just before it if `before`.
         """
-        forwards = jax.vmap(lambda years: surface.forward(years, before))(times)
-        units = jax.vmap(lambda years: surface.unit(years, before))(times)[:, None]
-        if surface.absolute:
+        forwards = jax.vmap(lambda years: local_vol.forward(years, before))(times)
+        units = jax.vmap(lambda years: local_vol.unit(years, before))(times)[:, None]
+        if local_vol.absolute:
             return _StateMap(forwards, units, forwards[:, None], units)
         return _StateMap(
             forwards, units, jnp.sign(units) * jnp.log(jnp.abs(units)), jnp.sign(units)
         )
 
 
-def path_average(surface: LocalVol, contract: Contract) -> Estimate:
+def path_average(local_vol: LocalVol, contract: Contract) -> Estimate:
     """Return a payoff's present value and standard error, by Monte Carlo on a local vol.
 
     The contract's sampler sets the number of paths and steps. The control variate is the level at
@@ -122,7 +122,7 @@ def path_average(surface: LocalVol, contract: Contract) -> Estimate:
     """
     payoff, sampler, hedge = contract.payoff, contract.sampler, None
     assert sampler is not None
-    simulate = _path_generator(surface, contract)
+    simulate = _path_generator(local_vol, contract)
     if can_hedge(payoff):
         pilot = simulate(sampler.pilot(), *jnp.zeros(2, int))[0]
         hedge = fitted_hedge(*jax.lax.stop_gradient((payoff, pilot)))
@@ -142,31 +142,33 @@ def path_average(surface: LocalVol, contract: Contract) -> Estimate:
 
 
 def _path_generator(
-    surface: LocalVol, contract: Contract
+    local_vol: LocalVol, contract: Contract
 ) -> Callable[[Sampler, Array, Array], tuple[LocalVolPaths, Array]]:
     """Return a function from a sampler, a replicate and a block to paths and Girsanov's weights."""
     payoff, stochastic_vol = contract.payoff, contract.stochastic_vol
     assert contract.sampler is not None
     dates, leverage, factors = jnp.asarray(payoff.dates), None, 1
     if stochastic_vol is not None:
-        leverage, factors = calibrate_leverage(surface, stochastic_vol, dates[-1]), 2
+        leverage, factors = calibrate_leverage(local_vol, stochastic_vol, dates[-1]), 2
     steps = (contract.sampler.dimensions - normals_needed(0, factors)) // factors
-    stops = jnp.concatenate([dates, surface.ex_dates_among(dates)])
+    stops = jnp.concatenate([dates, local_vol.ex_dates_among(dates)])
     order = jnp.argsort(jax.lax.stop_gradient(stops))
     times, places = step_times(stops[order], steps)
-    marks = places[jnp.argsort(order)[: len(dates)]]
-    tables = StepTable.by_step(surface, leverage, times)
-    after = before = _StateMap.of(surface, times, before=False)
+    date_steps = places[jnp.argsort(order)[: len(dates)]]
+    tables = StepTable.by_step(local_vol, leverage, times)
+    after = before = _StateMap.of(local_vol, times, before=False)
     drops = None
-    if jnp.size(surface.ex_dates):
-        before, drops = _StateMap.of(surface, times, before=True), surface.is_ex_date(times[1:])
+    if jnp.size(local_vol.ex_dates):
+        before, drops = _StateMap.of(local_vol, times, before=True), local_vol.is_ex_date(times[1:])
     forwards, units, origins, stretch = after
-    discounts = surface.discount(times)
+    discounts = local_vol.discount(times)
     typical = jax.vmap(StepTable.at, (0, None))(tables, jnp.zeros((1, 1))).size.ravel()
 
     barriers = None
     if payoff.barrier is not None and contract.setup.is_closely_watched:
-        levels = height(jnp.asarray(payoff.barrier.levels), jnp.sign(forwards[0]), surface.absolute)
+        levels = height(
+            jnp.asarray(payoff.barrier.levels), jnp.sign(forwards[0]), local_vol.absolute
+        )
         levels, per_look = (
             jnp.tile(levels, (steps, 1)),
             girsanov.steps_per_look(payoff.barrier, times),
@@ -181,10 +183,10 @@ def _path_generator(
             motion = stochastic_motion(tables, barriers, times, normals, stochastic_vol)
         states, moves = jax.tree.map(lambda leaf: leaf[:, 0], (motion.states, motion.moves))
         states, weights = jnp.pad(states, ((1, 0), (0, 0))), jnp.exp(motion.log_weights.sum(0))
-        growth = states if surface.absolute else jnp.expm1(states)
+        growth = states if local_vol.absolute else jnp.expm1(states)
         paths = LocalVolPaths(
             times=times,
-            marks=marks,
+            date_steps=date_steps,
             forwards=forwards,
             gains=growth,
             count=sampler.paths,
@@ -199,7 +201,7 @@ def _path_generator(
             shocks=motion.shocks,
             typical=typical * stretch[1:, 0],
             key=jax.random.fold_in(sampler.key(replicate, block), 1),
-            absolute=surface.absolute,
+            absolute=local_vol.absolute,
         )
         return paths, weights
 

@@ -63,7 +63,7 @@ class LocalVolPaths(SamplePaths):
         return None if self.drops is None else self._level(self.ends)
 
     def hedge_moves(self) -> Float[Array, "date path"]:
-        return jnp.diff(self.gains[self.marks], axis=0, prepend=0.0)
+        return jnp.diff(self.gains[self.date_steps], axis=0, prepend=0.0)
 
     def log_variances(self) -> Float[Array, "step path"]:
         """Return the variance of ln(level) over each step of each path.

@@ -8,10 +8,10 @@ import numpy as np
 
 from elvjax.errors import InputError, warn
 from elvjax.market.expiry import DayCount
-from elvjax.numerics.padding import padded_size
-from elvjax.numerics.tracing import array_library, known_value
 from elvjax.products import terms
-from elvjax.products.monitoring import DAYS_A_YEAR, Monitoring
+from elvjax.products.monitoring import TRADING_DAYS_A_YEAR, Monitoring
+from elvjax.programs.padding import padded_size
+from elvjax.programs.tracing import array_library, known_value
 
 # Dates this close, in years, are one date: 1/12 written as 0.083333 is still a month.
 _SAME_DATE = 2e-6
@@ -26,18 +26,18 @@ _DENSE_LOOKS, _DENSE_A_YEAR = 100, 200
 class Calendar(NamedTuple):
     """Several schedules merged into one list of `dates`, in years.
 
-    For each schedule's key, `marks` is 1 on the dates that belong to it. `places` is the number of
+    For each schedule's key, `masks` is 1 on the dates that belong to it. `places` is the number of
     its dates that come before each date, which is an index into a list with a value for each of
     them.
     """
 
     dates: Any
-    marks: dict[str, Any]
+    masks: dict[str, Any]
     places: dict[str, Any]
 
 
 @dataclasses.dataclass(frozen=True)
-class Today:
+class TermResolver:
     """What a product needs to know of the market to fix its terms. The spots have no derivative.
 
     `years` is the time to expiry. `spots` and `shares` follow `holdings()`, which is None for
@@ -101,11 +101,11 @@ class Today:
         # Traced dates cannot be dropped, but an engine passes over one that repeats.
         firsts = xp.searchsorted(xp.cumsum(is_new), xp.cumsum(is_new))
         dates = self._padded(merged[is_new] if xp is np else merged[firsts])
-        places, marks = {}, {}
+        places, masks = {}, {}
         for key, own in times.items():
             places[key] = xp.searchsorted(own, dates - _SAME_DATE)
-            marks[key] = 1.0 * (xp.searchsorted(own, dates + _SAME_DATE) > places[key])
-        return Calendar(dates, marks, places)
+            masks[key] = 1.0 * (xp.searchsorted(own, dates + _SAME_DATE) > places[key])
+        return Calendar(dates, masks, places)
 
     def monitoring(self, schedule: Any) -> Monitoring:
         """When a level is watched, from "continuous", "daily", a count or a list of dates.
@@ -133,10 +133,10 @@ class Today:
         """The number of trading days to expiry, at 252 a year. It may be `traced`, if allowed."""
         years = known_value(self.years)
         if years is None and traced:
-            return array_library(self.years).round(DAYS_A_YEAR * self.years).clip(1)
+            return array_library(self.years).round(TRADING_DAYS_A_YEAR * self.years).clip(1)
         if years is None:
             raise InputError(f'`{key}` is "daily", but the expiry is traced. Give a count instead.')
-        return terms.schedule(key, max(round(DAYS_A_YEAR * years), 1))
+        return terms.schedule(key, max(round(TRADING_DAYS_A_YEAR * years), 1))
 
     def _is_dense(self, schedule: Any) -> bool:
         """Whether a schedule is a count of so many close dates that it is as good as daily."""

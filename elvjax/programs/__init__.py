@@ -1,0 +1,1 @@
+"""Compiled programs: how they are traced, kept on disk, chained and run side by side."""

@@ -1,0 +1,137 @@
+"""`program`: `jax.jit` for a function whose compiled forms the cache can keep."""
+
+import functools
+import gc
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
+
+import equinox as eqx
+import jax
+from jax.interpreters.ad import JVPTracer
+
+from elvjax.programs.cache import cache_in_use
+from elvjax.programs.memory_maps import is_crowded
+from elvjax.programs.store import compiled
+from elvjax.programs.threads import Once, in_background
+from elvjax.programs.tracing import is_traced
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_loaded: dict[Any, Once] = {}
+
+
+class Program:
+    """A pure function that is compiled once for each set of shapes and of `static` arguments.
+
+    With the cache on, a call on concrete numbers runs a stored program, and so does forward mode
+    around it. Any other call is that of `jax.jit`. `name` is shown to the user, and with the
+    function's `place` in the source it identifies the program.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], name: str, place: str, static: Sequence[str] = ()
+    ) -> None:
+        self.function, self.name, self.place, self.static = function, name, place, tuple(static)
+        self.jitted = jax.jit(function, static_argnames=self.static)
+        self._signature = inspect.signature(function)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        traced = is_traced(args, kwargs)
+        if not traced:
+            release_if_crowded()
+        if not _is_storing() or (traced and not _is_forward_mode((args, kwargs))):
+            return self.jitted(*args, **kwargs)
+        fixed, arguments = self._split(args, kwargs)
+        if traced:
+            return self._in_forward_mode(fixed, arguments)
+        return self._compiled(fixed, arguments)()(arguments)
+
+    def prepare(self, *args: Any, **kwargs: Any) -> None:
+        """Start to load or compile the program for arguments like these, in the background."""
+        if _is_storing() and not is_traced(args, kwargs):
+            in_background(self._compiled(*self._split(args, kwargs)))
+
+    def _split(self, args: tuple, kwargs: dict[str, Any]) -> tuple[tuple, dict[str, Any]]:
+        """Return the static arguments as pairs, and the others by name."""
+        arguments = self._signature.bind(*args, **kwargs).arguments
+        fixed = tuple((name, arguments.pop(name)) for name in self.static if name in arguments)
+        return fixed, arguments
+
+    def _compiled(self, fixed: tuple, arguments: dict[str, Any]) -> Once:
+        leaves, structure = jax.tree.flatten(arguments)
+        types = tuple((t.shape, t.dtype.name, t.weak_type) for t in map(jax.typeof, leaves))
+        key = self.place, self.name, fixed, structure, types
+        if (found := _loaded.get(key)) is None:
+            cache, function = cache_in_use(), functools.partial(self._apply, fixed)
+            assert cache is not None
+            make = functools.partial(compiled, cache, self.name, key, function, (arguments,))
+            found = _loaded.setdefault(key, Once(make))
+        return found
+
+    def _apply(self, fixed: tuple, arguments: dict[str, Any]) -> Any:
+        return self.function(**arguments, **dict(fixed))
+
+    @functools.cached_property
+    def _tangent(self) -> "Program":
+        """The program of this one's result, and of its change as some of the arguments move."""
+
+        def tangent(moving: Any, held: Any, changes: Any, fixed: tuple) -> tuple[Any, Any]:
+            def floats(moving: Any) -> tuple[Any, Any]:
+                result = self._apply(fixed, eqx.combine(moving, held))
+                return eqx.filter(result, eqx.is_inexact_array), result
+
+            return jax.jvp(floats, (moving,), (changes,), has_aux=True)[:0:-1]
+
+        return Program(tangent, f"the derivative of {self.name}", self.place, ["fixed"])
+
+    def _in_forward_mode(self, fixed: tuple, arguments: dict[str, Any]) -> Any:
+        moving, held = eqx.partition(arguments, lambda leaf: isinstance(leaf, JVPTracer))
+        results = []
+
+        @jax.custom_jvp
+        def floats(moving: Any) -> Any:
+            raise AssertionError("forward mode takes the rule below")
+
+        @floats.defjvp
+        def _(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+            result, change = self._tangent(*primals, held, *tangents, fixed)
+            results.append(result)
+            return eqx.filter(result, eqx.is_inexact_array), change
+
+        return eqx.combine(floats(moving), *results)
+
+
+def program(function: Function, static_argnames: str | Sequence[str] = ()) -> Function:
+    """Return a function at the top level of a module as a `Program`, named after it."""
+    assert "<locals>" not in function.__qualname__, "a closure's program depends on what it holds"
+    static = (static_argnames,) if isinstance(static_argnames, str) else static_argnames
+    name = "the " + function.__name__.strip("_").replace("_", " ")
+    made = Program(function, name, f"{function.__module__}.{function.__qualname__}", static)
+    return cast(Function, functools.update_wrapper(made, function, updated=()))
+
+
+def prepare(function: Callable[..., Any], *args: Any, **kwargs: Any) -> None:
+    """`Program.prepare`, for a result of `program`, which type checkers take for a function."""
+    cast(Program, function).prepare(*args, **kwargs)
+
+
+def release_if_crowded() -> None:
+    """Drop every compiled program from memory, if they are near to using up the process's maps.
+
+    Each is loaded or compiled again when it is needed.
+    """
+    if is_crowded():
+        _loaded.clear()
+        jax.clear_caches()
+        gc.collect()
+
+
+def _is_storing() -> bool:
+    return cache_in_use() is not None and jax.device_count() == 1
+
+
+def _is_forward_mode(tree: Any) -> bool:
+    """Whether nothing traces these values but one `jax.jvp` at concrete numbers."""
+    leaves = jax.tree.leaves(tree)
+    return not is_traced([(x.primal, x.tangent) if isinstance(x, JVPTracer) else x for x in leaves])
