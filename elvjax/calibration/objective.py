@@ -89,9 +89,9 @@ class Target(eqx.Module):
 class Problem(NamedTuple):
     """Defines the kernels' least-squares problem without its data, as a static argument of `jit`.
 
-    A parameter vector holds the kernel's own parameters, and then `fund_parameters` more: two for each
-    quoted fund, which adjust the correlation pattern among its members. `template` is set if the
-    user gave a kernel of their own.
+    A parameter vector holds the kernel's own parameters, and then `fund_parameters` more: two for
+    each quoted fund, which adjust the correlation pattern among its members. `template` is set if
+    the user gave a kernel of their own.
     """
 
     settings: Settings

@@ -105,9 +105,9 @@ class KernelTerm(eqx.Module):
     them it is the nearest one's. A mixture of copulas is a copula, so the marginals stay exact.
     With `interpolation="parameters"` the parameters are linear in time instead, as in the paper.
 
-    All expiries share the `pattern`, and each may have its own `fund_parameters` and `factor_scales` for
-    it. A scenario's two `correlation_shocks` move each of the pattern's correlations a share of the
-    way to 0, and a share of the way to 1.
+    All expiries share the `pattern`, and each may have its own `fund_parameters` and
+    `factor_scales` for it. A scenario's two `correlation_shocks` move each of the pattern's
+    correlations a share of the way to 0, and a share of the way to 1.
     """
 
     years: Float[Array | np.ndarray, " expiry"]

@@ -7,10 +7,10 @@ is replaced by a kernel K(x / h) / h. With n the normal density, K(u) is as a ru
     (3 - 3.5 u^2 + 0.5 u^4) n(u).
 
 Each half of it has no first or second moment, so it is unbiased where two kinks of a payoff meet.
-The bandwidth h is 0.2 times a scale, by default the `robust_deviation` of x over the paths, which lie along
-the last axis. A jump that meets no kink is isolated. It takes the Gaussian kernel of fourth order,
-(3 - u^2) n(u) / 2, over 0.36 times the scale, which has a fifth of the variance in a delta and
-a fiftieth in a gamma. The first kernel and the bandwidths are our own choices.
+The bandwidth h is 0.2 times a scale, by default the `robust_deviation` of x over the paths, which
+lie along the last axis. A jump that meets no kink is isolated. It takes the Gaussian kernel of
+fourth order, (3 - u^2) n(u) / 2, over 0.36 times the scale, which has a fifth of the variance in a
+delta and a fiftieth in a gamma. The first kernel and the bandwidths are our own choices.
 """
 
 from typing import Any
