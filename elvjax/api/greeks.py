@@ -6,6 +6,7 @@ from typing import Any
 from elvjax.engines.contract import Options, resolve
 from elvjax.model.model import Model
 from elvjax.products.product import Product
+from elvjax.programs.stage import sharing
 from elvjax.risk.greeks import USUAL, Greeks, chosen_greeks, contract_greeks
 
 
@@ -18,6 +19,6 @@ def greeks(
     rho, uncertainty and std_errors. All first-order Greeks come from one reverse pass, and each
     second-order one takes a pass for each ticker held. It works under `jit`, `grad` and `vmap`.
     """
-    basket, contract = resolve(model, product, Options(**options))
-    wanted = chosen_greeks(USUAL if which is None else which)
-    return contract_greeks(model, product, basket, contract, wanted)
+    settings, wanted = Options(**options), chosen_greeks(USUAL if which is None else which)
+    with sharing():
+        return contract_greeks(model, product, *resolve(model, product, settings), wanted)

@@ -3,32 +3,22 @@
 import dataclasses
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from elvjax.api.price import price
 from elvjax.engines.contract import Options, resolve
 from elvjax.engines.engine import Contract
-from elvjax.engines.joint.engine import JointModel, JointMonteCarlo, path_mean
-from elvjax.engines.joint.paths import JointPaths
+from elvjax.engines.joint.engine import JointMonteCarlo
 from elvjax.engines.local_vol_mc.engine import LocalVolMonteCarlo
-from elvjax.engines.paths.runner import Choices, run_forward
-from elvjax.engines.price import basket_name, checked_surface
-from elvjax.engines.rules import SampledObservation
+from elvjax.engines.note_outcomes import mean_outcomes
+from elvjax.engines.price import basket_name
 from elvjax.errors import InputError
-from elvjax.localvol.table import LocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model
-from elvjax.numerics.sampling import Estimate
 from elvjax.printing import Column, Tabular
 from elvjax.products import terms
 from elvjax.products.autocallable import Autocallable
 from elvjax.products.note import Note
-from elvjax.products.paths import SamplePaths
-from elvjax.products.payoff import Payoff
-from elvjax.programs.program import program
 
 # The secant search for a coupon stops within this share of the notional, or after so many prices.
 _PRICE_TOLERANCE, _MOST_PRICES = 2e-5, 12
@@ -76,15 +66,9 @@ def note_statistics(model: Model, note: Autocallable | Note, **options: Any) -> 
     if not isinstance(note, Autocallable | Note):
         raise InputError(f"Give an elv.Autocallable or an elv.Note, not a {type(note).__name__}.")
     basket, contract = _resolve_on_paths(model, note, Options(**options))
-    if contract.stage != "live":
+    if contract.status != "live":
         raise InputError("This note expires today, so its price tells all. Give a later `expiry`.")
-    if contract.engine is LocalVolMonteCarlo:
-        surface = checked_surface(basket, note.basket, contract.payoff.years)
-        found = _on_local_vol(surface, contract)
-    else:
-        fitted = JointMonteCarlo().fit(basket, contract)
-        JointMonteCarlo().warn(fitted, basket_name(note.basket))
-        found = _on_joint_paths(basket, contract, fitted)
+    found = mean_outcomes(basket, contract, basket_name(note.basket))
     years, firsts = np.unique(np.asarray(contract.payoff.dates), return_index=True)
 
     def named(numbers: np.ndarray) -> dict[str, Any]:
@@ -154,63 +138,3 @@ def _resolve_on_paths(
         refusal = refusal or options.refusal(engine)
         return resolve(model, note, dataclasses.replace(options, method=methods[bool(refusal)]))
     return basket, contract
-
-
-def _outcomes(
-    payoff: Payoff, paths: SamplePaths, choices: Choices | None
-) -> Float[Array, "path outcome"]:
-    """How the note ends on each path, as one row of numbers whose means are its statistics.
-
-    The row holds the probability of a call on each date, then the life in years, the probability of
-    a loss, and the loss. `choices` are the issuer's calls, if it has any.
-    """
-    count, dates = paths.levels.shape[1], jnp.asarray(payoff.dates)
-    states = run_forward(payoff, paths, choices).states
-    # Missed coupons are an amount, where the other states are probabilities.
-    notes = [name for name in states if name != "owed"]
-    alive = jnp.hstack([states[name].reshape(len(dates), -1, count) for name in notes]).sum(axis=1)
-    called = -jnp.diff(alive, axis=0, prepend=1.0)
-    life = dates @ called + dates[-1] * alive[-1]
-
-    expiry = SampledObservation(jnp.array(len(dates) - 1), paths.levels[-1], jnp.ones(1))
-    lost = shortfall = jnp.zeros(count)
-    for name in notes:
-        alone = {other: weights[-1] * (other == name) for other, weights in states.items()}
-        weight = alone[name].reshape(-1, count).sum(axis=0)
-        missing = weight - payoff.at_expiry(expiry, alone)
-        lost += weight * (missing > 1e-9 * weight)
-        shortfall += jnp.maximum(missing, 0.0)
-    return jnp.vstack([called, life, lost, shortfall]).T
-
-
-@program
-def _on_joint_paths(basket: BasketModel, contract: Contract, fitted: JointModel) -> Estimate:
-    """The means of `_outcomes` over the members' joint paths."""
-
-    def outcomes(payoff: Payoff, paths: JointPaths) -> Array:
-        choices = None if fitted.policy is None else fitted.policy.apply(payoff, paths)[1]
-        return _outcomes(payoff, paths, choices)
-
-    return path_mean(outcomes, basket, contract, fitted.dynamics)
-
-
-class NoteOutcome(Payoff):
-    """A payoff that pays entry `index` of the note's `_outcomes`, so that an engine averages it."""
-
-    note: Payoff
-    index: Any
-
-    def on_paths(self, paths: SamplePaths) -> Float[Array, " path"]:
-        return _outcomes(self.note, paths, None)[:, self.index]
-
-
-@program
-def _on_local_vol(surface: LocalVol, contract: Contract) -> Estimate:
-    """The means of `_outcomes` over paths of the basket's local vol."""
-    note = contract.payoff
-
-    def mean(index: Array) -> Estimate:
-        outcome = NoteOutcome(note.dates, note, index, barrier=note.barrier)
-        return LocalVolMonteCarlo().value_on(surface, dataclasses.replace(contract, payoff=outcome))
-
-    return jax.vmap(mean)(jnp.arange(np.size(note.dates) + 3))

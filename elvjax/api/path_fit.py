@@ -6,27 +6,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from elvjax.engines.contract import Options, resolve
-from elvjax.engines.engine import Contract
-from elvjax.engines.joint.dynamics import Dynamics, mean_reversion
-from elvjax.engines.joint.engine import JointMonteCarlo, fit_dynamics, fitted_basket, path_mean
-from elvjax.engines.joint.paths import JointPaths
-from elvjax.engines.joint.smiles import DEVIATIONS, Vanillas, worst_of_puts
+from elvjax.engines.joint.dynamics import mean_reversion
+from elvjax.engines.joint.engine import JointMonteCarlo
+from elvjax.engines.joint.fitting import fit_record
+from elvjax.engines.joint.repricing import WORST_OF_STRIKES, repricing_errors
+from elvjax.engines.joint.smiles import DEVIATIONS
 from elvjax.engines.price import basket_name
 from elvjax.errors import InputError
 from elvjax.market.expiry import Expiry
-from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares
-from elvjax.numerics.sampling import Estimate
 from elvjax.printing import Column, Tabular
 from elvjax.products.custom import PathPayoff
-from elvjax.products.payoff import Payoff
-from elvjax.programs.program import program
 
-# The worst-of puts' strikes, as shares of the forwards.
-WORST_OF_STRIKES = np.array([0.6, 0.7, 0.8, 0.9, 1.0])
 _PATHS = 262_144
 
 
@@ -97,14 +90,15 @@ def path_fit(
         options["paths"] = _PATHS
     chosen = Options(**options, method=JointMonteCarlo.name)
     view, contract = resolve(model, probe, chosen)
-    if contract.stage != "live":
+    if contract.status != "live":
         raise InputError("There are no paths to an `expiry` of today. Give a later one.")
     if not contract.setup.particles:
         raise InputError(
             "These paths are not fitted: they follow local vols, at the correlation that the model "
             "was given. Name two or more members of an index's model, or give a `vol_factor`."
         )
-    dynamics, record = fit_dynamics(view, contract)
+    chain = JointMonteCarlo().chain(view, contract)
+    record = fit_record(chain, contract.setup.legs)
     record.warn(basket_name(probe.basket), contract.payoff.years)
     tickers = [model.tickers[row] for row in model.leg_rows(probe.basket)[contract.setup.legs]]
 
@@ -112,7 +106,8 @@ def path_fit(
         members = {ticker: vols[:, row] for row, ticker in enumerate(tickers)}
         return {"member_errors": members, "basket_errors": vols[:, -1], "worst_of_errors": puts}
 
-    errors, noise = (named(*part) for part in jax.device_get(_fit_errors(view, contract, dynamics)))
+    found = repricing_errors(view, dataclasses.replace(contract, tables=chain.results[-1]))
+    errors, noise = (named(*part) for part in jax.device_get(found))
     low, high, _ = np.asarray(record.at_bounds).tolist()
     return PathFit(
         np.asarray(contract.payoff.dates)[:2],
@@ -125,25 +120,3 @@ def path_fit(
         at_lower_bound=low,
         at_upper_bound=high,
     )
-
-
-@program
-def _fit_errors(basket: BasketModel, contract: Contract, dynamics: Dynamics) -> Estimate:
-    """Price vanillas and worst-of puts on the fitted paths, and subtract the model's values.
-
-    The estimate is a pair. The first holds errors in implied vol by date, member (then the basket)
-    and strike. The second holds errors in the puts by date and strike.
-    """
-    legs, dates = jnp.asarray(contract.setup.legs), jnp.asarray(contract.payoff.dates)[:2]
-    whole = fitted_basket(basket, legs, dates[-1], contract.underlying)
-    vanillas = Vanillas.of(whole, legs, dates, with_basket=True)
-    puts = jax.lax.map(
-        lambda years: worst_of_puts(whole, years, jnp.array(WORST_OF_STRIKES)), dates
-    )
-
-    def errors(_: Payoff, paths: JointPaths) -> tuple[Array, Array]:
-        ratios = paths.ratios[paths.date_steps[:2]]
-        falls = WORST_OF_STRIKES[None, None] - ratios.min(axis=1).T[..., None]
-        return vanillas.errors(ratios, whole.shares[legs]), jnp.maximum(falls, 0.0) - puts[None]
-
-    return path_mean(errors, basket, contract, dynamics)

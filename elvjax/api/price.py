@@ -8,7 +8,8 @@ from jaxtyping import ArrayLike, Float
 from elvjax.engines.cautions import tell_of_model_limits
 from elvjax.engines.contract import Options, resolve
 from elvjax.engines.limits import within_range
-from elvjax.engines.price import Price, checked_surface, priced
+from elvjax.engines.price import Price, basket_name, priced
+from elvjax.localvol.dupire import LOCAL_VOL, for_local_vol
 from elvjax.localvol.stochastic import StochasticLocalVol
 from elvjax.localvol.table import LocalVol
 from elvjax.market.expiry import Expiry
@@ -16,6 +17,7 @@ from elvjax.model.model import Model, Shares, require_model
 from elvjax.numerics.sampling import Sampling
 from elvjax.products import terms
 from elvjax.products.product import Product
+from elvjax.programs.stage import sharing
 
 
 def price(
@@ -44,7 +46,8 @@ def price(
         method=method, paths=paths, seed=seed, sampling=sampling, resolution=resolution,
         stochastic_vol=stochastic_vol, vol_factor=vol_factor,
     )  # fmt: skip
-    return priced(*resolve(model, product, options), product.basket)
+    with sharing():
+        return priced(*resolve(model, product, options), product.basket)
 
 
 def local_vol(model: Model, basket: Shares, expiry: Expiry | Float[ArrayLike, ""]) -> LocalVol:
@@ -58,5 +61,7 @@ def local_vol(model: Model, basket: Shares, expiry: Expiry | Float[ArrayLike, ""
     in_range = within_range(model, shares, years)
     view = model.basket(shares, years)
     tell_of_model_limits(model, shares, years)
-    surface = checked_surface(view, shares, years)
-    return dataclasses.replace(surface, log_variances=surface.log_variances * in_range)
+    table = LOCAL_VOL.forward(for_local_vol(view), (terms.array(years),))
+    table.warn_of_repairs(basket_name(shares), years)
+    table = table.with_forwards(view.shares, view.forwards)
+    return dataclasses.replace(table, log_variances=table.log_variances * in_range)

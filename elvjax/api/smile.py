@@ -13,14 +13,11 @@ from elvjax.basket.accuracy import VOUCHED, Plan
 from elvjax.engines.cautions import tell_of_model_limits
 from elvjax.engines.engine import ROUGHEST
 from elvjax.engines.limits import within_range
+from elvjax.engines.smile import LEAST_SAMPLED_VALUE, black_vols, implied_correlations
 from elvjax.errors import InputError, listing, warn
-from elvjax.marginals.marginal import Marginal
 from elvjax.market.expiry import Expiry
-from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares, require_model
-from elvjax.numerics.black import implied_deviation
-from elvjax.numerics.kinks import ramp
-from elvjax.numerics.sampling import Sampler, estimate
+from elvjax.numerics.sampling import Sampler
 from elvjax.printing import Column, Tabular
 from elvjax.products import terms
 from elvjax.programs.padding import padded_size
@@ -29,8 +26,6 @@ from elvjax.programs.tracing import concrete_check, held_fixed, is_traced
 Numbers = Float[ArrayLike, " strike"] | Any
 
 _PATHS = 2**19
-# Below these shares of the forward an option's value is lost in the engine's error.
-_LEAST_VALUE, _LEAST_SAMPLED_VALUE = 1e-13, 1e-6
 # A strike this many times the forward was most likely meant as a percentage.
 _IN_PERCENT = 20
 
@@ -100,7 +95,7 @@ def smile(
     tell_of_model_limits(model, shares, years)
     count = len(levels)
     padded = levels[np.minimum(np.arange(padded_size(count, 12)), count - 1)]
-    evaluate = functools.partial(_smile, view, terms.array(years), None, None)
+    evaluate = functools.partial(black_vols, view, terms.array(years), None, None)
     rows = evaluate(padded, relative)
     if view.scheme != "cumulants":
         error = held_fixed(Plan.errors_at, view.plan, rows[2])[0]
@@ -109,7 +104,7 @@ def smile(
         elif error > VOUCHED[0]:
             tilts = model.selection(shares).at_expiry(years).tilts()
             sampler = Sampler.of(view.dimensions + (tilts is not None), _PATHS)
-            evaluate = functools.partial(_smile, view, terms.array(years), sampler, tilts)
+            evaluate = functools.partial(black_vols, view, terms.array(years), sampler, tilts)
             rows = evaluate(padded, relative)
     rows = terms.array(rows).copy()
     spot, forward, levels, vols = rows[0, 0], rows[1, 0], rows[2, :count], rows[3, :count]
@@ -119,7 +114,7 @@ def smile(
         vols = _held_flat(evaluate, float(forward), levels, vols, rows[4, :count])
     result = Smile(years, spot, forward, levels, vols)
     if correlations and view.leg_count > 1:
-        implied = _correlations(view, terms.array(years), levels, vols)
+        implied = implied_correlations(view, terms.array(years), levels, vols)
         return dataclasses.replace(result, correlations=implied)
     return result
 
@@ -142,35 +137,6 @@ def _check_positive(key: str, given: Any, levels: np.ndarray) -> None:
         raise InputError(f"`{key}` is {given}. A Black vol needs positive numbers: give some.")
 
 
-@jax.jit
-def _smile(
-    basket: BasketModel,
-    years: Array,
-    sampler: Sampler | None,
-    tilts: Array | None,
-    levels: Array,
-    relative: Array,
-) -> Float[Array, "5 strike"]:
-    """Spot, forward, strikes, vols and time values per unit of forward, as one array to fetch."""
-    forward = basket.forward(years)
-    strikes = levels * jnp.where(relative, jax.lax.stop_gradient(basket.spot), 1.0)
-    if sampler is None:
-        values, least = basket.time_values(years, strikes) / forward, _LEAST_VALUE
-    else:
-        draw, amounts = basket.member_sampler(years, tilts), basket.amounts(years)
-        sides = jnp.where(strikes >= forward, 1.0, -1.0)
-
-        def payments(normals: Array) -> Array:
-            ratios, weights = draw(normals)
-            gains = (ratios @ amounts)[None, :] - strikes[:, None]
-            return weights[:, None] * ramp(sides[:, None] * gains).T
-
-        values, least = estimate(payments, sampler).value / forward, _LEAST_SAMPLED_VALUE
-    vols = implied_deviation(jnp.log(strikes / forward), values) / jnp.sqrt(years)
-    vols = jnp.where((values > least) & (forward > 0), vols, jnp.nan)
-    return jnp.stack(jnp.broadcast_arrays(basket.spot, forward, strikes, vols, values))
-
-
 def _check_black(spot: float, forward: float, relative: bool) -> None:
     if forward <= 0 or (relative and spot <= 0):
         raise InputError(
@@ -184,7 +150,7 @@ def _held_flat(
 ) -> np.ndarray:
     """The vols, with each missing one taken from the furthest strike on its side that has one."""
     missing = ~(vols > 0)
-    if np.any(dear := missing & (values > _LEAST_SAMPLED_VALUE)):
+    if np.any(dear := missing & (values > LEAST_SAMPLED_VALUE)):
         levels = listing(f"{strike:.6g}" for strike in strikes[dear])
         raise InputError(
             f"No Black vol gives the value of this basket's options at {levels}, "
@@ -209,19 +175,3 @@ def _held_flat(
         + (" Moneyness is written as 0.9 or 90%, not 90." if in_percent else "")
     )
     return vols
-
-
-@jax.jit
-def _correlations(basket: BasketModel, years: Array, strikes: Array, vols: Array) -> Array:
-    forward = basket.forward(years)
-
-    def member_vols(marginal: Marginal) -> Array:
-        # Beyond these scores a member has no mass left to give a vol.
-        low, high = marginal.quantile(jnp.array([-6.5, 6.5]))
-        return marginal.vols(jnp.clip(jnp.log(strikes / forward), low, high), years)
-
-    risks = (basket.amounts(years) / forward)[:, None] * jax.vmap(member_vols)(
-        basket.surface.at(years)
-    )
-    apart = jnp.sum(risks**2, axis=0)
-    return (vols**2 - apart) / (risks.sum(axis=0) ** 2 - apart)

@@ -1,5 +1,7 @@
 """Putting fitted smiles and kernels together as a model."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,23 +9,24 @@ from jaxtyping import Array, ArrayLike, Float
 
 from elvjax.basket.collocation import PAPER_COS_TERMS, collocated
 from elvjax.calibration.objective import Problem
-from elvjax.calibration.slice_grid import LogSlopes, SliceGrid
-from elvjax.kernels.copula import KernelTerm
+from elvjax.calibration.slice_grid import LogSlopes
+from elvjax.kernels.copula import KernelTerm, padded_expiries
 from elvjax.kernels.pattern import FactorPattern
 from elvjax.marginals.marginal import Marginal
+from elvjax.marginals.surface import MarginalSurface
 from elvjax.market.market import Market
 from elvjax.model.building import forward_fields
 from elvjax.model.model import Model
 from elvjax.programs.program import program
+from elvjax.programs.stage import Stage, Static
+from elvjax.programs.tracing import array_library, on_host
 
 
-def assemble_model(
-    market: Market, grid: SliceGrid, log_slopes: LogSlopes, kernels: KernelTerm
-) -> Model:
+def assemble_model(market: Market, surfaces: MarginalSurface, kernels: KernelTerm) -> Model:
     """Build a `Model` from the members' fitted smiles and these kernels. Its `source` is None.
 
-    `log_slopes` has each slice's smile, and `grid` arranges them by ticker, members first. The
-    forwards are the market's, and an index's weights are its members' shares of its value.
+    `surfaces` are every ticker's, members first. The forwards are the market's, and an index's
+    weights are its members' shares of its value.
     """
     members, indices = market.members, tuple(market.indices)
     spots = np.array([market.spots[ticker] for ticker in members + indices], float)
@@ -34,25 +37,34 @@ def assemble_model(
         indices=indices,
         index_members=tuple(tuple(np.flatnonzero(row).tolist()) for row in values),
         index_weights=jax.device_put(values / values.sum(axis=1, keepdims=True)),
-        surface=grid.surface(log_slopes, slice(len(members))),
+        surface=surfaces.of_names(slice(len(members))),
         kernels=kernels,
         source=None,
         **forward_fields(market),
     )
 
 
-def _term(
+def unpacked_kernels(
     problem: Problem,
     years: Float[ArrayLike, " expiry"],
     parameters: Float[ArrayLike, "expiry parameter"],
     pattern: FactorPattern | None,
 ) -> KernelTerm:
-    """Build the term structure of kernels from the optimiser's `parameters`, a row an expiry.
+    """Build the padded term structure of kernels from the optimiser's `parameters`.
 
-    `problem` says how to read a row, and `pattern` is attached as given.
+    They have a row for each expiry, and `problem` says how to read one.
     """
-    kernels, fund_parameters = jax.vmap(problem.unpack)(jnp.asarray(parameters))
-    return KernelTerm(jnp.asarray(years), kernels, pattern=pattern, fund_parameters=fund_parameters)
+    rows = np.minimum(np.arange(padded_expiries(len(years))), len(years) - 1)
+    years, parameters = (array_library(x).asarray(x)[rows] for x in on_host((years, parameters)))
+    kernels, fund_parameters = KERNELS.forward(parameters, (Static(problem),))
+    return KernelTerm(jax.device_put(years), kernels, "copula", pattern, fund_parameters)
+
+
+def _kernels(parameters: Float[Array, "expiry parameter"], problem: Static[Problem]) -> Any:
+    return jax.vmap(problem.value.unpack)(parameters)
+
+
+KERNELS = Stage("the kernels", _kernels)
 
 
 def _collocated(
@@ -74,5 +86,4 @@ def _collocated(
     )
 
 
-unpacked_kernels = program(_term, "problem")
 collocated_slopes = program(_collocated, "nodes")

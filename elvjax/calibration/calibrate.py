@@ -167,12 +167,13 @@ def _fit_as_read(market: Market, choices: Choices, progress: Progress) -> _Outco
     )
     grid = SliceGrid.of(slices, market.members, tuple(market.indices), borrow=not settings.nodes)
     log_slopes, fitted = np.asarray(smiles.marginals.log_slopes), smiles.vols
-    model = assemble_model(market, grid, log_slopes, term)
+    surfaces = grid.surfaces(log_slopes)
+    model = assemble_model(market, surfaces, term)
 
     optima = []
     if market.indices:
         plans = plan_indices(problem, model, slices)
-        inputs = [plan.inputs(grid, log_slopes, vols) for plan in plans]
+        inputs = [plan.inputs(surfaces, plan.quoted(vols)) for plan in plans]
         starts = _earlier_kernels(earlier, problem, years)
         optima = fit_kernels(problem, inputs, search, starts, partial(progress, "Fitting kernels"))
         inputs = _with_exact_pricer(problem, model, inputs, optima)
@@ -185,9 +186,7 @@ def _fit_as_read(market: Market, choices: Choices, progress: Progress) -> _Outco
     if settings.nodes:
         slice_years = np.array([part.years for part in slices])
         log_slopes = np.asarray(collocated_slopes(log_slopes, slice_years, term, settings.nodes))
-        model = dataclasses.replace(
-            model, surface=grid.surface(log_slopes, slice(len(model.members)))
-        )
+        model = assemble_model(market, grid.surfaces(log_slopes), term)
         fitted = marginal_vols(slices, log_slopes)
     converged = np.asarray(smiles.converged).tolist()
     record = CalibrationRecord(

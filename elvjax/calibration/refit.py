@@ -23,12 +23,15 @@ from elvjax.errors import InputError
 from elvjax.kernels.copula import KernelTerm
 from elvjax.marginals.fitting import SmileRefit
 from elvjax.marginals.surface import MarginalSurface
+from elvjax.model.distribution import Distribution, distribution
 from elvjax.model.model import Model, require_model
 from elvjax.model.source import CalibrationRecord, Solution
 from elvjax.numerics.least_squares import Optimum, at_optimum, searches_by_row
 from elvjax.numerics.sparse_map import sparse_map
+from elvjax.programs.padding import padded_size
 from elvjax.programs.program import program
-from elvjax.programs.tracing import at_once, is_traced
+from elvjax.programs.stage import Stage, replaced
+from elvjax.programs.tracing import array_library, at_once, is_traced
 
 
 class Recalibration(NamedTuple):
@@ -46,20 +49,17 @@ class Recalibration(NamedTuple):
 
 
 class FittedKernels(NamedTuple):
-    """Holds the members' `surface` and the kernels' `term` that a `KernelRefit` gives.
+    """Holds the members' `surface` and the `kernels` that a `KernelRefit` gives.
 
     `log_slopes` has each slice's smile as the model holds it, which collocation may have changed.
     `searches` has the kernels' optima, or is None if they were not searched for.
     """
 
     surface: MarginalSurface
-    term: KernelTerm
+    kernels: KernelTerm
     parameters: Float[Any, "expiry parameter"]
     log_slopes: Float[Any, "slice slope"]
     searches: Optimum | None
-
-    def arrays(self) -> list[Any]:
-        return fitted_arrays(self.surface, self.term)
 
 
 class KernelRefit(eqx.Module):
@@ -125,24 +125,22 @@ class KernelRefit(eqx.Module):
         returned, with their derivatives in both.
         """
         problem, term, parameters, searches = self.problem, self.term, self.start, None
+        surfaces = self.grid.surfaces(log_slopes)
         if self.indices:
-            inputs = [plan.inputs(self.grid, log_slopes, vols) for plan in self.indices]
+            inputs = [plan.inputs(surfaces, plan.quoted(vols)) for plan in self.indices]
             if search is None:
-                parameters = _kernels_at_optimum(
-                    problem, self.schemes, parameters, self.converged, inputs
-                )
+                parameters = _at_optima(problem, self.schemes, parameters, self.converged, inputs)
             else:
                 searches = _search_kernels(problem, self.schemes, search, parameters, inputs)
                 parameters = searches.parameters
-            fitted = unpacked_kernels(problem, term.years, parameters, term.pattern)
+            fitted = unpacked_kernels(problem, inputs[0][1].years, parameters, term.pattern)
             term = dataclasses.replace(
                 term, kernels=fitted.kernels, fund_parameters=fitted.fund_parameters
             )
-        if problem.settings.nodes:
-            log_slopes = collocated_slopes(
-                log_slopes, self.slice_years, term, problem.settings.nodes
-            )
-        surface = self.grid.surface(log_slopes, slice(self.members))
+        if nodes := problem.settings.nodes:
+            log_slopes = collocated_slopes(log_slopes, self.slice_years, term, nodes)
+            surfaces = self.grid.surfaces(log_slopes)
+        surface = surfaces.of_names(slice(self.members))
         return FittedKernels(surface, term, parameters, log_slopes, searches)
 
 
@@ -167,19 +165,32 @@ def refit(model: Model, vols: Float[ArrayLike, " quote"], kernels: bool = True) 
     the quotes' weights held. If `kernels` is false, only the smiles respond. An uncalibrated model
     is an `InputError`. A derivative through a kernel whose search did not converge is NaN.
     """
-    check_differentiable(model)
-    assert model.source is not None
-    log_slopes = smile_refit(model)(model.source.solution.smile_parameters, vols)[1]
-    moved = KernelRefit.of(model, kernels)(log_slopes, vols).arrays()
-    values = _with_slopes(fitted_arrays(model.surface, model.kernels), moved)
-    return eqx.tree_at(lambda one: fitted_arrays(one.surface, one.kernels), model, values)
-
-
-def check_differentiable(model: Model) -> None:
-    """Raise `InputError` unless the model was calibrated."""
     require_model(model)
     if model.source is None:
         raise InputError("This model was not calibrated, so it has no quotes. Use elv.calibrate.")
+    moved = CALIBRATION.forward(padded_vols(vols), calibration_settings(model, kernels))
+    return replaced(model, distribution, _with_slopes(distribution(model), moved))
+
+
+def calibration_settings(model: Model, kernels: bool) -> tuple[Any, ...]:
+    """Return the settings of `CALIBRATION`, which holds the kernels unless `kernels` is true."""
+    assert model.source is not None
+    parameters = model.source.solution.smile_parameters
+    fit = model.kept(f"kernels {kernels}", lambda: KernelRefit.of(model, kernels))
+    return smile_refit(model), parameters, fit
+
+
+def padded_vols(vols: Any) -> Any:
+    return array_library(vols).pad(vols, (0, padded_size(len(vols)) - len(vols)))
+
+
+def _calibration(
+    vols: Float[Array, " quote"], smiles: SmileRefit, parameters: Any, kernels: KernelRefit
+) -> Distribution:
+    return distribution(kernels(smiles(parameters, vols)[1], vols))
+
+
+CALIBRATION = Stage("the calibration", _calibration)
 
 
 def recalibrate(model: Model, vols: Any, search: Search) -> Recalibration:
@@ -194,26 +205,18 @@ def recalibrate(model: Model, vols: Any, search: Search) -> Recalibration:
         model.source.solution.smile_parameters, vols, search.smile_optimizer, search.most_steps
     )
     fitted = KernelRefit.of(model)(log_slopes, vols, search)
-    moved = dataclasses.replace(model, surface=fitted.surface, kernels=fitted.term)
+    moved = dataclasses.replace(model, surface=fitted.surface, kernels=fitted.kernels)
     solution = Solution(vols, smile_parameters, fitted.parameters)
     return Recalibration(moved, solution, fitted.log_slopes, converged, fitted.searches)
 
 
-def fitted_arrays(surface: MarginalSurface, term: KernelTerm) -> list[Any]:
-    """Return the arrays that a calibration sets, as a flat list.
-
-    They are the smiles' log slopes, the kernels' parameters and the funds' strengths.
-    """
-    return jax.tree.leaves((surface.marginals, term.kernels, term.fund_parameters))
-
-
 @program
-def _with_slopes(values: list[Any], moving: list[Any]) -> list[Array]:
+def _with_slopes(values: Distribution, moving: Distribution) -> Distribution:
     """Return arrays that equal `values` exactly, but have the derivatives of `moving` added."""
     return jax.tree.map(lambda old, new: old + (new - jax.lax.stop_gradient(new)), values, moving)
 
 
-def _all_targets(
+def all_targets(
     problem: Problem, schemes: tuple[Scheme, ...], inputs: IndexData
 ) -> tuple[Target, ...]:
     """Return a `Target` for each index, whose arrays have a leading axis of expiries."""
@@ -223,7 +226,7 @@ def _all_targets(
     )
 
 
-def _at_optimum(
+def _at_optima(
     problem: Problem, schemes: tuple[Scheme, ...], optima: Array, converged: Any, inputs: IndexData
 ) -> Array:
     """Return the kernels' known `optima` unchanged, with their implicit derivatives in `inputs`.
@@ -232,14 +235,17 @@ def _at_optimum(
     `converged` there is no optimum to follow, and they are NaN.
     """
 
-    def one(row: tuple[Array, Array, tuple[Target, ...]]) -> Array:
-        point, is_sound, targets = row
-        targets = problem.corrected(point, targets)
-        found = at_optimum(problem.residuals, point, targets, problem.curvature(targets))
-        return _undefined_unless(is_sound, found)
+    rows = jax.lax.stop_gradient(optima), converged, all_targets(problem, schemes, inputs)
+    return sparse_map(lambda row: kernel_at_optimum(problem, *row), rows)
 
-    rows = jax.lax.stop_gradient(optima), converged, _all_targets(problem, schemes, inputs)
-    return sparse_map(one, rows)
+
+def kernel_at_optimum(
+    problem: Problem, point: Float[Array, " parameter"], is_sound: Any, targets: tuple[Target, ...]
+) -> Float[Array, " parameter"]:
+    """Return one expiry's optimum, with its derivatives in the `targets`, or NaN if not sound."""
+    targets = problem.corrected(point, targets)
+    found = at_optimum(problem.residuals, point, targets, problem.curvature(targets))
+    return _undefined_unless(is_sound, found)
 
 
 @jax.custom_jvp
@@ -264,10 +270,9 @@ def _searched(
             problem, search.optimizer, search.history, start, targets, search.most_steps
         )
 
-    found = searches_by_row(one, starts, _all_targets(problem, schemes, inputs))
-    optima = _at_optimum(problem, schemes, found.parameters, found.converged, inputs)
+    found = searches_by_row(one, starts, all_targets(problem, schemes, inputs))
+    optima = _at_optima(problem, schemes, found.parameters, found.converged, inputs)
     return found._replace(parameters=optima)
 
 
-_kernels_at_optimum = program(_at_optimum, ("problem", "schemes"))
 _search_kernels = program(_searched, ("problem", "schemes", "search"))

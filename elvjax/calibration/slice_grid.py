@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from elvjax.marginals.borrowing import Peers, extended, later_expiries
+from elvjax.marginals.borrowing import BORROWING, Peers, later_expiries
 from elvjax.marginals.marginal import Marginal
 from elvjax.marginals.surface import MarginalSurface
 from elvjax.market.market import Slice
@@ -47,7 +47,7 @@ class SliceGrid(NamedTuple):
             for parts in stocks
         ]
         # To double the columns for one more expiry would slow every price.
-        columns = max(padded_size(max(map(len, rows))), *map(len, years))
+        columns = max(padded_size(max(map(len, rows))), -(-max(map(len, years)) // 4) * 4)
         return _arranged(slices, rows, _padded(years, columns))
 
     @staticmethod
@@ -60,21 +60,22 @@ class SliceGrid(NamedTuple):
         slices, years = model.source.quotes(), on_host(jax.lax.stop_gradient(model.surface.years))
         return _arranged(slices, _rows(slices, model.tickers), years)
 
-    def surface(self, log_slopes: LogSlopes, rows: Any) -> MarginalSurface:
-        """Return the volatility surfaces of the tickers that `rows` selects, with borrowed smiles.
+    @property
+    def borrowing(self) -> tuple[Any, Peers | None]:
+        """The settings of the stage `BORROWING`."""
+        return self.counts, self.peers
+
+    def quoted(self, log_slopes: LogSlopes) -> MarginalSurface:
+        """Return every ticker's surface, with its last quoted smile at its later expiries.
 
         `log_slopes` has a row for each of the market's slices: its fitted smile, as a `Marginal`
-        stores it. Every call does the whole market's regressions, whatever the `rows`.
+        stores it.
         """
-        quoted = MarginalSurface(self.years, Marginal(log_slopes[self.slices]))
-        whole = on_host(extended(quoted, self.counts, self.peers))
-        return jax.device_put(jax.tree.map(lambda leaf: leaf[rows], whole))
+        return MarginalSurface(self.years, Marginal(log_slopes[self.slices]))
 
-    def index_surface(self, log_slopes: LogSlopes, rows: Any) -> MarginalSurface:
-        """Return `surface` for rows of indices, which borrow nothing and so need no regression."""
-        return MarginalSurface(
-            *jax.device_put((self.years[rows], Marginal(log_slopes[self.slices[rows]])))
-        )
+    def surfaces(self, log_slopes: LogSlopes) -> MarginalSurface:
+        """Return every ticker's surface, with borrowed smiles at its later expiries."""
+        return on_host(BORROWING.forward(self.quoted(log_slopes), self.borrowing))
 
 
 def _rows(slices: Sequence[Slice], tickers: Sequence[str]) -> list[list[int]]:

@@ -11,7 +11,6 @@ from jaxtyping import Array, Float, Int
 from elvjax.basket.legs import FEW_LEGS
 from elvjax.basket.quadrature import Scheme
 from elvjax.calibration.objective import CalendarBand, Problem, Target
-from elvjax.calibration.slice_grid import SliceGrid
 from elvjax.calibration.strikes import (
     TargetStrikes,
     prior_pulls,
@@ -27,6 +26,7 @@ from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model
 from elvjax.model.planning import FIT_BATCHES, planned_for_fit
 from elvjax.numerics.black import implied_deviation, vol_misfit
+from elvjax.programs.padding import pad_with_last
 from elvjax.programs.program import program
 from elvjax.programs.tracing import array_library, is_traced, on_host
 
@@ -79,16 +79,19 @@ class IndexPlan(NamedTuple):
     pattern: FactorPattern | None
     expiries: IndexExpiries
 
-    def inputs(self, slots: SliceGrid, tables: Any, vols: Any) -> tuple[IndexSmiles, IndexExpiries]:
-        """Return this index's smiles, and its data by expiry with the quoted vols filled in.
+    def inputs(
+        self, surfaces: MarginalSurface, vols: Float[Any, "expiry strike"]
+    ) -> tuple[IndexSmiles, IndexExpiries]:
+        """Return this index's smiles, and its data by expiry with its quoted `vols` filled in.
 
-        `tables` are all slices' fitted log slopes, `slots` arranges those slices by ticker, and
-        `vols` are all quoted vols end to end. `tables` and `vols` may be traced.
+        `surfaces` are those of all the model's tickers. Both may be traced.
         """
-        members = slots.surface(tables, self.leg_rows)
-        own = slots.index_surface(tables, self.own_row)
-        smiles = IndexSmiles(members, own, self.pattern)
-        return smiles, self.expiries._replace(vols=vols[self.expiries.strikes.places])
+        members, own = surfaces.of_names(self.leg_rows), surfaces.of_names(self.own_row)
+        return IndexSmiles(members, own, self.pattern), self.expiries._replace(vols=vols)
+
+    def quoted(self, vols: Float[Any, " quote"]) -> Float[Any, "expiry strike"]:
+        """Return the index's own vols by expiry and strike, from all quoted vols end to end."""
+        return vols[self.expiries.strikes.places]
 
 
 def index_expiries(slices: Sequence[Slice], indices: Sequence[str]) -> Float[np.ndarray, " expiry"]:
@@ -106,10 +109,12 @@ def plan_indices(problem: Problem, model: Model, slices: Sequence[Slice]) -> lis
     chosen = (surface_strikes if problem.smoothed else raw_strikes)(slices, model.indices, years)
     padded, pulls = np.pad(years, 1, mode="edge"), prior_pulls(slices, model, years)
     neighbours, plans = np.stack([padded[:-2], padded[2:]], axis=1), []
+    size = len(model.kernels.years)
     for at, (index, strikes) in enumerate(zip(model.indices, chosen, strict=True)):
         basket = model.selection(index).unplanned(0.0)
         batches = np.full(len(years), FIT_BATCHES * (basket.leg_count == FEW_LEGS), np.int32)
-        amounts, scales = on_host(_amounts(basket, years)), model.kernels.factor_scales
+        amounts = on_host(_index_amounts(basket, pad_with_last(years, size)))[: len(years)]
+        scales = jax.tree.map(lambda rows: on_host(rows)[: len(years)], model.kernels.factor_scales)
         expiries = IndexExpiries(years, neighbours, amounts, scales, batches, pulls, strikes, None)
         rows = model.leg_rows(index), np.array([len(model.members) + at])
         plans.append(IndexPlan(*rows, basket.kernels.pattern, expiries))
@@ -133,7 +138,7 @@ def scheme_of(expiries: IndexExpiries) -> Scheme:
 
 
 @program
-def _amounts(basket: BasketModel, years: Float[Any, " expiry"]) -> Float[Array, "expiry leg"]:
+def _index_amounts(basket: BasketModel, years: Float[Any, " expiry"]) -> Float[Array, "expiry leg"]:
     """Return each leg's share of the basket's forward at each time, in rows that sum to 1."""
     amounts = jax.vmap(basket.amounts)(years)
     return amounts / amounts.sum(axis=1, keepdims=True)

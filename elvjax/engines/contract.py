@@ -98,7 +98,7 @@ def resolve(model: Model, product: Product, options: Options) -> tuple[BasketMod
 
     The contract holds the terms as arrays and the engine that `options.method` selects. Raises
     InputError for invalid terms, a trade beyond the stated range, or a method that cannot price it.
-    Warns if the model or the engine suits the trade poorly.
+    Warns if the model suits the trade poorly.
     """
     require_model(model)
     if not isinstance(product, Product):
@@ -108,9 +108,9 @@ def resolve(model: Model, product: Product, options: Options) -> tuple[BasketMod
     basket = selection.unplanned(years)
     underlying, today = product._underlying(_today(model, product.basket, basket, years))
     payoff = product._payoff(today)
-    stage = "either" if is_traced(years) else "live" if years > 0 else "settled"
-    stage = "settled" if payoff.is_known() else stage
-    is_settled = stage == "settled"
+    status = "either" if is_traced(years) else "live" if years > 0 else "settled"
+    status = "settled" if payoff.is_known() else status
+    is_settled = status == "settled"
     in_range = 1.0 if is_settled else within_range(model, product.basket, years)
     is_fitted = basket.leg_count == 1 or (underlying.kind == "basket" and bool(model.indices))
 
@@ -139,8 +139,10 @@ def resolve(model: Model, product: Product, options: Options) -> tuple[BasketMod
         stochastic_vol=options.stochastic_vol if engine.uses_local_vol else None,
         vol_factor=terms.array(options.vol_factor) if has_factor else None,
         setup=setup,
+        horizon=terms.array(years),
+        tables=None,
         engine=type(engine),
-        stage=stage,
+        status=status,
         resolution=float(options.resolution),
     )
     if not is_settled:
@@ -148,8 +150,6 @@ def resolve(model: Model, product: Product, options: Options) -> tuple[BasketMod
         sampler = options.sampler(engine, basket, payoff, contract.setup)
         contract = contract if sampler is None else dataclasses.replace(contract, sampler=sampler)
     tell_of_model_limits(model, product.basket, years)
-    if contract.stage == "live":
-        engine.check(basket, contract)
     return basket, contract
 
 

@@ -1,12 +1,13 @@
 """The protocol of an engine, and the contract that it is given to value."""
 
 import abc
+import dataclasses
 from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 from jaxtyping import ArrayLike, Float
 
-from elvjax.localvol.dupire import build_local_vol
+from elvjax.localvol.dupire import LOCAL_VOL, for_local_vol
 from elvjax.localvol.stochastic import StochasticLocalVol
 from elvjax.localvol.table import LocalVol
 from elvjax.model.basket_model import BasketModel
@@ -15,6 +16,7 @@ from elvjax.numerics.sampling import Estimate, Sampler
 from elvjax.products import terms
 from elvjax.products.payoff import Payoff
 from elvjax.products.underlying import Underlying
+from elvjax.programs.stage import Chain, Link
 
 # The standard error, as a share of the vol, beyond which a smile is no basis for a price.
 ROUGHEST = 3e-3
@@ -31,6 +33,8 @@ class Engine(abc.ABC):
     default_paths: ClassVar[int | None] = None
     uses_local_vol: ClassVar[bool] = False
     has_vol_factor: ClassVar[bool] = False
+    # Whether a sampled value is the mean of what each batch of its replicates would give.
+    is_plain_mean: ClassVar[bool] = True
 
     @abc.abstractmethod
     def refusal(self, basket: BasketModel, payoff: Payoff, underlying: Underlying) -> str | None:
@@ -43,7 +47,8 @@ class Engine(abc.ABC):
     def value(self, basket: BasketModel, contract: "Contract") -> Estimate:
         """Return the present value of one unit of notional, and its standard error.
 
-        The error is 0 for an engine that does not sample.
+        The error is 0 for an engine that does not sample. One that has a `chain` reads the
+        contract's `tables`, and its `basket` has only holdings and forwards.
         """
 
     def dimensions(
@@ -97,31 +102,26 @@ class Engine(abc.ABC):
         """Return the contract with any settings that depend on its options, before it has paths."""
         return contract
 
-    def check(self, basket: BasketModel, contract: "Contract") -> None:
-        """Warn if the engine may be inaccurate on this contract. The default is silent."""
-        return None
+    def chain(self, basket: BasketModel, contract: "Contract", rough: bool = False) -> Chain | None:
+        """Return the stages that make the engine's tables, or None if it has none.
 
-    def fit(self, basket: BasketModel, contract: "Contract") -> Any:
-        """Return the costly part of a valuation that a trade's price and Greeks can share.
-
-        It is a pytree that is held fixed when spots or rates move, such as path dynamics fitted to
-        an index, or None by default. An engine that returns one also overrides `value_with`.
+        They start from a copy of the basket that has its marginals and kernels. A `rough` chain
+        gives a result of the same shapes more cheaply, and carries back standard errors.
         """
         return None
 
-    def value_with(self, basket: BasketModel, contract: "Contract", fitted: Any) -> Estimate:
-        """Return one unit's present value and standard error, reusing `fitted` from `fit`.
+    def with_tables(
+        self, basket: BasketModel, contract: "Contract", chain: Chain, name: str
+    ) -> "Contract":
+        """Return the contract with the chain's last result as its `tables`.
 
-        By default `fitted` is ignored and `value` is called.
+        An engine may refuse poor tables here, or warn of them. `name` stands for the basket.
         """
-        return self.value(basket, contract)
+        return dataclasses.replace(contract, tables=chain.results[-1])
 
-    def warn(self, fitted: Any, name: str) -> None:
-        """Warn if `fitted`, the result of `fit`, is poor. By default, do nothing.
-
-        `name` is how the message refers to the basket.
-        """
-        return None
+    def holds_tables(self, basket: BasketModel) -> bool:
+        """Return whether the tables stay as they are when the spots or the rate move."""
+        return True
 
 
 class LocalVolEngine(Engine):
@@ -130,14 +130,29 @@ class LocalVolEngine(Engine):
     uses_local_vol: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def value_on(self, surface: LocalVol, contract: "Contract") -> Estimate:
+    def value_on(self, local_vol: LocalVol, contract: "Contract") -> Estimate:
         """Return one unit's present value and standard error on the basket's local vol.
 
-        `surface` must reach the contract's expiry or beyond.
+        `local_vol` must reach the contract's expiry or beyond.
         """
 
+    def chain(self, basket: BasketModel, contract: "Contract", rough: bool = False) -> Chain:
+        return Chain(for_local_vol(basket, rough), Link(LOCAL_VOL, (contract.horizon,)))
+
+    def with_tables(
+        self, basket: BasketModel, contract: "Contract", chain: Chain, name: str
+    ) -> "Contract":
+        chain.results[-1].warn_of_repairs(name, contract.payoff.years)
+        return super().with_tables(basket, contract, chain, name)
+
+    def holds_tables(self, basket: BasketModel) -> bool:
+        """Return true for one stock, since the spots reach a local vol only as weights."""
+        return basket.leg_count == 1
+
     def value(self, basket: BasketModel, contract: "Contract") -> Estimate:
-        return self.value_on(build_local_vol(basket, contract.payoff.years), contract)
+        return self.value_on(
+            contract.tables.with_forwards(basket.shares, basket.forwards), contract
+        )
 
     def refusal(self, basket: BasketModel, payoff: Payoff, underlying: Underlying) -> str | None:
         if underlying.kind != "basket":
@@ -157,11 +172,12 @@ class Contract(eqx.Module):
     """A trade as an engine sees it: a payoff of arrays, its underlying, and how to price it.
 
     Levels such as "110%" have become numbers, so they stay fixed when a Greek moves the spots.
-    `stage` is "live" as a rule, "settled" if today's spots already decide the payment, and "either"
-    if a traced expiry hides which. `setup` comes from the engine's `prepare`. `tolerance` is how
-    far below 0 the engine's own error may leave the value of one worthless unit. `bounds` are
-    the least and the most that a unit can be worth in any model. `vol_factor` is None for an engine
-    that has none.
+    `status` is "live" as a rule, "settled" if today's spots already decide the payment, and
+    "either" if a traced expiry hides which. `setup` comes from the engine's `prepare`. `tolerance`
+    is how far below 0 the engine's own error may leave the value of one worthless unit. `bounds`
+    are the least and the most that a unit can be worth in any model. `vol_factor` is None for an
+    engine that has none. `tables` are those of the engine's `chain`, and reach to the `horizon`,
+    which a book puts beyond the expiry so that its trades can share them.
     """
 
     payoff: Payoff
@@ -173,8 +189,10 @@ class Contract(eqx.Module):
     stochastic_vol: StochasticLocalVol | None
     vol_factor: Float[ArrayLike, ""] | None
     setup: Any
+    horizon: Float[ArrayLike, ""]
+    tables: Any
     engine: type[Engine] = eqx.field(static=True)
-    stage: Literal["live", "settled", "either"] = eqx.field(static=True)
+    status: Literal["live", "settled", "either"] = eqx.field(static=True)
     resolution: float = eqx.field(static=True)
 
     @property
@@ -182,6 +200,6 @@ class Contract(eqx.Module):
         return self.engine.name
 
     @property
-    def needs_surface(self) -> bool:
+    def needs_local_vol(self) -> bool:
         """Whether the basket's local vol can be built first, and the contract then valued on it."""
-        return self.engine.uses_local_vol and self.stage == "live"
+        return self.engine.uses_local_vol and self.status == "live"

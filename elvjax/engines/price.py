@@ -8,24 +8,17 @@ import jax
 import numpy as np
 
 from elvjax.engines.contract import Contract
-from elvjax.engines.valuation import NOISE, on_surface, present_value
+from elvjax.engines.valuation import NOISE, present_value
 from elvjax.errors import InputError, listing
-from elvjax.localvol.dupire import build_local_vol
-from elvjax.localvol.table import Forwards, LocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Shares
 from elvjax.numerics.sampling import Estimate
 from elvjax.printing import Column, Tabular
 from elvjax.products import terms
-from elvjax.programs.program import program
-from elvjax.programs.tracing import array_library, concrete_check, is_traced
+from elvjax.programs.tracing import array_library, is_traced
 
 # The share of a price by which a grid may miss a bound that the price lies on.
 _ROUNDING = 2e-4
-
-_present_value = program(present_value)
-_on_surface = program(on_surface)
-_build_surface = program(build_local_vol)
 
 
 @jax.tree_util.register_dataclass
@@ -53,42 +46,18 @@ class Price(Tabular):
         ]
 
 
-def checked_surface(basket: BasketModel, shares: Shares, years: Any) -> LocalVol:
-    """Build and return the basket's local vol surface out to `years`.
-
-    Warns if arbitrage had to be repaired in it. `shares` only names the basket in the warning.
-    """
-    surface = _build_surface(basket, terms.array(years))
-    surface.warn_of_repairs(basket_name(shares), years)
-    return surface
-
-
 def basket_name(shares: Shares) -> str:
     """Return "the basket of ..." with a shortened list of its tickers, for use in messages."""
     return f"the basket of {listing(shares, 4)}"
 
 
-def priced(
-    basket: BasketModel, contract: Contract, shares: Shares, surface: LocalVol | None = None
-) -> Price:
+def priced(basket: BasketModel, contract: Contract, shares: Shares) -> Price:
     """Return the contract's present value, standard error and pricing method, as a `Price`.
 
     The engine's tables are built first, with a warning if they fit the basket of `shares` poorly.
-    A contract that `needs_surface` may be given the basket's local vol, if that is built already.
     A value that is not finite, or is outside its model-free bounds, raises InputError.
     """
-    if not contract.needs_surface:
-        engine = contract.engine()
-        fitted = engine.fit(basket, contract) if contract.stage == "live" else None
-        if fitted is not None:
-            concrete_check(engine.warn)(fitted, basket_name(shares))
-        return as_price(_present_value(basket, contract, fitted), contract)
-    if surface is None:
-        surface = checked_surface(basket, shares, contract.payoff.years)
-    elif np.size(surface.ex_dates):
-        # A shared surface may list later ex-dates, which would change the count of time steps.
-        surface = dataclasses.replace(surface, forwards=Forwards(basket.shares, basket.forwards))
-    return as_price(_on_surface(surface, contract), contract)
+    return as_price(present_value(basket, contract, basket_name(shares)), contract)
 
 
 def as_price(result: Estimate, contract: Contract) -> Price:

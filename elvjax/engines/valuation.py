@@ -1,49 +1,79 @@
-"""A contract's value as a pure function of arrays, whichever engine it has."""
+"""A contract's value as a pure function of arrays, whichever engine it has.
 
-from typing import Any
+The engine's chain of stages makes its tables, and then one last stage, `CASH_FLOWS`, values the
+contract on them. That is the only stage that is compiled for each kind of product.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, Float
 
-from elvjax.engines.engine import Contract, LocalVolEngine
+from elvjax.engines.engine import Contract
 from elvjax.engines.paths.constant import ConstantPath
 from elvjax.engines.paths.runner import path_values, run_forward
 from elvjax.engines.quadrature import terminal_law
-from elvjax.localvol.table import LocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.numerics.sampling import Estimate
+from elvjax.programs.stage import Chain, Stage
 
 # A sampled value this many standard errors beyond a bound is still taken as noise.
 NOISE = 6.0
 
 
-def present_value(basket: BasketModel, contract: Contract, fitted: Any = None) -> Estimate:
+class Valuation(NamedTuple):
+    """What `CASH_FLOWS` takes: a contract with its tables, and for theta the years `elapsed`."""
+
+    basket: BasketModel
+    contract: Contract
+    elapsed: Float[ArrayLike, ""] | None = None
+
+
+def present_value(basket: BasketModel, contract: Contract, name: str = "the basket") -> Estimate:
     """Return the contract's value today and its standard error, both including the notional.
 
-    The error is 0 if nothing was sampled. `fitted` saves repeating work: it is the result of the
-    engine's `fit`, or for a `LocalVolEngine` the basket's local vol to the expiry or beyond.
+    The error is 0 if nothing was sampled. `name` is how a warning refers to the basket.
     """
-    if contract.stage == "live":
-        return _live(basket, contract, fitted)
+    return CASH_FLOWS.forward(tabulated(basket, contract, chain_of(basket, contract), name), ())
+
+
+def chain_of(basket: BasketModel, contract: Contract, rough: bool = False) -> Chain | None:
+    """Return the engine's chain of stages, or None if it has none or nothing is left to model."""
+    if contract.status == "settled":
+        return None
+    return contract.engine().chain(basket, _unexpired(contract), rough)
+
+
+def tabulated(basket: BasketModel, contract: Contract, chain: Chain | None, name: str) -> Valuation:
+    """Run the contract's chain forward, let its engine check the tables, and add them to it."""
+    if chain is None:
+        return Valuation(basket, contract)
+    ready = contract.engine().with_tables(basket, _unexpired(contract), chain, name)
+    if contract.status == "live":
+        return Valuation(basket.without_distribution(), ready)
+    return Valuation(basket, dataclasses.replace(ready, payoff=contract.payoff))
+
+
+def _cash_flows(valuation: Valuation) -> Estimate:
+    basket, contract, elapsed = valuation
+    if elapsed is not None:
+        # What falls today stays today.
+        dates = jnp.asarray(contract.payoff.dates)
+        contract = _with_dates(contract, jnp.where(dates > 0, dates - elapsed, 0))
+        basket = basket.aged(elapsed)
+    if contract.status == "settled":
+        return with_notional(Estimate(_settled(basket, contract), 0.0), contract)
+    live = with_notional(contract.engine().value(basket, _unexpired(contract)), contract)
+    if contract.status == "live":
+        return live
     settled = with_notional(Estimate(_settled(basket, contract), 0.0), contract)
-    if contract.stage == "settled":
-        return settled
-    dates = contract.payoff.dates
-    live = contract.payoff.years > 0
-    safe = eqx.tree_at(lambda c: c.payoff.dates, contract, jnp.where(live, dates, 1.0))
-    running = _live(basket, safe, fitted)
-    return Estimate(jnp.where(live, running.value, settled.value), live * running.std_error)
+    is_live = contract.payoff.years > 0
+    return Estimate(jnp.where(is_live, live.value, settled.value), is_live * live.std_error)
 
 
-def on_surface(surface: LocalVol, contract: Contract) -> Estimate:
-    """Return a contract's value and standard error on a local vol, including the notional.
-
-    The contract must be live, its engine a `LocalVolEngine`, and `surface` must reach its expiry.
-    """
-    engine = contract.engine()
-    assert isinstance(engine, LocalVolEngine)
-    return with_notional(engine.value_on(surface, contract), contract)
+CASH_FLOWS = Stage("the cash flows", _cash_flows)
 
 
 def with_notional(unit: Estimate, contract: Contract) -> Estimate:
@@ -58,18 +88,17 @@ def with_notional(unit: Estimate, contract: Contract) -> Estimate:
     return Estimate(contract.notional * value, jnp.abs(contract.notional) * error)
 
 
-def _live(basket: BasketModel, contract: Contract, fitted: Any) -> Estimate:
-    """Return the value and standard error of an unexpired contract, including the notional.
+def _unexpired(contract: Contract) -> Contract:
+    """Return the contract, with dates that an engine can step to if a traced expiry is today."""
+    if contract.status == "live":
+        return contract
+    is_live = contract.payoff.years > 0
+    safe = _with_dates(contract, jnp.where(is_live, contract.payoff.dates, 1.0))
+    return dataclasses.replace(safe, horizon=jnp.where(is_live, contract.horizon, 1.0))
 
-    `fitted` is the result of the engine's `fit`, or the local vol for an engine that uses one. If
-    it is None, the engine computes its own.
-    """
-    engine = contract.engine()
-    if fitted is None:
-        return with_notional(engine.value(basket, contract), contract)
-    if engine.uses_local_vol:
-        return on_surface(fitted, contract)
-    return with_notional(engine.value_with(basket, contract, fitted), contract)
+
+def _with_dates(contract: Contract, dates: Any) -> Contract:
+    return eqx.tree_at(lambda one: one.payoff.dates, contract, dates)
 
 
 def _settled(basket: BasketModel, contract: Contract) -> Array:

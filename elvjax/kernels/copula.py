@@ -14,6 +14,8 @@ from elvjax.kernels.gaussian import MatrixGaussian
 from elvjax.kernels.kernel import Kernel
 from elvjax.kernels.pattern import FactorPattern, own_variances
 from elvjax.numerics import grid
+from elvjax.programs.padding import padded_size
+from elvjax.programs.tracing import on_host
 
 Interpolation = Literal["copula", "parameters"]
 
@@ -126,13 +128,23 @@ class KernelTerm(eqx.Module):
         """The kernel of one expiry, by its position."""
         return jax.tree.map(lambda leaf: leaf[expiry], self.kernels)
 
+    def resized(self, expiries: int) -> "KernelTerm":
+        """The first so many expiries, with the last repeated if need be. Repeats are never read."""
+        rows = np.minimum(np.arange(expiries), len(self.years) - 1)
+        by_expiry = on_host(dataclasses.replace(self, pattern=None))
+        resized = jax.tree.map(lambda leaf: leaf[rows], by_expiry)
+        return dataclasses.replace(jax.device_put(resized), pattern=self.pattern)
+
+    def padded(self) -> "KernelTerm":
+        """The term in one of a few sizes, so that an expiry more or less compiles nothing."""
+        return self.resized(padded_expiries(len(self.years)))
+
     def at(self, years: Float[ArrayLike, ""]) -> Copula:
         """The copula at any date."""
-        last = len(self.years) - 1
-        if last == 0:
+        if len(self.years) == 1:
             return self._copula(*self._of_expiry(0))
-        passed = jnp.sum(self.years < years)
-        pair = jnp.stack([jnp.maximum(passed - 1, 0), jnp.minimum(passed, last)])
+        passed, last = (jnp.sum(self.years < time) for time in (years, self.years[-1]))
+        pair = jnp.clip(jnp.stack([passed - 1, passed]), 0, last)
         start, end = jnp.asarray(self.years)[pair]
         inside = end > start
         elapsed = jnp.where(inside, (years - start) / jnp.where(inside, end - start, 1.0), 1.0)
@@ -176,6 +188,11 @@ class KernelTerm(eqx.Module):
         if self.pattern is None:
             return 1
         return self.pattern.factors + (self.correlation_shocks is not None)
+
+
+def padded_expiries(count: int) -> int:
+    """The rows that hold so many expiries. A lone kernel, which serves all dates, stays alone."""
+    return 1 if count == 1 else padded_size(count)
 
 
 @jax.custom_jvp

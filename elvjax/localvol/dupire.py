@@ -17,11 +17,15 @@ The basket's options are priced only at each knot and once between. Along a colu
 variance is nearly linear in time, and exactly so for a flat smile, so few dates are needed.
 """
 
+import dataclasses
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from elvjax.basket.accuracy import Plan
 from elvjax.basket.legs import SOME_LEGS
 from elvjax.localvol import smoothing
 from elvjax.localvol.bachelier import normal_deviation
@@ -33,6 +37,8 @@ from elvjax.model.basket_model import BasketModel
 from elvjax.numerics.black import implied_deviation
 from elvjax.numerics.grid import spline_through
 from elvjax.numerics.normal import normal_pdf
+from elvjax.programs.stage import Stage
+from elvjax.programs.tracing import array_library, on_host
 
 Table = Float[Array, "knot row column"]
 
@@ -64,9 +70,10 @@ def build_local_vol(basket: BasketModel, horizon: Float[ArrayLike, ""]) -> Local
 
     An arbitrage in the smiles would make the formula's numerator or denominator negative, so each
     is floored, and the result's `repairs` count those points. The horizon only decides which
-    periods are priced; it does not change their values.
+    periods are priced; it does not change their values. The result lists no ex-dates for an engine
+    to stop at: `LocalVol.with_forwards` adds them.
     """
-    basket = basket.with_batches(_MOST_BATCHES if basket.leg_count <= SOME_LEGS else 2)
+    basket = for_local_vol(basket)
     fixed = jax.lax.stop_gradient(basket)
     ends = choose_knots(fixed)
     rough = rough_variances(fixed, ends)
@@ -111,6 +118,25 @@ def build_local_vol(basket: BasketModel, horizon: Float[ArrayLike, ""]) -> Local
         horizon=jnp.where(needed[-1], jnp.inf, jnp.max(ends * needed)),
         lamperti=lamperti,
     )
+
+
+def for_local_vol(basket: BasketModel, rough: bool = False) -> BasketModel:
+    """Return the basket with only what its local vol depends on, so that trades can share that.
+
+    The exact pricer's rule is cut short, and if `rough` to one batch.
+    """
+    most = 1 if rough else _MOST_BATCHES if basket.leg_count <= SOME_LEGS else 2
+    batches = on_host(basket.plan.batches)
+    plan = Plan.of(0)._replace(batches=array_library(batches).minimum(batches, np.int32(most)))
+    return dataclasses.replace(basket, plan=plan, ex_dates=np.zeros(0), holds_factor=True)
+
+
+def log_variances(local_vol: LocalVol) -> Any:
+    """Return the one part of a local vol's table that has derivatives."""
+    return local_vol.log_variances
+
+
+LOCAL_VOL = Stage("the local vol", build_local_vol, log_variances)
 
 
 def _states(scales: Float[Array, "*n"]) -> Float[Array, "*n column"]:

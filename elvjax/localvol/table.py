@@ -1,5 +1,6 @@
 """A basket's local volatility, as the table that the grid and the paths read."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,7 +17,7 @@ from elvjax.market.curve import RateCurve
 from elvjax.market.forward_curve import ForwardCurve
 from elvjax.numerics.grid import cell_of, cubic_weights
 from elvjax.programs.precision import jit64
-from elvjax.programs.tracing import concrete_check, float_array, known_value
+from elvjax.programs.tracing import array_library, concrete_check, float_array, known_value
 
 # The table's rows between two knots are even in the square root of time.
 ROWS = np.linspace(0.0, 1.0, 9)
@@ -35,7 +36,7 @@ Years = Float[ArrayLike, ""]
 class Forwards(eqx.Module):
     """The forward value of each of a basket's holdings: its shares times its forward price."""
 
-    shares: Float[Array, " holding"]
+    shares: Float[Any, " holding"]
     prices: ForwardCurve
 
     @property
@@ -97,6 +98,16 @@ class LocalVol(eqx.Module):
     def ex_dates(self) -> Float[ArrayLike, " ex_date"]:
         """Return the rising times of the basket's cash dividends, padded with far-off times."""
         return self.forwards.prices.ex_dates
+
+    def with_forwards(self, shares: Float[Any, " holding"], prices: ForwardCurve) -> "LocalVol":
+        """Return the same local vol of the state y, about the forwards of other holdings."""
+        return dataclasses.replace(self, forwards=Forwards(shares, prices))
+
+    def repaired_before(self, years: Years) -> Float[Any, "..."]:
+        """Return the largest `repaired_share` of the periods that begin before `years`."""
+        xp = array_library(self, years)
+        starts = xp.concatenate([0 * self.knots[..., :1], self.knots[..., :-1]], axis=-1)
+        return xp.max(self.repaired_share * (starts < years), axis=-1)
 
     def forward(self, years: Years, before: bool = False) -> Float[Array, ""]:
         """Return the basket's forward at `years`: after any dividend then, unless `before`."""

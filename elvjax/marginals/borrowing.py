@@ -25,7 +25,7 @@ from elvjax.marginals.surface import MarginalSurface
 from elvjax.market.market import Slice
 from elvjax.numerics.grid import normal_weights
 from elvjax.programs.padding import pad_with_last, padded_size
-from elvjax.programs.program import program
+from elvjax.programs.stage import Stage
 
 FEWEST_PEERS = 5
 # At most this many of the peers' expiries are borrowed, and no two lie within this ratio.
@@ -130,7 +130,11 @@ def _extended(
     return MarginalSurface(years, Marginal(log_slopes))
 
 
-extended = program(_extended)
+def surface_slopes(surface: MarginalSurface) -> Any:
+    return surface.marginals.log_slopes
+
+
+BORROWING = Stage("the borrowed smiles", _extended, surface_slopes)
 
 
 def _borrowed(

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -21,6 +22,10 @@ class MarginalSurface(eqx.Module):
 
     years: Float[Any, "name expiry"]
     marginals: Marginal
+
+    def of_names(self, rows: Any) -> "MarginalSurface":
+        """The surfaces of the names that `rows` selects."""
+        return jax.device_put(jax.tree.map(lambda leaf: leaf[rows], self))
 
     def at(self, years: Float[ArrayLike, ""]) -> Marginal:
         """Every name's marginal at a positive time."""

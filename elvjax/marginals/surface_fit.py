@@ -66,6 +66,14 @@ def surface_rows(slices: Sequence[Slice]) -> list[list[int]]:
     return surfaces
 
 
+def surface_slots(
+    surfaces: list[list[int]], expiries: int
+) -> tuple[Int[np.ndarray, "ticker expiry"], Int[np.ndarray, " slice"]]:
+    """The `surface_rows` padded to a rectangle, and each slice's own place in that, flattened."""
+    rows = np.stack([pad_with_last(np.array(rows), expiries) for rows in surfaces])
+    return rows, np.unique(rows.ravel(), return_index=True)[1]
+
+
 def fit_surfaces(
     slices: Sequence[Slice],
     indices: Collection[str],
@@ -225,9 +233,7 @@ def plan_surface_refit(
         for own, rows in zip(parts, surfaces, strict=True)
     ]
     data = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
-    rows = np.stack([pad_with_last(np.array(rows), expiries) for rows in surfaces])
-    # A slice's first slot is its own, and any later one is padding.
-    slots = np.unique(rows.ravel(), return_index=True)[1]
+    rows, slots = surface_slots(surfaces, expiries)
     rough = relaxed(data)
     return data, (rough.stiffness, rough.outlier), quote_places(slices, slots, width), rows, slots
 

@@ -333,7 +333,16 @@ class SurfaceCurvature(Curvature):
     def optimum_change(
         self, residuals: Residuals, point: Parameters, data: SurfaceData, moves: dict[int, Array]
     ) -> Parameters:
-        """The optimum's change -H^-1 dg when the quoted vols move, which is all that may.
+        """The optimum's change -H^-1 dg when the quoted vols move, which is all that may."""
+        ((place, move),) = moves.items()
+        assert jax.tree.leaves(data)[place] is data.quotes.vols
+        hessian, mixed = self.newton_system(point, data)
+        return -hessian.solve(0.0, jnp.einsum("epq,eq->ep", mixed, move))
+
+    def newton_system(
+        self, point: Parameters, data: SurfaceData
+    ) -> tuple[BlockTridiagonal, Float[Array, "expiry parameter quote"]]:
+        """The loss's Hessian H, and the derivative of its gradient g in each expiry's vols.
 
         The links enter each expiry's own loss through the forces on its features. Differentiating
         that loss's gradients in the parameters and in the vols along each parameter then gives
@@ -342,8 +351,6 @@ class SurfaceCurvature(Curvature):
         Away from an optimum, such as at smiles saved under another objective, H can be nearly
         singular. There both are taken from Gauss-Newton's J'J, which cannot be.
         """
-        ((place, move),) = moves.items()
-        assert jax.tree.leaves(data)[place] is data.quotes.vols
         features = jax.vmap(_features)(point, marginal(point).coefficients())
         changes = jnp.diff(features, axis=0)
         link_forces = jax.grad(lambda changes, exact: _loss(_link_residuals(changes, data), exact))
@@ -361,8 +368,7 @@ class SurfaceCurvature(Curvature):
 
         _, bends = jax.jvp(lambda at: link_forces(at, exact), (changes,), (jnp.ones_like(changes),))
         blocks, mixed, slopes = over_expiries(curved, data, point, exact * forces)
-        change = jnp.einsum("epq,eq->ep", mixed, move)
-        return -_assembled(blocks, slopes, bends, data).solve(0.0, change)
+        return _assembled(blocks, slopes, bends, data), mixed
 
     def solve(
         self, matrix: BlockTridiagonal, ridge: Float[ArrayLike, ""], right: Parameters

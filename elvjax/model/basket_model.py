@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from elvjax.basket import quadrature
@@ -15,12 +16,19 @@ from elvjax.basket.extremes import extreme_value
 from elvjax.basket.legs import Legs
 from elvjax.basket.monte_carlo import Draw, member_dimensions, member_sampler
 from elvjax.kernels.copula import KernelTerm
-from elvjax.kernels.gaussian import MatrixGaussian
+from elvjax.kernels.gaussian import Gaussian, MatrixGaussian
 from elvjax.marginals.marginal import Marginal
 from elvjax.marginals.surface import MarginalSurface
 from elvjax.market.curve import RateCurve
 from elvjax.market.forward_curve import ForwardCurve
 from elvjax.numerics.black import intrinsic_value
+
+_NO_DISTRIBUTION: dict[str, Any] = {
+    "surface": MarginalSurface(np.zeros((0, 0)), Marginal(np.zeros((0, 0, 0)))),
+    "kernels": KernelTerm(np.zeros(0), Gaussian(np.zeros(0))),
+    "plan": Plan.of(0),
+    "scheme": "cumulants",
+}
 
 
 class BasketModel(eqx.Module):
@@ -70,12 +78,9 @@ class BasketModel(eqx.Module):
         fields = dataclasses.fields(ForwardCurve)
         return ForwardCurve(*(getattr(self, field.name) for field in fields))
 
-    def with_batches(self, most: int) -> "BasketModel":
-        """The basket with preintegration held to so many batches, for work at many dates."""
-        batches = jnp.minimum(self.plan.batches, most)
-        return dataclasses.replace(
-            self, plan=self.plan._replace(batches=batches), holds_factor=True
-        )
+    def without_distribution(self) -> "BasketModel":
+        """The holdings and forwards alone, so that one program serves any marginals and kernels."""
+        return dataclasses.replace(self, **_NO_DISTRIBUTION)
 
     def aged(self, elapsed: Float[ArrayLike, ""]) -> "BasketModel":
         """The basket when some years have passed, at the same spots: its ex-dates come nearer."""

@@ -3,7 +3,7 @@
 import datetime
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -27,25 +27,31 @@ from elvjax.programs.tracing import float_array, is_traced, known_value
 Shares = Mapping[str, Any] | str
 
 
-class _WithLastSelection:
-    """A slot in which a model keeps the rows of the last basket that was priced on it.
+class _WithMemory:
+    """A slot in which a model keeps what was worked out from it, such as its last basket's rows.
 
-    Selecting those rows costs as much as a price does. A slot is no part of the pytree, and is left
-    out of copies and pickles.
+    A slot is no part of the pytree, and is left out of copies and pickles.
     """
 
-    __slots__ = ("_last_selection",)
+    __slots__ = ("_memory",)
+
+    @property
+    def memory(self) -> dict[str, Any]:
+        if not hasattr(self, "_memory"):
+            object.__setattr__(self, "_memory", {})
+        return self._memory  # pyright: ignore[reportAttributeAccessIssue]
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self)
 
 
-class Model(_WithLastSelection, eqx.Module):
+class Model(_WithMemory, eqx.Module):
     """Marginals for every member, a kernel for every expiry, and what they were fitted to.
 
     A pytree whose leaves are all floats, so `jax.grad` of a price is a Model of sensitivities.
     Arrays by ticker follow `tickers`: the members, then the indices. `index_weights` are shares of
-    value. The correlation pattern is `kernels.pattern`.
+    value. The correlation pattern is `kernels.pattern`. A calibration pads the kernels, as it does
+    the marginals, by repeating the last expiry.
 
     `forwards` puts the forwards' fields together. `yields` are the continuous yields that, with
     the cash `dividends` on each ticker's `ex_years`, give the forwards at `expiries`. After the
@@ -102,6 +108,19 @@ class Model(_WithLastSelection, eqx.Module):
         kernel = type(self.kernels.kernels).__name__
         return f"Model({len(self.members)} members, indices {list(self.indices)}, {kernel} kernel)"
 
+    @property
+    def kernel_expiries(self) -> int:
+        """How many of the kernels' rows are not padding."""
+        if self.source is None:
+            return len(self.kernels.years)
+        return len(self.source.record.kernels_converged)
+
+    def kept(self, name: str, work: Callable[[], Any]) -> Any:
+        """Return `work()`, which is done once for the model unless that is traced."""
+        if name not in self.memory and is_traced(self):
+            return work()
+        return self.memory.get(name) or self.memory.setdefault(name, work())
+
     def holdings(self, shares: Shares) -> tuple[str | None, ...]:
         """The ticker of each entry of `basket(shares).spots`; None where nothing is held."""
         layout = _layout(self, shares)
@@ -128,12 +147,12 @@ class Model(_WithLastSelection, eqx.Module):
             # Stand-ins found this layout, so it may be the very one of an earlier, untraced basket.
             counts = [shares[ticker] if ticker else 0.0 for ticker in self.holdings(shares)]
             layout = layout._replace(shares=float_array(counts))
-        selection = getattr(self, "_last_selection", None)
+        selection = self.memory.get("selection")
         if selection is None or selection.layout is not layout:
             arrays = (self.forwards, self.index_weights, self.surface)
             selection = select(arrays, self.kernels, layout, self.ex_dates(shares))
             if not is_traced(selection):
-                object.__setattr__(self, "_last_selection", selection)
+                self.memory["selection"] = selection
         return selection
 
 

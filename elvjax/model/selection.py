@@ -84,7 +84,7 @@ class Selection(NamedTuple):
 
     def at_expiry(self, years: Float[ArrayLike, ""]) -> AtExpiry:
         return self.kept(
-            "holdings", years, lambda at: held_fixed(_at_expiry, self.unplanned(at), at)
+            "holdings", years, lambda at: held_fixed(_holdings_at_expiry, self.unplanned(at), at)
         )
 
     def kept(self, name: Hashable, years: Float[ArrayLike, ""], work: Callable[[Any], Any]) -> Any:
@@ -101,7 +101,7 @@ class Selection(NamedTuple):
 
 
 @program
-def _at_expiry(basket: BasketModel, years: Float[ArrayLike, ""]) -> AtExpiry:
+def _holdings_at_expiry(basket: BasketModel, years: Float[ArrayLike, ""]) -> AtExpiry:
     prices = jnp.stack([basket.spots, basket.forwards.at(years)])
     smiles = basket.surface.at(jnp.maximum(years, 1e-10))
     # A flat smile's median is exp(-width^2 / 2), which also tells of mass that is piled near 0.
@@ -116,12 +116,12 @@ def select(
     """Take a basket's rows from a model's forwards, index weights, surface and kernels."""
     inputs = (arrays, kernels, layout.rows, layout.shares, layout.real)
     with at_once(inputs):
-        *held, surface, narrowed = _pick(*inputs)
+        *held, surface, narrowed = _basket_rows(*inputs)
     return Selection(layout, (*held, arrays[0].curve, surface, narrowed or kernels), ex_dates, {})
 
 
-@jax.jit
-def _pick(
+@program
+def _basket_rows(
     arrays: tuple[ForwardCurve, Array, MarginalSurface],
     kernels: KernelTerm,
     rows: Int[Array, " holding"],

@@ -96,8 +96,8 @@ class Curvature:
         self, residuals: Residuals, point: Parameters, data: Any, moves: dict[int, Array]
     ) -> Parameters:
         """The optimum's change -H^-1 dg, when the leaves of `data` at some places have `moves`."""
-        hessian, change = _newton_system(residuals, point, data, moves)
-        return -jnp.linalg.solve(hessian, change).reshape(point.shape)
+        hessian, mixed, _ = _newton_system(residuals, point, data, moves)
+        return _newton_step(hessian, mixed, moves).reshape(point.shape)
 
 
 class GaussNewton(Curvature):
@@ -126,17 +126,17 @@ class BoundedCurvature(Curvature):
         The share is the most that keeps the Hessian above half of J'J. It is 0 at a point that is
         no optimum, and near a logit's upper bound, where that curvature holds over no real move.
         """
-        hessian, exact = _newton_system(residuals, point, data, moves)
-        jacobian, linear = _gauss_newton_system(residuals, point, data, moves)
-        normal, values = jacobian.T @ jacobian, residuals(*jax.lax.stop_gradient((point, data)))
-        fixed, slopes = jax.lax.stop_gradient((hessian, jacobian))
-        unit = jnp.linalg.inv(jnp.linalg.cholesky(slopes.T @ slopes))
+        system = functools.partial(_newton_system, residuals, point, data, moves)
+        # As a loop, the two systems share one compiled pass.
+        (normal, hessian), mixed, (losses, (_, gradient)) = jax.lax.map(system, jnp.arange(2.0))
+        fixed, gram, gradient, held = jax.lax.stop_gradient((hessian, normal, gradient, point))
+        unit = jnp.linalg.inv(jnp.linalg.cholesky(gram))
         least = jnp.linalg.eigvalsh(unit @ fixed @ unit.T)[0]
-        is_optimum = jnp.sum((unit @ (values @ slopes)) ** 2) <= _NEAR_OPTIMUM * (values @ values)
+        is_optimum = jnp.sum((unit @ gradient) ** 2) <= 2 * _NEAR_OPTIMUM * losses[1]
         share = is_optimum * 0.5 / jnp.maximum(1 - least, 0.5)
-        share *= jnp.clip(_SATURATED_LOGIT - jax.lax.stop_gradient(point).max(), 0.0, 1.0)
-        matrix, change = normal + share * (hessian - normal), linear + share * (exact - linear)
-        return -jnp.linalg.solve(matrix, change).reshape(point.shape)
+        share *= jnp.clip(_SATURATED_LOGIT - held.max(), 0.0, 1.0)
+        mixed = jax.tree.map(lambda both: both[0] + share * (both[1] - both[0]), mixed)
+        return _newton_step(normal + share * (hessian - normal), mixed, moves).reshape(point.shape)
 
 
 def _with_leaves(data: Any, moving: dict[int, Array]) -> Any:
@@ -145,24 +145,32 @@ def _with_leaves(data: Any, moving: dict[int, Array]) -> Any:
 
 
 def _newton_system(
-    residuals: Residuals, point: Parameters, data: Any, moves: dict[int, Array]
-) -> tuple[Array, Array]:
-    """The loss's Hessian H, and its gradient's change dg with the data.
+    residuals: Residuals, point: Parameters, data: Any, moves: dict[int, Array], share: Any = 1.0
+) -> tuple[Array, dict[int, Array], tuple[Array, Array]]:
+    """The loss's Hessian H, its gradient's derivatives in the data, and the loss and gradient.
 
     Mixed partials commute, so differentiating the loss's gradients in the parameters and in the
-    data along each parameter gives both.
+    data along each parameter gives the first two. They have a `share` of the residuals' own
+    curvature: the residuals are measured from the rest of their present values.
     """
     leaves = jax.tree.leaves(data)
 
     def loss(point: Array, moving: dict[int, Array]) -> Array:
-        return _loss(residuals, point, _with_leaves(data, moving))
+        values = residuals(point, _with_leaves(data, moving))
+        return jnp.sum((values - (1 - share) * jax.lax.stop_gradient(values)) ** 2) / 2
 
-    def gradients(flat: Array) -> tuple[Array, dict[int, Array]]:
-        return jax.grad(loss, (0, 1))(flat.reshape(point.shape), {at: leaves[at] for at in moves})
+    def gradients(flat: Array) -> tuple[Any, tuple[Array, Array]]:
+        moving = {at: leaves[at] for at in moves}
+        value, slopes = jax.value_and_grad(loss, (0, 1))(flat.reshape(point.shape), moving)
+        return slopes, (value, slopes[0].ravel())
 
-    hessian, mixed = jax.jacfwd(gradients)(point.ravel())
+    (hessian, mixed), here = jax.jacfwd(gradients, has_aux=True)(point.ravel())
+    return hessian.reshape(point.size, -1), mixed, here
+
+
+def _newton_step(hessian: Array, mixed: dict[int, Array], moves: dict[int, Array]) -> Array:
     change = sum(jnp.tensordot(move, mixed[at], move.ndim) for at, move in moves.items())
-    return hessian.reshape(point.size, -1), jnp.asarray(change)
+    return -jnp.linalg.solve(hessian, jnp.asarray(change))
 
 
 def _gauss_newton_system(

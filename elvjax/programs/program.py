@@ -3,17 +3,18 @@
 import functools
 import gc
 import inspect
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
-from jax.interpreters.ad import JVPTracer
+from jax.interpreters.ad import JVPTracer, Zero
 
 from elvjax.programs.cache import cache_in_use
 from elvjax.programs.memory_maps import is_crowded
 from elvjax.programs.store import compiled
-from elvjax.programs.threads import Once, in_background
+from elvjax.programs.threads import Once, can_thread, in_background
 from elvjax.programs.tracing import is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -34,23 +35,31 @@ class Program:
     ) -> None:
         self.function, self.name, self.place, self.static = function, name, place, tuple(static)
         self.jitted = jax.jit(function, static_argnames=self.static)
-        self._signature = inspect.signature(function)
+        self._signature, self._is_prepared = inspect.signature(function), False
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        traced = is_traced(args, kwargs)
-        if not traced:
-            release_if_crowded()
-        if not _is_storing() or (traced and not _is_forward_mode((args, kwargs))):
+        if is_traced(args, kwargs):
+            if _is_storing() and _is_forward_mode((args, kwargs)):
+                return self._in_forward_mode(*self._split(args, kwargs))
             return self.jitted(*args, **kwargs)
-        fixed, arguments = self._split(args, kwargs)
-        if traced:
-            return self._in_forward_mode(fixed, arguments)
-        return self._compiled(fixed, arguments)()(arguments)
+        release_if_crowded()
+        if _is_storing():
+            fixed, arguments = self._split(args, kwargs)
+            return self._stored(fixed, arguments)()(arguments)
+        if self._is_prepared or threading.current_thread() is not threading.main_thread():
+            # Threads that met in `jit` would each compile.
+            self._in_memory(args, kwargs)()
+        return self.jitted(*args, **kwargs)
 
     def prepare(self, *args: Any, **kwargs: Any) -> None:
         """Start to load or compile the program for arguments like these, in the background."""
-        if _is_storing() and not is_traced(args, kwargs):
-            in_background(self._compiled(*self._split(args, kwargs)))
+        if not can_thread((args, kwargs)):
+            return
+        self._is_prepared = True
+        split = self._split(args, kwargs)
+        work = self._stored(*split) if _is_storing() else self._in_memory(args, kwargs)
+        if not work.has_begun:
+            in_background(work)
 
     def _split(self, args: tuple, kwargs: dict[str, Any]) -> tuple[tuple, dict[str, Any]]:
         """Return the static arguments as pairs, and the others by name."""
@@ -58,16 +67,21 @@ class Program:
         fixed = tuple((name, arguments.pop(name)) for name in self.static if name in arguments)
         return fixed, arguments
 
-    def _compiled(self, fixed: tuple, arguments: dict[str, Any]) -> Once:
+    def _key(self, fixed: tuple, arguments: dict[str, Any]) -> tuple:
         leaves, structure = jax.tree.flatten(arguments)
-        types = tuple((t.shape, t.dtype.name, t.weak_type) for t in map(jax.typeof, leaves))
-        key = self.place, self.name, fixed, structure, types
-        if (found := _loaded.get(key)) is None:
-            cache, function = cache_in_use(), functools.partial(self._apply, fixed)
-            assert cache is not None
-            make = functools.partial(compiled, cache, self.name, key, function, (arguments,))
-            found = _loaded.setdefault(key, Once(make))
-        return found
+        types = tuple((t.shape, t.dtype.char, t.weak_type) for t in map(jax.typeof, leaves))
+        return self.place, self.name, fixed, structure, types
+
+    def _stored(self, fixed: tuple, arguments: dict[str, Any]) -> Once:
+        """Return what loads the program from the cache, or else compiles it and puts it there."""
+        key, function = self._key(fixed, arguments), functools.partial(self._apply, fixed)
+        work = functools.partial(compiled, self.name, key, function, arguments)
+        return _loaded.setdefault(key, Once(work))
+
+    def _in_memory(self, args: tuple, kwargs: dict[str, Any]) -> Once:
+        """Return what has `jit` compile the program, which it then remembers."""
+        key = "jit", self._key(*self._split(args, kwargs))
+        return _loaded.setdefault(key, Once(lambda: self.jitted.lower(*args, **kwargs).compile()))
 
     def _apply(self, fixed: tuple, arguments: dict[str, Any]) -> Any:
         return self.function(**arguments, **dict(fixed))
@@ -79,15 +93,17 @@ class Program:
         def tangent(moving: Any, held: Any, changes: Any, fixed: tuple) -> tuple[Any, Any]:
             def floats(moving: Any) -> tuple[Any, Any]:
                 result = self._apply(fixed, eqx.combine(moving, held))
-                return eqx.filter(result, eqx.is_inexact_array), result
+                return eqx.filter(result, _is_moving), result
 
             return jax.jvp(floats, (moving,), (changes,), has_aux=True)[:0:-1]
 
         return Program(tangent, f"the derivative of {self.name}", self.place, ["fixed"])
 
     def _in_forward_mode(self, fixed: tuple, arguments: dict[str, Any]) -> Any:
-        moving, held = eqx.partition(arguments, lambda leaf: isinstance(leaf, JVPTracer))
-        results = []
+        moving, held = eqx.partition(arguments, _is_moving)
+        held, results = jax.tree.map(lambda leaf: getattr(leaf, "primal", leaf), held), []
+        if not jax.tree.leaves(moving):
+            return self(**held, **dict(fixed))
 
         @jax.custom_jvp
         def floats(moving: Any) -> Any:
@@ -97,7 +113,10 @@ class Program:
         def _(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
             result, change = self._tangent(*primals, held, *tangents, fixed)
             results.append(result)
-            return eqx.filter(result, eqx.is_inexact_array), change
+            moved = jax.tree.map(
+                lambda d, x: None if d is None else x, change, result, is_leaf=_is_none
+            )
+            return moved, change
 
         return eqx.combine(floats(moving), *results)
 
@@ -129,6 +148,14 @@ def release_if_crowded() -> None:
 
 def _is_storing() -> bool:
     return cache_in_use() is not None and jax.device_count() == 1
+
+
+def _is_moving(leaf: Any) -> bool:
+    return isinstance(leaf, JVPTracer) and not isinstance(leaf.tangent, Zero)
+
+
+def _is_none(leaf: Any) -> bool:
+    return leaf is None
 
 
 def _is_forward_mode(tree: Any) -> bool:

@@ -25,7 +25,7 @@ import numpy as np
 
 from elvjax.programs.program import Program
 from elvjax.programs.threads import Once
-from elvjax.programs.tracing import is_traced
+from elvjax.programs.tracing import is_traced, on_host
 
 Value = TypeVar("Value")
 Part = Callable[[Any], Any]
@@ -104,7 +104,7 @@ class Chain:
     """Stages applied in turn to `start`. Each runs forward at most once, and only if needed."""
 
     def __init__(self, start: Any, *links: Link) -> None:
-        self.links = links
+        self.start, self.links = start, links
         self._values: list[Callable[[], Any]] = [lambda: start]
         for link in links:
             self._values.append(Once(functools.partial(_forward, link, self._values[-1])))
@@ -119,16 +119,20 @@ class Chain:
         """The part of the last result that has derivatives."""
         return self.links[-1].stage.output
 
-    def prepare_backward(self, part: Part) -> None:
-        """Run forward, and compile each stage's backward program once its shapes are known."""
-        for at, (link, x, own) in enumerate(self._inputs(part)):
-            like = link.stage.output(self._values[at + 1]())
-            link.stage.backward.prepare(x(), link.settings, own, like)
+    def prepare_backward(self, part: Part, like: Any = None) -> None:
+        """Run forward, and compile each stage's backward program once its shapes are known.
+
+        The last stage need not run if something `like` its output is given.
+        """
+        for at, (link, x, own) in enumerate(self._inputs(part), 1):
+            is_given = like is not None and at == len(self.links)
+            output = like if is_given else link.stage.output(self._values[at]())
+            link.stage.backward.prepare(x(), link.settings, own, on_host(output))
 
     def backward(self, part: Part, gradient: Any) -> Any:
         """Carry a gradient in the last `output` back to one in a `part` of the start."""
         for link, x, own in reversed(self._inputs(part)):
-            gradient = link.stage.backward(x(), link.settings, own, gradient)[1]
+            gradient = link.stage.backward(x(), link.settings, own, on_host(gradient))[1]
         return gradient
 
     def second_order(self, part: Part, motion: Motion) -> Motion:

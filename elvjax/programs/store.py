@@ -27,7 +27,7 @@ import numpy as np
 from jax._src.config import persistent_cache_min_compile_time_secs
 from jax.experimental import serialize_executable
 
-from elvjax.programs.cache import Cache
+from elvjax.programs.cache import Cache, cache_in_use
 from elvjax.programs.progress import announce
 
 # The packages that programs are made of. Code from any other could change under the same name.
@@ -40,30 +40,28 @@ _log = logging.getLogger(__name__)
 _pace = [3e5, 2.0]
 
 
-def compiled(
-    cache: Cache, name: str, key: Any, function: Callable[..., Any], arguments: tuple
-) -> Callable[..., Any]:
+def compiled(name: str, key: Any, function: Callable[[Any], Any], arguments: Any) -> Any:
     """Return `function` compiled for these `arguments`, from the cache if it has the `key`.
 
     `name` is what the user is told is compiling. A key that holds the user's own code is not kept.
     """
-    entry = _entry_name(key)
+    cache, entry = cache_in_use() or Cache(None), _entry_name(key)
     if entry and (stored := cache.read(entry)) is not None:
         try:
             return _loaded(stored)
         except Exception:
             _log.info("The program of %s did not load, and is compiled again.", name, exc_info=True)
     if entry is None:
-        return _compile(name, jax.jit(function).lower(*arguments))[0]
+        return _compile(name, jax.jit(function).lower(arguments))[0]
 
-    def renamed(*arguments: Any) -> Any:
-        return function(*arguments)
+    def renamed(arguments: Any) -> Any:
+        return function(arguments)
 
     # A program out of JAX's own cache loses its machine code when it is written again. So this one
     # takes a name that is not in that cache, and is kept out of it.
     renamed.__name__ = f"{name.replace(' ', '_')}_{uuid.uuid4().hex}"
     with persistent_cache_min_compile_time_secs(np.inf):
-        program, uses_lapack = _compile(name, jax.jit(renamed).lower(*arguments))
+        program, uses_lapack = _compile(name, jax.jit(renamed).lower(arguments))
     try:
         _Pickler(stream := io.BytesIO()).dump(
             (uses_lapack, serialize_executable.serialize(program))

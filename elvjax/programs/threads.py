@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import functools
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -9,6 +10,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 from elvjax.programs.tracing import is_traced
 
@@ -19,9 +21,9 @@ _MOST_THREADS = 8
 
 
 @contextlib.contextmanager
-def thread_pool() -> Iterator[Callable[..., Future]]:
+def thread_pool(most: int = _MOST_THREADS) -> Iterator[Callable[..., Future]]:
     """A function that starts `function(*args)` in a thread, with the caller's JAX settings."""
-    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
+    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, most))
     try:
         yield lambda function, *args: pool.submit(_with_settings(function), *args)
     finally:
@@ -45,6 +47,10 @@ class Once:
     def __init__(self, work: Callable[[], Any]) -> None:
         self._work, self._result, self._lock = work, None, threading.Lock()
 
+    @property
+    def has_begun(self) -> bool:
+        return self._work is None or self._lock.locked()
+
     def __call__(self) -> Any:
         with self._lock:
             if self._work is not None:
@@ -64,9 +70,11 @@ def _with_settings(function: Callable[..., Result]) -> Callable[..., Result]:
     return run
 
 
-def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+def in_threads(
+    function: Callable[[Item], Result], items: Iterable[Item], most: int = _MOST_THREADS
+) -> Iterator[Result]:
     """`map` on a pool of threads, for compiled programs that cannot fill two cores alone."""
-    with thread_pool() as start:
+    with thread_pool(most) as start:
         for future in [start(function, item) for item in items]:
             yield future.result()
 
@@ -79,6 +87,22 @@ def side_by_side(works: Sequence[Callable[[], Result]], inputs: Any) -> list[Res
     if len(works) < 2 or not can_thread(inputs):
         return [work() for work in works]
     return list(in_threads(lambda work: work(), works))
+
+
+def for_each(function: Callable[[Any], Any], items: Any, inputs: Any) -> Any:
+    """`jax.lax.map`, but by `side_by_side` if the `inputs` that `function` reads are concrete.
+
+    It then runs programs that are compiled already, and its results are in NumPy.
+    """
+    if is_traced(inputs):
+        return jax.lax.map(function, items)
+
+    def at(row: int) -> Any:
+        return jax.device_get(function(jax.tree.map(lambda leaf: leaf[row], items)))
+
+    rows = range(len(jax.tree.leaves(items)[0]))
+    results = side_by_side([functools.partial(at, row) for row in rows], ())
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
 
 def can_thread(inputs: Any) -> bool:

@@ -84,6 +84,14 @@ def array_library(*trees: Any) -> ModuleType:
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
+def scatter_add(shape: tuple[int, ...], places: Any, values: Any) -> Any:
+    """Zeros with `values` added at `places`, which undoes an indexing in reverse mode."""
+    if is_traced(values):
+        return jnp.zeros(shape).at[places].add(values)
+    np.add.at(total := np.zeros(shape), places, np.asarray(values))
+    return total
+
+
 def float_array(values: Any) -> Any:
     """Numbers, or lists of them, as an array of floats: JAX's if any of them is, else NumPy's."""
     return array_library(values).asarray(values, float)

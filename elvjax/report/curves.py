@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -22,6 +21,7 @@ from elvjax.model.building import with_kernel
 from elvjax.model.model import Model, Shares
 from elvjax.numerics.black import black_price, implied_deviation
 from elvjax.programs.padding import pad_with_last, padded_size
+from elvjax.programs.program import program
 
 # Every curve has this many points, so that one compiled program draws them all.
 _POINTS = 96
@@ -69,7 +69,7 @@ def local_vols(surface: LocalVol, years: float) -> tuple[Curve, Curve]:
     return levels, np.asarray(surface.vols(years, levels))
 
 
-@jax.jit
+@program
 def _likely_levels(surface: LocalVol, years: float) -> Array:
     return surface.levels(years, surface.deviation(years) * np.linspace(-2.2, 1.4, _POINTS))
 
@@ -95,7 +95,7 @@ def flat_fit(model: Model, part: SliceFit) -> SliceFit:
         return SliceFit(quotes, vols_at(best.x), bool(best.success))
 
 
-@jax.jit
+@program
 def _vols(basket: BasketModel, years: float, strikes: Float[Array, " strike"]) -> Array:
     """Implied vols by the basket's pricer as it stands, since a test of it costs far more."""
     forward = basket.forward(years)

@@ -1,278 +1,149 @@
 """Derivatives of a contract's value in its basket's spots, rate, marginals and kernels.
 
-An engine may price from tables that are dear to build: a local-vol surface, or paths fitted to an
-index. The chain rule is then taken across separate compiled programs. Those that concern a surface
-cost most to compile, and serve every kind of product.
+They pass through the stages that give the price: the engine's chain, and then the cash flows.
 """
 
+import copy
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Bool, Float
 
-from elvjax.engines.engine import Contract, Engine
-from elvjax.engines.valuation import on_surface, present_value
-from elvjax.localvol.dupire import build_local_vol
-from elvjax.localvol.table import LocalVol
+from elvjax.engines.engine import Contract
+from elvjax.engines.valuation import CASH_FLOWS, Valuation, chain_of, tabulated
 from elvjax.model.basket_model import BasketModel
+from elvjax.model.distribution import distribution
 from elvjax.numerics.sampling import Estimate
-from elvjax.programs.program import program
-from elvjax.programs.threads import in_threads
-from elvjax.programs.tracing import is_traced
+from elvjax.programs.stage import Motion, Part
+from elvjax.programs.tracing import on_host
 
 Spots = Float[ArrayLike, " holding"]
+# Which of a sampler's replicates to draw, or None for all of them or where nothing is sampled.
+Batch = Bool[ArrayLike, " replicate"] | None
 
 
-class RiskFactors(NamedTuple):
-    """The numbers that a value is differentiated in, or its gradient in them.
+class Gradient(NamedTuple):
+    """A value's derivatives, each None where it is not taken.
 
-    `rate` is a parallel shift of the zero curve. `distribution` is the pair of the marginals and
-    the kernels, or None where they are held.
+    They are in the basket's `spots`, zero `rates` and `distribution`, in the years `elapsed`, and
+    in the engine's `tables`.
     """
 
-    spots: Spots
-    rate: Float[ArrayLike, ""]
-    distribution: Any
+    spots: Any = None
+    rates: Any = None
+    distribution: Any = None
+    elapsed: Any = None
+    tables: Any = None
 
 
-class FirstStage(NamedTuple):
-    """The surface or the fitted paths that an engine prices from, or None if it has no such tables.
+@dataclasses.dataclass(frozen=True)
+class _Factors:
+    """The `Part` of a basket, or of a `Valuation`, that a `Gradient` is taken in."""
 
-    `pull_back` takes a gradient in fitted paths to one in the marginals and kernels.
-    """
+    spots: bool = False
+    rates: bool = False
+    distribution: bool = False
+    tables: Part | None = None
 
-    tables: Any
-    to_model: bool = False
-    pull_back: Callable[[Any], Any] | None = None
-
-
-class FirstOrder(NamedTuple):
-    """A value, its gradient, and its change per year that passes."""
-
-    result: Estimate
-    gradient: RiskFactors
-    decay: Float[ArrayLike, ""]
-
-
-def distribution(of: Any) -> tuple[Any, Any]:
-    """The marginals and the kernels of a model or a basket: all that quoted vols can move."""
-    return of.surface, of.kernels
-
-
-def first_stage(basket: BasketModel, contract: Contract, to_model: bool = False) -> FirstStage:
-    """Build what an engine prices from: a local-vol surface, fitted paths, or nothing.
-
-    With `to_model`, gradients will go on to the marginals and kernels, so a fit is recorded for
-    reverse mode.
-    """
-    if contract.needs_surface:
-        return FirstStage(_surface(basket, contract.payoff.years), to_model)
-    if contract.stage != "live":
-        return FirstStage(None, to_model)
-    if not to_model or contract.engine.fit is Engine.fit:
-        return FirstStage(contract.engine().fit(basket, contract), to_model)
-
-    def fit(moved: tuple[Any, Any]) -> tuple[Any, Any]:
-        tables = contract.engine().fit(eqx.tree_at(distribution, basket, moved), contract)
-        return eqx.partition(tables, eqx.is_inexact_array)
-
-    numbers, pull_back, others = jax.vjp(fit, distribution(basket), has_aux=True)
-    return FirstStage(eqx.combine(numbers, others), to_model, pull_back)
-
-
-def first_order(basket: BasketModel, stage: FirstStage, contract: Contract) -> FirstOrder:
-    """The value and all its first derivatives, by one reverse pass."""
-    if contract.needs_surface:
-        (to_surface, decay), result = _gradient_on_surface(stage.tables, contract)
-        gradient = _through_surface(basket, contract.payoff.years, to_surface, stage.to_model)
-        return FirstOrder(result, gradient, decay)
-    first, to_tables = _gradient_by_halves(basket, stage.tables, contract, stage.to_model)
-    if stage.pull_back is None:
-        return first
-    total = _sum(first.gradient.distribution, *stage.pull_back(to_tables))
-    return first._replace(gradient=first.gradient._replace(distribution=total))
-
-
-def gamma_row(basket: BasketModel, tables: Any, contract: Contract, direction: Spots) -> Array:
-    """The derivative of every delta along a move of the spots, by forward over reverse mode."""
-
-    def deltas(spots: Array) -> Spots:
-        moved = dataclasses.replace(basket, spots=spots, holds_factor=True)
-        stage = first_stage(moved, contract) if contract.needs_surface else FirstStage(tables)
-        return first_order(moved, stage, contract).gradient.spots
-
-    return jax.jvp(deltas, (basket.spots,), (direction,))[1]
-
-
-def surface_motion(
-    basket: BasketModel, surface: LocalVol, contract: Contract, direction: Spots, alone: bool
-) -> Any:
-    """The first and second derivatives of the log local variance along a move of the spots.
-
-    The spots reach it only through the holdings' weights, so not at all if one is held `alone`.
-    """
-    if alone:
-        return (np.zeros(surface.log_variances.shape),) * 2
-    return _surface_motion(basket, contract.payoff.years, direction)
-
-
-def gamma(
-    basket: BasketModel, tables: Any, contract: Contract, direction: Spots, motion: Any
-) -> Float[Array, ""]:
-    """The second derivative along a move of the spots, by forward mode twice.
-
-    That is a smaller program than `gamma_row`. `motion` is `surface_motion`, or None.
-    """
-    if contract.needs_surface:
-        return _gamma_on_surface(tables, contract, direction, motion)
-    return _gamma(basket, tables, contract, direction)
-
-
-def _gradient_by_halves(
-    basket: BasketModel, tables: Any, contract: Contract, to_model: bool
-) -> tuple[FirstOrder, Any]:
-    """`_gradient_at_basket`, with the replicates of fitted paths shared between two threads.
-
-    One program's loop over the paths keeps little more than one core busy.
-    """
-    sampler, is_alone = contract.sampler, jax.device_count() == 1
-    is_whole = sampler is not None and sampler.active is None
-    if not (sampler and is_whole and is_alone and tables) or is_traced(basket, tables, contract):
-        return _gradient(basket, tables, contract, to_model)
-
-    def half(active: np.ndarray) -> Any:
-        part = dataclasses.replace(contract, sampler=dataclasses.replace(sampler, active=active))
-        return jax.device_get(_gradient(basket, tables, part, to_model))
-
-    masks = np.arange(sampler.replicates)[None] % 2 == np.arange(2)[:, None]
-    # A run of no replicates compiles the program, which both threads would otherwise do.
-    half(np.zeros(sampler.replicates, bool))
-    halves, shares = list(in_threads(half, masks)), masks.mean(axis=1)
-    first, to_tables = jax.tree.map(lambda a, b: shares[0] * a + shares[1] * b, *halves)
-    values, errors = np.array([one.result for one, _ in halves]).T
-    between = shares @ (values - first.result.value) ** 2 / (sampler.replicates - 1)
-    result = Estimate(first.result.value, np.sqrt(errors @ errors + between))
-    return first._replace(result=result), to_tables
-
-
-def _gradient_at_basket(
-    basket: BasketModel, tables: Any, contract: Contract, to_model: bool
-) -> tuple[FirstOrder, Any]:
-    """The value and its first derivatives with `tables` fixed, and then its gradient in `tables`.
-
-    That gradient, and those in the marginals and kernels, are taken only if `to_model`.
-    """
-    numbers, others = eqx.partition(tables, eqx.is_inexact_array if to_model else False)
-
-    def value(factors: RiskFactors, elapsed: Array, numbers: Any) -> tuple[Array, Estimate]:
-        moved = _moved(basket, factors).aged(elapsed)
-        result = present_value(moved, _aged(contract, elapsed), eqx.combine(numbers, others))
-        return result.value, result
-
-    slopes, result = jax.grad(value, (0, 1, 2), has_aux=True)(
-        _today(basket, to_model), 0.0, numbers
-    )
-    return FirstOrder(result, slopes[0], slopes[1]), slopes[2]
-
-
-def _gradient_at_surface(surface: LocalVol, contract: Contract) -> Any:
-    """Return ((the gradient in the local vol, the change per year that passes), the estimate)."""
-
-    def value(surface: LocalVol, elapsed: Array) -> tuple[Array, Estimate]:
-        aged = eqx.tree_at(_forward_curve, surface, _forward_curve(surface).aged(elapsed))
-        result = on_surface(aged, _aged(contract, elapsed))
-        return result.value, result
-
-    return jax.grad(value, (0, 1), has_aux=True)(surface, 0.0)
-
-
-def _pull_back_surface(
-    basket: BasketModel, years: Array, to_surface: LocalVol, to_model: bool
-) -> RiskFactors:
-    """Carry a gradient in the local vol back to the basket's risk factors, by reverse mode."""
-
-    def surface(factors: RiskFactors) -> LocalVol:
-        return build_local_vol(_moved(basket, factors), years)
-
-    return jax.vjp(surface, _today(basket, to_model))[1](to_surface)[0]
-
-
-def _gamma_at_basket(basket: BasketModel, tables: Any, contract: Contract, direction: Spots) -> Any:
-    def value(shift: Array) -> Array:
-        return present_value(_shifted(basket, shift * direction), contract, tables).value
-
-    return _two_derivatives(value)[1]
-
-
-def _motion_of_surface(basket: BasketModel, years: Array, direction: Spots) -> Any:
-    def log_variances(shift: Array) -> Array:
-        return build_local_vol(_shifted(basket, shift * direction), years).log_variances
-
-    return _two_derivatives(log_variances)
-
-
-def _gamma_at_surface(surface: LocalVol, contract: Contract, direction: Spots, motion: Any) -> Any:
-    """The value's second derivative along `direction`, as the local vol moves with the spots.
-
-    `motion` holds the first two derivatives of the log local variance, from `surface_motion`.
-    """
-
-    def value(shift: Array) -> Array:
-        spots = _forward_curve(surface).spots + shift * direction
-        logs = surface.log_variances + shift * (motion[0] + shift / 2 * motion[1])
-        moved = eqx.tree_at(
-            lambda s: (_forward_curve(s).spots, s.log_variances), surface, (spots, logs)
+    def __call__(self, x: BasketModel | Valuation) -> Gradient:
+        basket, contract, elapsed = x if isinstance(x, Valuation) else (x, None, None)
+        return Gradient(
+            basket.spots if self.spots else None,
+            basket.curve.rates if self.rates else None,
+            distribution(basket) if self.distribution else None,
+            elapsed,
+            self.tables(contract.tables) if self.tables and contract else None,
         )
-        return on_surface(moved, contract).value
-
-    return _two_derivatives(value)[1]
 
 
-_surface = program(build_local_vol)
-_gradient = program(_gradient_at_basket, "to_model")
-_gradient_on_surface = program(_gradient_at_surface)
-_through_surface = program(_pull_back_surface, "to_model")
-_gamma = program(_gamma_at_basket)
-_surface_motion = program(_motion_of_surface)
-_gamma_on_surface = program(_gamma_at_surface)
+class Derivatives:
+    """One contract with its tables built, and the passes that differentiate its value.
 
+    Gradients reach the marginals and kernels only if `to_model`. `name` stands for the basket in
+    warnings.
+    """
 
-@program
-def _sum(first: Any, second: Any) -> Any:
-    return jax.tree.map(jnp.add, first, second)
+    def __init__(self, basket: BasketModel, contract: Contract, name: str, to_model: bool) -> None:
+        self._inputs = basket, contract, name
+        self._chain = chain = chain_of(basket, contract)
+        self._follows = chain is not None and not contract.engine().holds_tables(basket)
+        self._start = _Factors(self._follows, self._follows, to_model)
+        tables = chain.output if chain and (self._follows or to_model) else None
+        self._last = _Factors(True, True, to_model and chain is None, tables)
+        if chain and tables:
+            chain.prepare_backward(self._start)
+        self._valuation = tabulated(basket, contract, chain, name)
 
+    def price(self) -> Estimate:
+        return CASH_FLOWS.forward(self._valuation, ())
 
-def _two_derivatives(function: Callable[[Array], Array]) -> tuple[Array, Array]:
-    """The first and the second derivative at 0 of a function of one number."""
-    return jax.jvp(lambda shift: jax.jvp(function, (shift,), (1.0,))[1], (0.0,), (1.0,))
+    def at_tables(self, batch: Batch = None) -> tuple[Estimate, Gradient]:
+        """Return the value and its gradient in what the cash flows read, by one reverse pass."""
+        valuation = self._on(batch)._replace(elapsed=np.zeros(()))
+        seed = Estimate(np.ones(()), np.zeros(()))
+        return on_host(CASH_FLOWS.backward(valuation, (), self._last, seed))
 
+    def way_back(self, rough: bool = False) -> Part:
+        """Return the function that carries a result of `at_tables` back to the basket.
 
-def _today(basket: BasketModel, to_model: bool) -> RiskFactors:
-    return RiskFactors(basket.spots, jnp.zeros(()), distribution(basket) if to_model else None)
+        A `rough` one is cheaper, and good to the one digit that a standard error needs.
+        """
+        chain = self._chain
+        if chain is None or self._last.tables is None:
+            return lambda gradient: gradient
+        if rough:
+            like, chain = chain.output(chain.results[-1]), chain_of(*self._inputs[:2], rough)
+            assert chain is not None
+            chain.prepare_backward(self._start, like)
 
+        def carried(gradient: Gradient) -> Gradient:
+            more = on_host(chain.backward(self._start, gradient.tables))
+            both = zip(gradient._replace(tables=None), more, strict=True)
+            return Gradient(*(a if b is None else b if a is None else a + b for a, b in both))
 
-def _shifted(basket: BasketModel, move: Array) -> BasketModel:
-    return dataclasses.replace(basket, spots=basket.spots + move, holds_factor=True)
+        return carried
 
+    def first_order(self, batch: Batch = None) -> Gradient:
+        return self.way_back()(self.at_tables(batch)[1])
 
-def _moved(basket: BasketModel, factors: RiskFactors) -> BasketModel:
-    rates = basket.curve.rates + factors.rate
-    basket = eqx.tree_at(lambda b: (b.spots, b.curve.rates), basket, (factors.spots, rates))
-    if factors.distribution is None:
-        return basket
-    return eqx.tree_at(distribution, basket, factors.distribution)
+    def motion(self, direction: Spots, is_alone: bool) -> Motion:
+        """Return how the cash flows' inputs move as the spots move along `direction`.
 
+        The spots reach the tables only as weights, so not at all if one holding `is_alone`.
+        """
+        first, second = Gradient(direction), Gradient(0 * direction)
+        if self._chain is None or not self._follows or is_alone:
+            return first, second
+        slope, bend = self._chain.second_order(_Factors(spots=True), (first, second))
+        return first._replace(tables=slope), second._replace(tables=bend)
 
-def _forward_curve(surface: LocalVol) -> Any:
-    return surface.forwards.prices
+    def gamma(self, motion: Motion, batch: Batch = None) -> Float[ArrayLike, ""]:
+        """Return the value's second derivative along a `motion`, by forward mode twice."""
+        valuation = self._on(batch)
+        held = dataclasses.replace(valuation.basket, holds_factor=True)
+        part = _Factors(spots=True, tables=None if motion[0].tables is None else self._last.tables)
+        return CASH_FLOWS.second_order(valuation._replace(basket=held), (), part, motion)[1].value
 
+    def change_of_deltas(self, direction: Spots, batch: Batch = None) -> Spots:
+        """Return the derivative of every delta along `direction`, by forward over reverse mode."""
+        basket, contract, name = self._inputs
 
-def _aged(contract: Contract, elapsed: Array) -> Contract:
-    """The contract when some years have passed. What falls today stays today."""
-    dates = jnp.asarray(contract.payoff.dates)
-    return eqx.tree_at(lambda c: c.payoff.dates, contract, jnp.where(dates > 0, dates - elapsed, 0))
+        def deltas(spots: Any) -> Spots:
+            moved: dict[str, Any] = {"spots": spots, "holds_factor": True}
+            if self._follows:
+                other = Derivatives(dataclasses.replace(basket, **moved), contract, name, False)
+                return other.first_order(batch).spots
+            other, held = copy.copy(self), dataclasses.replace(self._valuation.basket, **moved)
+            other._valuation, other._last = self._valuation._replace(basket=held), _Factors(True)
+            return other.at_tables(batch)[1].spots
+
+        return jax.jvp(deltas, (basket.spots,), (direction,))[1]
+
+    def _on(self, batch: Batch) -> Valuation:
+        valuation, contract = self._valuation, self._valuation.contract
+        if batch is None or contract.sampler is None:
+            return valuation
+        sampler = dataclasses.replace(contract.sampler, active=batch)
+        return valuation._replace(contract=dataclasses.replace(contract, sampler=sampler))

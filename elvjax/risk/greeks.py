@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from elvjax.engines.contract import Contract
-from elvjax.engines.price import Price, as_price, basket_name
+from elvjax.engines.price import Price, as_price
 from elvjax.errors import InputError
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model
@@ -113,10 +113,6 @@ def contract_greeks(
     trade = Sensitivities(model, product.basket, basket, contract, wanted)
     found, errors = trade.with_errors()
     price = as_price(found["price"], contract)
-    if contract.needs_surface:
-        trade.tables.warn_of_repairs(basket_name(product.basket), contract.payoff.years)
-    elif trade.tables is not None:
-        concrete_check(contract.engine().warn)(trade.tables, basket_name(product.basket))
     _check_finite({name: found[name] for name in wanted & found.keys()}, contract.method)
     fields = _labelled(trade, found)
     if "uncertainty" in wanted:

@@ -40,13 +40,19 @@ def _at_zero_shift_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> t
 
 @program
 def shift_gradient(
-    surface: MarginalSurface, shifts: Float[Array, " name"], gradient: MarginalSurface
+    surface: MarginalSurface,
+    shifts: Float[Array, " name"],
+    gradient: Float[Array, "name expiry slope"],
 ) -> Float[Array, " name"]:
-    """Carry a gradient in the surface back to one in each name's shift, at shifts of 0."""
-    return jax.vjp(lambda shifts: at_zero_shift(surface, shifts), shifts)[1](gradient)[0]
+    """Carry a gradient in the log slopes back to one in each name's shift, at shifts of 0."""
+
+    def log_slopes(shifts: Array) -> Array:
+        return at_zero_shift(surface, shifts).marginals.log_slopes
+
+    return jax.vjp(log_slopes, shifts)[1](gradient)[0]
 
 
-@jax.jit
+@program
 def _rates(surface: MarginalSurface) -> Float[Array, "name expiry slope"]:
     """The derivative of every log slope in the vol that is added to its name."""
 

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from elvjax.engines.contract import Contract
-from elvjax.engines.valuation import on_surface, present_value
+from elvjax.engines.engine import Contract, LocalVolEngine
+from elvjax.engines.valuation import present_value, with_notional
 from elvjax.localvol.dupire import build_local_vol
 from elvjax.localvol.table import LocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.programs.devices import map_over_devices
+from elvjax.programs.program import program
 from elvjax.risk.shocks import Shock, shocked
 
 _PER_DEVICE, _LEGS_PER_DEVICE = 16, 2048
@@ -30,7 +31,7 @@ def size(legs: int) -> int:
     return min(max(_LEGS_PER_DEVICE // legs, 1), _PER_DEVICE) * jax.device_count()
 
 
-@jax.jit
+@program
 def values(basket: BasketModel, shocks: Shock, contract: Contract, wanted: Wanted) -> Outcomes:
     """The contract's outcome under each shock, by an engine that needs no local vol."""
 
@@ -40,27 +41,32 @@ def values(basket: BasketModel, shocks: Shock, contract: Contract, wanted: Wante
     return _map_wanted(value, shocks, wanted)
 
 
-@jax.jit
+@program
 def local_vols(basket: BasketModel, shocks: Shock, years: Array, wanted: Wanted) -> LocalVol:
     """The basket's local vol under each shock, which all of its trades then share."""
-    return _map_wanted(lambda shock: build_local_vol(shocked(basket, shock), years), shocks, wanted)
+
+    def build(shock: Shock) -> LocalVol:
+        moved = shocked(basket, shock)
+        return build_local_vol(moved, years).with_forwards(moved.shares, moved.forwards)
+
+    return _map_wanted(build, shocks, wanted)
 
 
-@jax.jit
+@program
 def values_on(local_vols: LocalVol, contract: Contract, wanted: Wanted) -> Outcomes:
     """The contract's outcome on each of the shocked local vols."""
+    engine = contract.engine()
+    assert isinstance(engine, LocalVolEngine)
 
     def value(local_vol: LocalVol) -> Array:
-        reached = jnp.append(0.0, local_vol.knots[:-1]) < contract.payoff.years
-        return jnp.stack(
-            [*on_surface(local_vol, contract), jnp.max(local_vol.repaired_share * reached)]
-        )
+        result = with_notional(engine.value_on(local_vol, contract), contract)
+        return jnp.stack([*result, local_vol.repaired_before(contract.payoff.years)])
 
     return _map_wanted(value, local_vols, wanted)
 
 
 def _map_wanted(function: Callable[[Any], Any], items: Any, wanted: Any) -> Any:
-    """`function` of each item that is wanted, and zeros for the others."""
+    """Apply `function` to each item whose flag is set, and return zeros for the others."""
     # Under `jit` the shapes and the values take one trace between them.
     function = jax.jit(function)
 

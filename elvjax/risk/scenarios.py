@@ -148,18 +148,18 @@ class _Revaluation:
         outcomes = from_first_host(np.array([self._stored(job, keys) for job in jobs]))
         missing = np.isnan(outcomes[..., 0])
         self._advance(int((~missing @ counts).sum()))
-        on_surface = np.array([job.contract.needs_surface for job in jobs])
-        horizon = max(job.contract.payoff.years * job.contract.needs_surface for job in jobs)
+        on_local_vol = np.array([job.contract.needs_local_vol for job in jobs])
+        horizon = max(job.contract.payoff.years * job.contract.needs_local_vol for job in jobs)
         pending, size = np.flatnonzero(missing.any(axis=0)), batches.size(len(legs))
         for start in range(0, len(pending), size):
             part = pad_with_last(pending[start:], size)
             wanted = missing[:, part] & (np.arange(size) < len(pending) - start)
             shocks, local_vols = jax.device_put(self.builder.build(rows[part], legs)), None
-            if (needed := wanted[on_surface].any(axis=0)).any():
+            if (needed := wanted[on_local_vol].any(axis=0)).any():
                 local_vols = batches.local_vols(basket, shocks, np.float64(horizon), needed)
             for at in np.flatnonzero(wanted.any(axis=1)).tolist():
                 job, new = jobs[at], part[wanted[at]]
-                if job.contract.needs_surface:
+                if job.contract.needs_local_vol:
                     found = batches.values_on(local_vols, job.contract, wanted[at])
                 else:
                     found = batches.values(basket, shocks, job.contract, wanted[at])

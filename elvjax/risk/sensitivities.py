@@ -4,34 +4,36 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Bool
 
-from elvjax.engines.contract import Contract
+from elvjax.engines.engine import Contract
+from elvjax.engines.price import basket_name
 from elvjax.market.expiry import DAYS_A_YEAR
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares
-from elvjax.programs.tracing import is_traced, on_host
-from elvjax.risk import derivatives
+from elvjax.programs.threads import can_thread, for_each, side_by_side
+from elvjax.risk.batches import Batches
+from elvjax.risk.derivatives import Batch, Derivatives, Gradient
 from elvjax.risk.quotes import VOL_POINT
-from elvjax.risk.vega import Vegas, VolInputs, model_gradient, with_distribution
+from elvjax.risk.vega import VolInputs, model_gradient, with_distribution
 
 # Each kind of vega, and the Greeks that need it.
 _VEGAS = {
     "vega": {"vega", "quotes", "uncertainty"},
     "fixed_kernel_vega": {"fixed_kernel_vega", "quotes"},
 }
-SECOND_IN_VOL = frozenset({"vanna", "cross_vanna", "volga"})
+_SECOND_IN_VOL = frozenset({"vanna", "cross_vanna", "volga"})
 _RATE_POINT = 0.01
 _BATCHES = 8
 
 Arrays = dict[str, Any]
+# Some Greeks, and each batch's deviations from them if standard errors are wanted.
+Found = tuple[Arrays, Arrays]
 
 
 class Sensitivities:
-    """The work that one trade's Greeks share, and the passes that give those that are `wanted`.
+    """The passes that give one trade's `wanted` Greeks.
 
     Arrays by spot follow `held`, the tickers that the trade holds. Vegas follow `vols.tickers`, and
     second derivatives in vol follow `vol_tickers`: those held, and then the other indices.
@@ -46,130 +48,133 @@ class Sensitivities:
         wanted: frozenset[str],
     ) -> None:
         self.model, self.shares, self.basket, self.contract = model, shares, basket, contract
-        self.wanted = wanted
+        self.wanted, self._inputs = wanted, (model, basket, contract)
         holdings = model.holdings(shares)
         self.held = tuple(filter(None, holdings))
         self.vol_tickers = tuple(dict.fromkeys(self.held + model.indices))
         self._places = np.flatnonzero([ticker is not None for ticker in holdings])
-        self._directions = np.eye(len(holdings))[self._places]
-        self._each = jax.lax.map if is_traced(model, basket, contract) else _one_by_one
-        sampler = contract.sampler if "std_errors" in wanted else None
-        self._batches = 0 if sampler is None else min(_BATCHES, sampler.replicates)
-        self._vega_names = [name for name, needing in _VEGAS.items() if wanted & needing]
-        kernels = [name == "vega" for name in self._vega_names]
-        self._vegas = Vegas(model, kernels, 1 + self._batches) if kernels else None
+        self._size = len(holdings)
+        self._vegas = [name for name, needing in _VEGAS.items() if wanted & needing]
+        in_threads = can_thread(self._inputs)
+        if self._vegas and in_threads:
+            self.vols.prepare("vega" in self._vegas)
 
-        to_model = bool(kernels) or "kernel" in wanted
-        self._stage = derivatives.first_stage(basket, contract, to_model)
-        self.tables = self._stage.tables
-        self._motions = None
-        if contract.needs_surface and wanted & {"gamma", "cross_gamma"} == {"gamma"}:
-            motion = functools.partial(
-                derivatives.surface_motion, basket, self.tables, contract, alone=len(self.held) == 1
-            )
-            self._motions = self._each(motion, self._directions)
+        self._has_errors = "std_errors" in wanted and contract.sampler is not None
+        # One loop over joint paths keeps little more than one core busy.
+        count = (
+            _BATCHES if self._has_errors else 1 + (in_threads and contract.engine.has_vol_factor)
+        )
+        self._batches = Batches(contract.sampler, count, self._inputs)
+        self._to_model = bool(self._vegas) or "kernel" in wanted
+        self._derivatives = Derivatives(basket, contract, basket_name(shares), self._to_model)
 
     @functools.cached_property
     def vols(self) -> VolInputs:
-        return VolInputs(self.model)
+        return VolInputs.of(self.model)
 
     def with_errors(self) -> tuple[Arrays, Arrays | None]:
-        """The sensitivities, and their standard errors if those are wanted and there are any.
-
-        The errors are by batch means. The independent replicates are dealt into B batches, and the
-        Greeks g_b are taken again on each, with the program that is already compiled. If batch b
-        has the share w_b of them, the error of g is the root of sum w_b (g_b - g)^2 / (B - 1).
-        """
-        sampler, count = self.contract.sampler, self._batches
-        if sampler is None or not count:
-            return self._with_vegas(self._of(self.contract)), None
-        batches = np.arange(sampler.replicates)[None] % count == np.arange(count)[:, None]
-        masks = np.vstack([batches.any(axis=0), batches])
-        runs = self._with_vegas(self._each(self._on_replicates, masks))
-
-        def error(values: Any) -> Any:
-            squares = (values[1:] - values[:1]) ** 2
-            return (squares.T @ batches.mean(axis=1) / (count - 1)).T ** 0.5
-
-        return jax.tree.map(lambda values: values[0], runs), jax.tree.map(error, runs)
-
-    def _on_replicates(self, active: Bool[Any, " replicate"]) -> Arrays:
-        def mask(contract: Any) -> Any:
-            return contract.sampler.active
-
-        return self._of(eqx.tree_at(mask, self.contract, active, is_leaf=lambda x: x is None))
-
-    def _of(self, contract: Contract) -> Arrays:
-        """One run of the price and the wanted Greeks. `_with_vegas` must still finish the vegas."""
-        # The vegas come last, since a command is still loading their programs.
-        first, found = derivatives.first_order(self.basket, self._stage, contract), {}
+        """The sensitivities, and their standard errors if those are wanted and there are any."""
+        passes: list[Callable[[], Found]] = [self._first_order]
+        if self._batches.count > 1 and not self.contract.engine.is_plain_mean:
+            passes.append(lambda: ({"price": self._derivatives.price()}, {}))
+        if "gamma" in self.wanted:
+            passes.append(self._gammas)
         if "cross_gamma" in self.wanted:
-            row = functools.partial(derivatives.gamma_row, self.basket, self.tables, contract)
-            rows = self._each(row, self._directions)[:, self._places]
-            found["cross_gamma"], found["gamma"] = (rows + rows.T) / 2, rows.diagonal()
-        elif "gamma" in self.wanted:
-            gamma = functools.partial(derivatives.gamma, self.basket, self.tables, contract)
-            found["gamma"] = self._each(lambda one: gamma(*one), (self._directions, self._motions))
-        if self.wanted & SECOND_IN_VOL:
-            found |= self._second_in_vol(contract)
-        return self._first_order(first) | found
+            passes.append(functools.partial(self._by_batch, self._cross_gammas))
+        if self.wanted & _SECOND_IN_VOL:
+            passes.append(functools.partial(self._by_batch, self._second_in_vol))
+        found, deviations = {}, {}
+        for values, more in side_by_side(passes, self._inputs):
+            found, deviations = found | values, deviations | more
+        return found, self._batches.std_errors(deviations) if self._has_errors else None
 
-    def _first_order(self, first: derivatives.FirstOrder) -> Arrays:
-        """The price, deltas, theta per day and rho per point, and the gradients that vegas need."""
-        slopes: Any = first.gradient.spots, first.decay, first.gradient.rate
-        deltas, decay, by_rate = on_host(slopes)
+    def _first_order(self) -> Found:
+        """The price and every first derivative, from one pass over the paths and one way back.
+
+        The Greeks are linear in the gradient, so the batches' deviations go back in the same way.
+        """
+        batches, way_back = self._batches, self._derivatives.way_back()
+        rough = self._derivatives.way_back(rough=True) if self._has_errors else way_back
+        prices, gradients = batches.each(self._derivatives.at_tables)
+
+        def means() -> Arrays:
+            return self._greeks(way_back(batches.mean(gradients))) | {
+                "price": batches.price(prices)
+            }
+
+        def deviations() -> Arrays:
+            apart = batches.deviations(gradients)
+            return for_each(lambda one: self._greeks(rough(one)), apart, self._inputs)
+
+        if not self._has_errors:
+            return means(), {}
+        found, apart = side_by_side([means, deviations], self._inputs)
+        return found, apart
+
+    def _greeks(self, gradient: Gradient) -> Arrays:
+        """The deltas, theta per day, rho and vegas per point, and the slopes in the kernels."""
         # Adding 0 turns a negative zero, which would print as -0, into a plain one.
         found: Arrays = {
-            "price": first.result,
-            "delta": deltas[self._places],
-            "theta": decay / DAYS_A_YEAR + 0.0,
-            "rho": by_rate * _RATE_POINT + 0.0,
+            "delta": gradient.spots[self._places],
+            "theta": gradient.elapsed / DAYS_A_YEAR + 0.0,
+            "rho": gradient.rates.sum() * _RATE_POINT + 0.0,
         }
-        if self._stage.to_model:
-            gradient = self._in_model(first)
-            found["kernel"] = gradient[1].kernels
-            if self._vegas is not None:
-                found["to_smiles"] = self._vegas.to_smiles(self.vols.values, gradient)
+        if self._to_model:
+            in_model = model_gradient(self.model, self.shares, gradient.distribution)
+        if "kernel" in self.wanted:
+            expiries = self.model.kernel_expiries
+            found["kernel"] = jax.tree.map(lambda rows: rows[:expiries], in_model.kernels)
+        for name in self._vegas:
+            found[f"{name}_by_quote"] = vegas = self.vols.vegas(in_model, name == "vega")
+            found[name] = self.vols.by_ticker(vegas)
         return found
 
-    def _with_vegas(self, found: Arrays) -> Arrays:
-        """Finish the vegas of one run, or of several whose arrays are stacked."""
-        if self._vegas is not None:
-            vegas = self._vegas.to_vols(self.vols.values, found.pop("to_smiles"))
-            for kind, name in enumerate(self._vega_names):
-                found[f"{name}_by_quote"] = by_quote = vegas[..., kind, :]
-                found[name] = self.vols.by_ticker(by_quote)
-        return found
+    def _gammas(self) -> Found:
+        def along(direction: Any) -> Any:
+            motion = self._derivatives.motion(direction, is_alone=len(self.held) == 1)
+            return self._batches.each(functools.partial(self._derivatives.gamma, motion))
 
-    def _second_in_vol(self, contract: Contract) -> Arrays:
+        return self._summed({"gamma": for_each(along, self._directions(), self._inputs).T})
+
+    def _cross_gammas(self, batch: Batch) -> Arrays:
+        row = functools.partial(self._derivatives.change_of_deltas, batch=batch)
+        rows = for_each(row, self._directions(), self._inputs)[:, self._places]
+        return {"cross_gamma": (rows + rows.T) / 2}
+
+    def _second_in_vol(self, batch: Batch) -> Arrays:
         """Vanna, cross vanna and volga, per vol point added to all of one ticker's vols.
 
         They come from forward mode over the reverse pass that gives the deltas and vegas.
         """
-        vols, vega = self.vols, Vegas(self.model)
+        vols, name = self.vols, basket_name(self.shares)
 
         def deltas_and_vegas(values: Any) -> tuple[Any, Any]:
-            whole = vols.distribution(values)
-            basket = with_distribution(self.model, self.shares, self.basket, whole)
-            stage = derivatives.first_stage(basket, contract, to_model=True)
-            first = derivatives.first_order(basket, stage, contract)
-            to_smiles = vega.to_smiles(values, self._in_model(first))
-            return first.gradient.spots, vega.to_vols(values, to_smiles)[0]
+            moved = with_distribution(self.model, self.shares, self.basket, vols.refitted(values))
+            gradient = Derivatives(moved, self.contract, name, True).first_order(batch)
+            in_model = model_gradient(self.model, self.shares, gradient.distribution)
+            return gradient.spots, vols.vegas(in_model, True, values)
 
         def along(own: Any) -> tuple[Any, Any]:
             deltas, vegas = jax.jvp(deltas_and_vegas, (vols.values,), (VOL_POINT * own,))[1]
-            return deltas[self._places], vegas @ own
+            return deltas, vegas
 
         rows = [vols.tickers.index(t) if t in vols.tickers else -1 for t in self.vol_tickers]
-        vannas, volgas = self._each(along, 1.0 * (vols.owners[None] == np.array(rows)[:, None]))
-        return {"cross_vanna": vannas.T, "vanna": vannas.diagonal(), "volga": volgas}
+        owned = 1.0 * (vols.owners[None] == np.array(rows)[:, None])
+        deltas, vegas = for_each(along, owned, self._inputs)
+        vannas = deltas[:, self._places]
+        return {
+            "cross_vanna": vannas.T,
+            "vanna": vannas.diagonal(),
+            "volga": (vegas * owned).sum(1),
+        }
 
-    def _in_model(self, first: derivatives.FirstOrder) -> tuple[Any, Any]:
-        return model_gradient(self.model, self.shares, self.basket, first.gradient.distribution)
+    def _directions(self) -> np.ndarray:
+        """A unit move of each held spot."""
+        return 1.0 * (self._places[:, None] == np.arange(self._size))
 
+    def _by_batch(self, work: Callable[[Batch], Arrays]) -> Found:
+        return self._summed(self._batches.each(work))
 
-def _one_by_one(function: Callable[[Any], Any], items: Any) -> Any:
-    """`lax.map` as a Python loop, so that `function` runs programs that are compiled already."""
-    count = len(jax.tree.leaves(items)[0])
-    results = [function(jax.tree.map(lambda x, at=at: x[at], items)) for at in range(count)]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+    def _summed(self, results: Arrays) -> Found:
+        deviations = self._batches.deviations(results) if self._has_errors else {}
+        return self._batches.mean(results), deviations

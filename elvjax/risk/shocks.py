@@ -21,6 +21,7 @@ from elvjax.kernels.kernel import Kernel, States
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model
 from elvjax.numerics.grid import normal_weights
+from elvjax.programs.program import program
 from elvjax.risk.vol_ladder import VolLadder
 
 _NOTABLE_MISS = 0.005
@@ -182,7 +183,7 @@ def _recorrelated(basket: BasketModel, shock: Shock) -> KernelTerm:
     return dataclasses.replace(term, kernels=MatrixGaussian(jnp.where(pairs, moved, matrices)))
 
 
-@jax.jit
+@program
 @jax.vmap
 def _room_in_states(kernel: Kernel) -> Float[Array, " 2"]:
     """How far the correlation of two names' normal scores can fall, and how far it can rise.
@@ -195,7 +196,7 @@ def _room_in_states(kernel: Kernel) -> Float[Array, " 2"]:
     return jnp.stack([states.correlations, 1 - states.correlations]) @ variances
 
 
-@jax.jit
+@program
 def _room_in_pattern(term: KernelTerm) -> Float[Array, "kernel 2"]:
     """As `_room_in_states`, for the mean over all pairs of members, whose correlations differ."""
 

@@ -17,6 +17,7 @@ from elvjax.marginals.marginal import Marginal
 from elvjax.marginals.surface import MarginalSurface
 from elvjax.numerics.black import implied_deviation, vol_misfit
 from elvjax.numerics.least_squares import minimise
+from elvjax.programs.program import program
 
 # Rung n shifts by _SCALE sinh(n _STEP / _SCALE): a vol point at first, and then more and more.
 _STEP, _SCALE = 0.01, 0.05
@@ -78,7 +79,7 @@ def _shift(rung: int) -> np.float64:
     return _SCALE * np.sinh(rung * _STEP / _SCALE)
 
 
-@jax.jit
+@program
 def _refitted(
     today: Float[Array, "expiry slope"],
     scales: Float[Array, "expiry slope"],

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -14,8 +14,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from elvjax.basket.legs import FEW_LEGS
 from elvjax.engines.engine import Contract, Engine
 from elvjax.engines.joint import fitting
-from elvjax.engines.joint.dynamics import Dynamics, WatchedLevels
-from elvjax.engines.joint.local_vols import driftless, path_local_vols
+from elvjax.engines.joint.dynamics import WatchedLevels
+from elvjax.engines.joint.local_vols import driftless
 from elvjax.engines.joint.paths import JointPaths, PathCalendar
 from elvjax.engines.joint.regression import ExercisePolicy, PathsAtDates
 from elvjax.engines.joint.schedule import StepSchedule
@@ -26,6 +26,7 @@ from elvjax.engines.paths.controls import Hedge
 from elvjax.engines.paths.runner import can_hedge, fitted_hedge, path_values
 from elvjax.engines.paths.times import has_enough_steps, refinement, step_count
 from elvjax.kernels.gaussian import Gaussian, MatrixGaussian
+from elvjax.localvol.dupire import for_local_vol
 from elvjax.localvol.stochastic import StochasticLocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares
@@ -35,6 +36,7 @@ from elvjax.products.payoff import Payoff
 from elvjax.products.underlying import Underlying
 from elvjax.programs.devices import map_over_devices
 from elvjax.programs.program import program
+from elvjax.programs.stage import Chain
 from elvjax.programs.tracing import array_library, at_once, held_fixed, is_traced
 
 # The usual numbers of steps at a resolution of 1: on local vols alone, and with a vol factor.
@@ -49,25 +51,16 @@ class JointSetup(eqx.Module):
     """Which of the basket's legs are simulated, on what steps, and what their paths are fitted to.
 
     `legs` leaves out the repeated members that pad a basket to a common size. `particles` is 0 if
-    there is no vol factor. Paths that `follow_index` keep the basket's smile too.
+    there is no vol factor. Paths that `follow_index` keep the basket's smile too. `is_valid` is
+    false where a trace hid a refusal, and the `policy` decides any early exercise.
     """
 
     legs: Int[ArrayLike, " name"]
     schedule: StepSchedule
-    has_enough_steps: Bool[ArrayLike, ""]
+    is_valid: Bool[ArrayLike, ""]
     particles: int = eqx.field(static=True)
     follow_index: bool = eqx.field(static=True)
     is_closely_watched: bool = eqx.field(static=True)
-
-
-class JointModel(NamedTuple):
-    """All that is fitted before a trade's paths are drawn.
-
-    `dynamics` simulates the paths, and `policy` decides any early exercise.
-    """
-
-    dynamics: Dynamics
-    record: fitting.FitRecord
     policy: ExercisePolicy | None = None
 
 
@@ -144,26 +137,42 @@ class JointMonteCarlo(Engine):
         """Return the number of normals that a path needs, for the members and any vol factor."""
         return normals_needed(setup.schedule.steps, len(setup.legs) + (setup.particles > 0))
 
-    def value(self, basket: BasketModel, contract: Contract) -> Estimate:
-        return self.value_with(basket, contract, self.fit(basket, contract))
+    def chain(self, basket: BasketModel, contract: Contract, rough: bool = False) -> Chain:
+        """Return the stages to the members' dynamics. If rough, with an eighth of the particles."""
+        setup, years = contract.setup, contract.payoff.years
+        whole = fitted_basket(basket, setup.legs, years, contract.underlying)
+        times = _step_times(basket.without_distribution(), contract.payoff, setup.schedule)
+        particles = setup.particles
+        if rough:
+            particles = min(particles, max(particles // 8, _PARTICLE_RANGE[0]))
+            whole = dataclasses.replace(whole, plan=for_local_vol(whole, rough).plan)
+        settings = setup.follow_index, contract.vol_factor, particles
+        return fitting.joint_chain(whole, setup.legs, years, times, *settings)
 
-    def fit(self, basket: BasketModel, contract: Contract) -> JointModel:
-        """Return the members' dynamics out to the expiry, with an exercise policy if one is needed.
+    def with_tables(
+        self, basket: BasketModel, contract: Contract, chain: Chain, name: str
+    ) -> Contract:
+        """Return the contract with its dynamics, and with an exercise policy if it needs one.
 
         The policy is fitted by Longstaff-Schwartz regression. Raises InputError if the dynamics
-        miss a smile by too much.
+        miss a smile by too much, and warns of repairs and of a poor fit to an index.
         """
-        fitted = JointModel(*fit_dynamics(basket, contract))
-        fitted.record.check()
-        if contract.payoff.right is None:
-            return fitted
-        return fitted._replace(policy=_trained_policy(basket, contract, fitted.dynamics))
+        record = fitting.fit_record(chain, contract.setup.legs)
+        record.check()
+        record.warn(name, contract.payoff.years)
+        contract = super().with_tables(basket, contract, chain, name)
+        policy = None
+        if contract.payoff.right is not None:
+            policy = _exercise_policy(basket.without_distribution(), contract)
+        is_valid = contract.setup.is_valid & record.keeps_smiles()
+        setup = dataclasses.replace(contract.setup, is_valid=is_valid, policy=policy)
+        return dataclasses.replace(contract, setup=setup)
 
-    def value_with(self, basket: BasketModel, contract: Contract, fitted: JointModel) -> Estimate:
+    def value(self, basket: BasketModel, contract: Contract) -> Estimate:
         assert contract.sampler is not None
-        payoff, simulate = _path_generator(basket, contract, fitted.dynamics, contract.sampler)
-        policy = fitted.policy
-        hedge = _hedge(basket, contract, fitted) if can_hedge(payoff) else None
+        payoff, simulate = _path_generator(basket, contract, contract.sampler)
+        policy = contract.setup.policy
+        hedge = _hedge(basket, contract) if can_hedge(payoff) else None
 
         def payments(replicate: Array, block: Array) -> tuple[Array, Array]:
             paths = simulate(replicate, block)
@@ -173,28 +182,8 @@ class JointMonteCarlo(Engine):
             return weights * policy.apply(payoff, paths, hedge)[0], weights
 
         means = girsanov.centred(*replicate_means(payments, contract.sampler))
-        # A trace hides these from the checks that would refuse the trade.
-        is_valid = contract.setup.has_enough_steps & fitted.record.keeps_smiles()
-        is_valid &= jnp.asarray(contract.vol_factor) >= 0
+        is_valid = contract.setup.is_valid & (jnp.asarray(contract.vol_factor) >= 0)
         return summarise(means * jnp.where(is_valid, 1.0, jnp.nan))
-
-    def warn(self, fitted: JointModel, name: str) -> None:
-        """Warn of arbitrage repairs to the local vols, and of a poor fit to an index."""
-        fitted.record.warn(name, np.asarray(fitted.dynamics.times)[-1])
-
-
-def fit_dynamics(basket: BasketModel, contract: Contract) -> tuple[Dynamics, fitting.FitRecord]:
-    """Return the dynamics of a contract's paths and a record of their fit, which is not checked."""
-    setup, years = contract.setup, contract.payoff.years
-    whole = fitted_basket(basket, setup.legs, years, contract.underlying)
-    times = _times(basket, contract.payoff, setup.schedule)
-    local_vols = path_local_vols(whole, setup.legs, times[-1], setup.follow_index)
-    if not setup.particles:
-        return fitting.on_local_vols(whole, setup.legs, local_vols, times)
-    assert contract.vol_factor is not None
-    return fitting.with_vol_factor(
-        whole, setup.legs, local_vols, times, contract.vol_factor, setup.particles
-    )
 
 
 @program
@@ -219,25 +208,22 @@ def fitted_basket(
 
 
 def path_mean(
-    function: Callable[[Payoff, JointPaths], Any],
-    basket: BasketModel,
-    contract: Contract,
-    dynamics: Dynamics,
+    function: Callable[[Payoff, JointPaths], Any], basket: BasketModel, contract: Contract
 ) -> Estimate:
     """Return the Monte Carlo mean and standard error of `function(payoff, paths)`.
 
-    The paths follow `dynamics`, and are drawn by the contract's sampler. The function gets one
+    The paths follow the contract's tables, and are drawn by its sampler. The function gets one
     block at a time, and returns arrays whose first axis is the path. No notional is applied, and
     the result is not to be differentiated.
     """
     assert contract.sampler is not None
-    payoff, simulate = _path_generator(basket, contract, dynamics, contract.sampler)
+    payoff, simulate = _path_generator(basket, contract, contract.sampler)
     means = replicate_means(lambda *place: function(payoff, simulate(*place)), contract.sampler)
     return summarise(means)
 
 
 def _path_generator(
-    basket: BasketModel, contract: Contract, dynamics: Dynamics, sampler: Sampler
+    basket: BasketModel, contract: Contract, sampler: Sampler
 ) -> tuple[Payoff, Callable[[Array, Array], JointPaths]]:
     """Set up the simulation of a contract, and return its payoff and a function that draws paths.
 
@@ -245,7 +231,7 @@ def _path_generator(
     gives that block's `JointPaths`. The payoff is the contract's own, except that an American right
     has become a list of exercise dates.
     """
-    setup, underlying = contract.setup, contract.underlying
+    setup, underlying, dynamics = contract.setup, contract.underlying, contract.tables.dynamics
     payoff = setup.schedule.with_exercise_dates(basket, contract.payoff)
     times, date_steps = setup.schedule.locate_dates(basket, payoff, dynamics.times)
     length_ratios, legs = jnp.diff(times) / jnp.diff(dynamics.times), jnp.asarray(setup.legs)
@@ -272,13 +258,13 @@ def _path_generator(
     return payoff, simulate
 
 
-def _hedge(basket: BasketModel, contract: Contract, fitted: JointModel) -> Hedge:
+def _hedge(basket: BasketModel, contract: Contract) -> Hedge:
     """Return the hedge that quiets the Greeks. A price never reads it, and so never pays for it."""
-    basket, contract, fitted = jax.lax.stop_gradient((basket, contract, fitted))
+    basket, contract = jax.lax.stop_gradient((basket, contract))
     assert contract.sampler is not None
-    payoff, simulate = _path_generator(basket, contract, fitted.dynamics, contract.sampler.pilot())
-    paths = simulate(*jnp.zeros(2, int))
-    return fitted_hedge(payoff, paths, fitted.policy and fitted.policy.decision(payoff, paths))
+    payoff, simulate = _path_generator(basket, contract, contract.sampler.pilot())
+    paths, policy = simulate(*jnp.zeros(2, int)), contract.setup.policy
+    return fitted_hedge(payoff, paths, policy and policy.decision(payoff, paths))
 
 
 def _distinct_legs(model: Model, shares: Shares) -> Int[np.ndarray, " name"]:
@@ -303,23 +289,25 @@ def _has_given_correlation(model: Model) -> bool:
 
 
 @program
-def _times(basket: BasketModel, payoff: Payoff, schedule: StepSchedule) -> Float[Array, " time"]:
+def _step_times(
+    basket: BasketModel, payoff: Payoff, schedule: StepSchedule
+) -> Float[Array, " time"]:
     """Return the times that bound the steps, with no derivative."""
     basket, payoff = jax.lax.stop_gradient((basket, payoff))
     return schedule.times(basket, schedule.with_exercise_dates(basket, payoff))
 
 
 @program
-def _trained_policy(basket: BasketModel, contract: Contract, dynamics: Dynamics) -> ExercisePolicy:
-    """Return the contract's exercise policy, fitted by regression on paths of `dynamics`.
+def _exercise_policy(basket: BasketModel, contract: Contract) -> ExercisePolicy:
+    """Return the contract's exercise policy, fitted by regression on paths of its tables.
 
     The training paths are further replicates of the contract's sampler, so they are independent of
     those that price it. The policy has no derivatives.
     """
-    basket, contract, dynamics = jax.lax.stop_gradient((basket, contract, dynamics))
+    basket, contract = jax.lax.stop_gradient((basket, contract))
     assert contract.sampler is not None
     sampler = dataclasses.replace(contract.sampler, active=None)
-    payoff, simulate = _path_generator(basket, contract, dynamics, sampler)
+    payoff, simulate = _path_generator(basket, contract, sampler)
     dates = np.size(payoff.dates)
     paths = min(max(sampler.paths, 4096), _TRAINING_PATHS, _TRAINING_POINTS // dates)
     replicates, blocks = np.divmod(np.arange(-(-paths // sampler.block_size)), sampler.blocks)

@@ -1,15 +1,14 @@
 """Fitting the members' dynamics to their local vols, and checking that their smiles are kept."""
 
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from elvjax.engines.joint.dynamics import Dynamics, GivenCorrelation, VolFactor
-from elvjax.engines.joint.local_vols import PathLocalVols
+from elvjax.engines.joint.dynamics import GivenCorrelation, VolFactor
+from elvjax.engines.joint.local_vols import LOCAL_VOLS, PathLocalVols
 from elvjax.engines.joint.particles import (
     LocalVolTargets,
     ParticleFit,
@@ -22,9 +21,16 @@ from elvjax.engines.paths.times import nearest
 from elvjax.errors import InputError, warn
 from elvjax.localvol.table import NOTABLE_REPAIR
 from elvjax.model.basket_model import BasketModel
-from elvjax.numerics.sampling import NormalBlock, Sampler, replicate_means
+from elvjax.numerics.sampling import Sampler, replicate_means
+from elvjax.products import terms
 from elvjax.programs.program import program
-from elvjax.programs.tracing import concrete_check, held_fixed, is_traced, known_value
+from elvjax.programs.stage import Chain, Link, Stage, Static
+from elvjax.programs.tracing import (
+    array_library,
+    concrete_check,
+    held_fixed,
+    known_value,
+)
 
 # The particles never use the points that price a trade, whatever its seed.
 _SEED = 2**62 + 1
@@ -46,21 +52,21 @@ class FitRecord(NamedTuple):
     at_bounds: Float[ArrayLike, " 3"]
     misses: Float[ArrayLike, " 2"]
 
-    def keeps_smiles(self) -> Bool[Array, ""]:
-        return jnp.max(jnp.asarray(self.misses)) <= MOST_MISSED
+    def keeps_smiles(self) -> Bool[Any, ""]:
+        return array_library(self.misses).max(self.misses) <= MOST_MISSED
 
     def check(self) -> None:
         """Raise InputError if a smile is missed by too much. Under a trace, do nothing."""
         _check_misses(self.misses)
 
-    def warn(self, name: str, years: float) -> None:
+    @concrete_check
+    def warn(self, name: str, years: Any) -> None:
         """Warn of repairs to the local vols before `years`, and of a correlation often at a bound.
 
         `name` is how the messages refer to the basket. Only the most repaired member is named.
         """
         members = jax.device_get(self.local_vols.members)
-        starts = np.pad(members.knots[:, :-1], ((0, 0), (1, 0)))
-        worst = np.argmax(np.max(members.repaired_share * (starts < years), axis=1))
+        worst = np.argmax(members.repaired_before(years))
         member = jax.tree.map(lambda leaf: leaf[worst], members)
         member.warn_of_repairs(f"a member of {name}", years)
         if self.local_vols.basket is None:
@@ -76,66 +82,79 @@ class FitRecord(NamedTuple):
             )
 
 
-def with_vol_factor(
+class StepTables(NamedTuple):
+    """The dynamics of members on their local vols alone, and whether one was much repaired."""
+
+    dynamics: GivenCorrelation
+    is_repaired: Bool[Array, ""]
+
+
+def joint_chain(
     whole: BasketModel,
     legs: Int[ArrayLike, " name"],
-    local_vols: PathLocalVols,
-    times: Float[Array, " time"],
-    vol_factor: Float[ArrayLike, ""],
+    years: Float[ArrayLike, ""],
+    times: Float[ArrayLike, " time"],
+    follows_index: bool,
+    vol_factor: Float[ArrayLike, ""] | None,
     particles: int,
-) -> tuple[Dynamics, FitRecord]:
-    """Return dynamics with a vol factor, fitted by so many `particles`, and the fit's record.
+) -> Chain:
+    """Return the stages from a basket that `driftless` made to the dynamics of its `legs`.
 
-    `local_vols` are those of the `legs` of `whole`, and `times` bound the steps. The fit is
-    differentiable in the surfaces and in `vol_factor`.
+    `times` bound the steps to the expiry at `years`. With no `particles` there is no vol factor.
     """
-    fit = particle_fit(local_vols, times, vol_factor, particles)
-    misses = held_fixed(_particles_misses, whole, legs, local_vols, times, fit.states)
-    return fit.dynamics, FitRecord(_fixed(local_vols), fit.at_bounds, misses)
+    local_vols = Link(LOCAL_VOLS, (legs, terms.array(years), Static(follows_index)))
+    if not particles:
+        return Chain(whole, local_vols, Link(STEP_TABLES, (times,)))
+    settings = times, terms.array(vol_factor), Static(particles)
+    return Chain(whole, local_vols, Link(PARTICLE_FIT, settings))
 
 
-def on_local_vols(
-    whole: BasketModel,
-    legs: Int[ArrayLike, " name"],
-    local_vols: PathLocalVols,
-    times: Float[Array, " time"],
-) -> tuple[Dynamics, FitRecord]:
-    """As `with_vol_factor`, for members on their local vols alone.
+def fit_record(chain: Chain, legs: Int[ArrayLike, " name"]) -> FitRecord:
+    """Return how well the dynamics of a `joint_chain` keep the smiles.
 
-    Those keep the smiles by construction, so paths check them only after an arbitrage's repair.
+    Local vols alone keep them by construction, so paths check those only after a repair.
     """
-    dynamics, is_repaired = _given_correlation(local_vols, times)
-    misses = np.zeros(2)
-    if (known := known_value(is_repaired)) is None or known:
-        misses = held_fixed(_paths_misses, whole, legs, dynamics, is_repaired)
-    return dynamics, FitRecord(_fixed(local_vols), np.zeros(3), misses)
+    local_vols, fit = chain.results
+    at_bounds, misses = np.zeros(3), np.zeros(2)
+    if isinstance(fit, ParticleFit):
+        at_bounds, particles = fit.at_bounds, (fit.dynamics.times, fit.states)
+        misses = held_fixed(_particles_misses, chain.start, legs, local_vols, *particles)
+    elif (known := known_value(fit.is_repaired)) is None or known:
+        misses = held_fixed(_paths_misses, chain.start, legs, *fit)
+    return FitRecord(local_vols, at_bounds, misses)
 
 
-@functools.partial(program, static_argnames="particles")
-def particle_fit(
+def _particle_fit(
     local_vols: PathLocalVols,
     times: Float[ArrayLike, " time"],
     vol_factor: Float[ArrayLike, ""],
-    particles: int,
+    particles: Static[int],
 ) -> ParticleFit:
     """Return the fit of so many `particles`, which always take the same Sobol points."""
     times = jnp.asarray(times)
     dimensions = normals_needed(len(times) - 1, len(local_vols.weights) + 1)
-    block: NormalBlock = Sampler.single(dimensions, particles, _SEED).block(*jnp.zeros(2, int))
+    block = Sampler.single(dimensions, particles.value, _SEED).block(*jnp.zeros(2, int))
     return fit_particles(
         LocalVolTargets.of(local_vols, times), VolFactor.of(vol_factor, times), block
     )
 
 
-@program
-def _given_correlation(
-    local_vols: PathLocalVols, times: Float[Array, " time"]
-) -> tuple[GivenCorrelation, Array]:
-    """Return the dynamics, and whether a member's local vol was much repaired before the expiry."""
+def _step_tables(local_vols: PathLocalVols, times: Float[Array, " time"]) -> StepTables:
     members = local_vols.members
-    starts = jnp.pad(members.knots[:, :-1], ((0, 0), (1, 0)))
-    is_repaired = jnp.any((members.repaired_share >= NOTABLE_REPAIR) & (starts < times[-1]))
-    return GivenCorrelation.of(members, local_vols.matrix, times), is_repaired
+    is_repaired = jnp.any(members.repaired_before(times[-1]) >= NOTABLE_REPAIR)
+    return StepTables(GivenCorrelation.of(members, local_vols.matrix, times), is_repaired)
+
+
+def _fitted_tables(fit: ParticleFit) -> tuple[Any, ...]:
+    return fit.dynamics.family, fit.dynamics.laws.deviations, fit.dynamics.laws.local_correlation
+
+
+def _given_tables(tables: StepTables) -> tuple[Any, ...]:
+    return tables.dynamics.family, tables.dynamics.moves
+
+
+PARTICLE_FIT = Stage("the particle fit", _particle_fit, _fitted_tables)
+STEP_TABLES = Stage("the members' steps", _step_tables, _given_tables)
 
 
 @program
@@ -183,10 +202,6 @@ def _misses(
     """Return the largest mean error beyond one standard error, of a member and of the basket."""
     beyond = jnp.abs(means) - jnp.sqrt(jnp.maximum(squares - means**2, 0.0) / paths)
     return jnp.stack([jnp.max(part, initial=0.0) for part in jnp.split(beyond, [names], axis=1)])
-
-
-def _fixed(local_vols: PathLocalVols) -> PathLocalVols:
-    return jax.lax.stop_gradient(local_vols) if is_traced(local_vols) else local_vols
 
 
 @concrete_check

@@ -5,8 +5,7 @@ no rates and no dividends.
 """
 
 import dataclasses
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +18,7 @@ from elvjax.localvol.table import LocalVol
 from elvjax.market.curve import RateCurve
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.building import kernel_term
-from elvjax.programs.program import program
+from elvjax.programs.stage import Stage, Static
 
 
 class PathLocalVols(NamedTuple):
@@ -35,18 +34,18 @@ class PathLocalVols(NamedTuple):
     matrix: Float[Array, "name name"]
 
 
-@functools.partial(program, static_argnames="follows_index")
-def path_local_vols(
+def _local_vols(
     whole: BasketModel,
     legs: Int[ArrayLike, " name"],
     years: Float[ArrayLike, ""],
-    follows_index: bool,
+    follows_index: Static[bool],
 ) -> PathLocalVols:
     """Return the local vols out to `years` of the `legs` of a basket that `driftless` made."""
+    years = jax.lax.stop_gradient(years)
     legs = jnp.asarray(legs)
     members = jax.lax.map(lambda leg: build_local_vol(member_model(whole, leg), years), legs)
     pairs, identity, kernel = jnp.ix_(legs, legs), jnp.eye(len(legs)), whole.kernels.kernel(0)
-    if follows_index:
+    if follows_index.value:
         # A trace of independence leaves the correlation a direction in which to fall.
         matrix = 0.99 * whole.correlation(years)[pairs] + 0.01 * identity
         return PathLocalVols(members, build_local_vol(whole, years), whole.shares[legs], matrix)
@@ -55,6 +54,14 @@ def path_local_vols(
     else:
         matrix = identity + (len(legs) > 1 and (1 - identity) * kernel.states().correlations[0])
     return PathLocalVols(members, None, whole.shares[legs], matrix)
+
+
+def _variances_and_matrix(local_vols: PathLocalVols) -> tuple[Any, Any, Any]:
+    basket = None if local_vols.basket is None else local_vols.basket.log_variances
+    return local_vols.members.log_variances, basket, local_vols.matrix
+
+
+LOCAL_VOLS = Stage("the members' local vols", _local_vols, _variances_and_matrix)
 
 
 def driftless(

@@ -8,6 +8,7 @@ size, which is then found by least squares, with a pull toward 0.5.
 This choice is our own heuristic. The particle method itself is in `particles`.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -15,12 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from elvjax.engines.joint.fitting import particle_fit
-from elvjax.engines.joint.local_vols import member_model, path_local_vols
+from elvjax.engines.joint.fitting import joint_chain
+from elvjax.engines.joint.local_vols import member_model
 from elvjax.engines.joint.particles import checked_times
 from elvjax.engines.joint.smiles import worst_of_puts
 from elvjax.model.basket_model import BasketModel
 from elvjax.programs.program import program
+from elvjax.programs.threads import side_by_side
 
 _TRIALS, _USUAL, _MOST = np.array([0.25, 0.6]), 0.5, 1.0
 # A unit of the size away from the usual one costs as much as this error in each put.
@@ -41,8 +43,11 @@ def fitted_vol_factor(
     It depends on the basket and the expiry at `years`, and on none of a trade's other terms.
     """
     times = years * np.linspace(0, 1, steps + 1) ** 2
-    surfaces = path_local_vols(whole, legs, years, True)
-    trials = [particle_fit(surfaces, times, size, particles).states for size in _TRIALS]
+
+    def trial(size: np.float64) -> Array:
+        return joint_chain(whole, legs, years, times, True, size, particles).results[-1].states
+
+    trials = side_by_side([functools.partial(trial, size) for size in _TRIALS], (whole, years))
     return _best_size(whole, legs, times, trials)
 
 

@@ -45,6 +45,8 @@ class LocalVolMonteCarlo(LocalVolEngine):
 
     name: ClassVar[str] = "local-vol-mc"
     default_paths: ClassVar[int | None] = 16_384
+    # The control variate's slope is fitted on all the paths.
+    is_plain_mean: ClassVar[bool] = False
 
     def refusal(self, basket: BasketModel, payoff: Payoff, underlying: Underlying) -> str | None:
         if payoff.right is not None:

@@ -34,7 +34,7 @@ def to_document(model: Model) -> dict[str, Any]:
         "yields": {"years": model.expiries, "rates": model.yields},
         "tail_yields": model.tail_yields,
         "dividends": _dividends_document(model),
-        "kernels": kernels_document(model.kernels),
+        "kernels": kernels_document(model.kernels.resized(model.kernel_expiries)),
         "marginals": {
             "years": model.surface.years,
             "log_slopes": model.surface.marginals.log_slopes,
@@ -93,7 +93,8 @@ def from_document(root: Node) -> Model:
     )
     if root["source"].value is None:
         return model
-    return dataclasses.replace(model, source=read_source(root["source"], model))
+    source = read_source(root["source"], model)
+    return dataclasses.replace(model, kernels=kernels.padded(), source=source)
 
 
 def _parsed(node: Node, kind: Any, form: str, required: bool = False) -> Any:

@@ -24,6 +24,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from elvjax.numerics.black import implied_deviation
 from elvjax.numerics.cos import cos_price
+from elvjax.programs.program import program
 
 _INTENSITY, _FALL, _LEAP, _DECAY, _FLOOR, _START = 2.0, 0.04, 0.02, 2.0, 0.009, 0.008
 _MEAN_VARIANCE = _FLOOR + _INTENSITY * _LEAP / _DECAY
@@ -175,10 +176,10 @@ def _lognormal(variance: np.ndarray, normals: np.ndarray) -> np.ndarray:
     return np.exp(np.sqrt(variance) * normals - variance / 2)
 
 
-_deviations = jax.jit(implied_deviation)
+_deviations = program(implied_deviation)
 
 
-@jax.jit
+@program
 def _stock_vols(
     stocks: StockLaw, ratios: Float[Array, "slice strike"]
 ) -> Float[Array, "slice strike"]:
