@@ -1,10 +1,12 @@
 """What a command says: its result on standard output, and all else on standard error."""
 
 import contextlib
+import dataclasses
 import json
 import math
 import os
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,34 +16,66 @@ import typer
 
 from elvjax.errors import ElvWarning, InputError
 from elvjax.programs.cache import cache_in_use, enable_cache
+from elvjax.programs.progress import announced_to
 
 if TYPE_CHECKING:
     from elvjax.printing import Column
 
 FAILED, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
-_SECONDS_BETWEEN_LINES = 10
+LOADING = "Loading JAX"
+_SECONDS_BETWEEN_COUNTS, _SECONDS_BETWEEN_TRADES = 10, 3
+
+
+@dataclasses.dataclass
+class _Stage:
+    """A step of a command: how far it has come, and when a line last spoke of it."""
+
+    name: str
+    done: int = 0
+    total: int = 1
+    # The time and the count at the first piece of work, which also compiles and so sets no pace.
+    first: tuple[float, int] | None = None
+    seconds_left: float | None = None
+    counted_at: float = -math.inf
+    announced_at: float = -math.inf
+
+    def advance(self, done: int, total: int, now: float) -> None:
+        if done > 0 and done != self.done:
+            since, then = self.first = self.first or (now, done)
+            if done > then:
+                self.seconds_left = (now - since) * (total - done) / (done - then)
+        self.done, self.total = done, total
+
+    def line(self, work: str) -> str:
+        if not self.done:
+            return f"{work}..."
+        left = "" if self.seconds_left is None else f", about {self.seconds_left:,.0f} s left"
+        return f"{work}: {self.done:,} of {self.total:,} done{left}"
 
 
 class Console:
-    """A command's output. With `as_json`, `result` is printed at the end in place of any text."""
+    """A command's output. With `as_json`, `result` is printed at the end in place of any text.
 
-    def __init__(self, as_json: bool) -> None:
-        self.as_json = as_json
-        self.leads = True
+    Any thread may speak. Of several processes, those that do not lead print only their errors.
+    """
+
+    def __init__(self, as_json: bool, leads: bool = True) -> None:
+        self.as_json, self.leads = as_json, leads
         self.result: dict[str, Any] = {}
         self.warnings: list[str] = []
         self.failed = False
-        self._stage, self._said = "", 0.0
-        self._first_done: tuple[float, int] | None = None
+        self._lock = threading.RLock()
+        self._stage = _Stage("")
         self._bar: Any = None
 
     def show(self, *lines: str) -> None:
-        self._stop_bar()
-        if self.leads and not self.as_json:
-            try:
-                print(printable("\n".join(lines)), flush=True)
-            except BrokenPipeError:  # as after `| head`: the files must still be written
-                discard_output()
+        with self._lock:
+            self._stop_bar()
+            if self.leads and not self.as_json:
+                try:
+                    print(printable("\n".join(lines)), flush=True)
+                except BrokenPipeError:  # as after `| head`: the files must still be written
+                    discard_output()
 
     def show_table(self, columns: Sequence["Column"], caption: str = "") -> None:
         """Every row, with text to the left and numbers to the right."""
@@ -54,13 +88,15 @@ class Console:
         self.show(*filter(None, [caption]), *lines, "")
 
     def note(self, text: str) -> None:
-        self._stop_bar()
-        print(printable(text), file=sys.stderr, flush=True)
+        with self._lock:
+            self._stop_bar()
+            print(printable(text), file=sys.stderr, flush=True)
 
     def warn(self, message: str) -> None:
-        if self.leads and message not in self.warnings:
-            self.warnings.append(message)
-            self.note(f"Warning: {message}")
+        with self._lock:
+            if self.leads and message not in self.warnings:
+                self.warnings.append(message)
+                self.note(f"Warning: {message}")
 
     def fail(self, message: str) -> None:
         """Report bad input. The command may go on, and ends with status 2."""
@@ -69,27 +105,30 @@ class Console:
 
     def progress(self, stage: str, done: int = 0, total: int = 1) -> None:
         """A moving bar on a terminal; elsewhere a line for each stage, and more in a long one."""
-        if not self.leads:
-            return
-        if sys.stderr.isatty():
-            if self._bar is None or stage != self._stage:
-                self._bar = self._new_bar(stage)
-            self._bar.update(self._bar.task_ids[0], completed=done, total=total if done else None)
-        elif stage != self._stage:
-            self.note(f"{stage}...")
-            self._said, self._first_done = time.monotonic(), None
-        elif 0 < done < total:
-            self._say_time_left(stage, done, total)
-        self._stage = stage
+        with self._lock:
+            if is_new := stage != self._stage.name:
+                self._stop_bar()
+                self._stage = _Stage(stage)
+            current, now = self._stage, time.monotonic()
+            current.advance(done, total, now)
+            is_due = 0 < done < total and now > current.counted_at + _SECONDS_BETWEEN_COUNTS
+            if sys.stderr.isatty():
+                self._move_bar()
+            elif is_new or is_due:
+                self._say(current.line(stage))
+                current.counted_at = now
 
-    def _say_time_left(self, stage: str, done: int, total: int) -> None:
-        """The pace is measured from the first piece of work on, since that one also compiles."""
-        now = time.monotonic()
-        since, then = self._first_done = self._first_done or (now, done)
-        if done > then and now > self._said + _SECONDS_BETWEEN_LINES:
-            left = (now - since) * (total - done) / (done - then)
-            self.note(f"{stage}: {done:,} of {total:,}, about {left:,.0f} s left")
-            self._said = now
+    def announce(self, work: str) -> None:
+        """Show what the library has begun. Off a terminal, quick trades do not get a line each."""
+        with self._lock:
+            current, now = self._stage, time.monotonic()
+            if sys.stderr.isatty():
+                self._move_bar(work)
+            elif work.startswith("Compiling"):
+                self._say(work)
+            elif now > current.announced_at + _SECONDS_BETWEEN_TRADES:
+                self._say(current.line(work))
+                current.counted_at = current.announced_at = now
 
     def close(self) -> None:
         self._stop_bar()
@@ -97,10 +136,22 @@ class Console:
             result = plain(self.result | {"warnings": self.warnings})
             print(json.dumps(result, allow_nan=False), flush=True)
 
+    def _say(self, line: str) -> None:
+        if self.leads:
+            self.note(_one_line(line))
+
+    def _move_bar(self, work: str | None = None) -> None:
+        if self.leads:
+            bar = self._bar = self._bar or self._new_bar(self._stage.name)
+            done, total = self._stage.done, self._stage.total
+            text = work and _one_line(work)
+            bar.update(
+                bar.task_ids[0], description=text, completed=done, total=total if done else None
+            )
+
     def _new_bar(self, stage: str) -> Any:
         from rich import console, progress
 
-        self._stop_bar()
         bar = progress.Progress(
             progress.TextColumn("{task.description}", markup=False),
             progress.BarColumn(),
@@ -111,24 +162,26 @@ class Console:
             transient=True,
             redirect_stdout=False,
         )
-        bar.add_task(printable(stage), total=None)
+        bar.add_task(_one_line(stage), total=None)
         bar.start()
         return bar
 
     def _stop_bar(self) -> None:
-        if self._bar is not None:
-            self._bar.stop()
-            self._bar = None
+        with self._lock:
+            if self._bar is not None:
+                self._bar.stop()
+                self._bar = None
 
 
 @contextlib.contextmanager
-def command(as_json: bool) -> Iterator[Console]:
+def command(as_json: bool, leads: bool = True) -> Iterator[Console]:
     """The body of a command: JAX is set up, warnings are said once, and bad input is status 2."""
-    console = Console(as_json)
-    with warnings.catch_warnings():
+    console = Console(as_json, leads)
+    with warnings.catch_warnings(), announced_to(console.announce):
         warnings.simplefilter("always", ElvWarning)
         warnings.showwarning = lambda message, *_, **__: _show_warning(console, str(message))
         try:
+            console.progress(LOADING)
             import jax
 
             jax.config.update("jax_enable_x64", True)
@@ -164,6 +217,10 @@ def printable(text: str) -> str:
         text = "".join(letter if letter.isprintable() or letter == "\n" else " " for letter in text)
     encoding = sys.stdout.encoding or "utf-8"
     return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def _one_line(text: str) -> str:
+    return printable(text.replace("\n", " "))
 
 
 def plain(value: Any) -> Any:

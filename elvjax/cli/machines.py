@@ -25,6 +25,11 @@ class Machines(NamedTuple):
     process: int | None
     patience: int
 
+    @property
+    def leads(self) -> bool:
+        """Whether this process prints and writes: all but the later ones of several do."""
+        return self.process not in range(1, self.processes or 0)
+
     @contextlib.contextmanager
     def joined(self, console: Console) -> Iterator[None]:
         """A block in which this process has its devices, and has joined the others.
@@ -39,7 +44,6 @@ class Machines(NamedTuple):
         if self.coordinator is None:
             yield
             return
-        console.leads = self.process == 0
         console.progress(f"Waiting for {self.processes} processes")
         self._connect(self.coordinator)
         try:

@@ -1,5 +1,6 @@
 """The `elvjax` command. Each command imports JAX itself, so that `--help` is quick."""
 
+import contextlib
 import gc
 import sys
 from collections.abc import Sequence
@@ -9,7 +10,7 @@ import typer
 
 from elvjax.cli import options
 from elvjax.cli.calibrate import calibrate
-from elvjax.cli.console import BAD_INPUT, INTERRUPTED, PIPE_CLOSED, Console, discard_output
+from elvjax.cli.console import BAD_INPUT, INTERRUPTED, LOADING, PIPE_CLOSED, Console, discard_output
 from elvjax.cli.demo import demo
 from elvjax.cli.note import note
 from elvjax.cli.paths import paths
@@ -52,7 +53,9 @@ def inspect(
     exchange: options.Exchange = None,
 ) -> None:
     """Show how each file is read, and which flags a calibration will need."""
-    from elvjax.cli.inspect import inspect_files
+    with contextlib.closing(Console(as_json=False)) as console:
+        console.progress(LOADING)
+        from elvjax.cli.inspect import inspect_files
 
     status = inspect_files(
         files, as_json=as_json, ticker=ticker, expiry=expiry, vol_unit=vol_unit,

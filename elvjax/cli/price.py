@@ -54,7 +54,7 @@ def price(
 ) -> None:
     """Price a file of trades, with Greeks on request."""
     machines = Machines(devices, coordinator, processes, process, patience)
-    with command(as_json) as console, machines.joined(console):
+    with command(as_json, machines.leads) as console, machines.joined(console):
         import elvjax as elv
         from elvjax.io.tables.sheets import Dialect
         from elvjax.io.trades.reader import placed_trades

@@ -50,7 +50,7 @@ def scenarios(
 ) -> None:
     """Revalue trades under a table of shocks. If interrupted, run it again to resume."""
     machines = Machines(devices, coordinator, processes, process, patience)
-    with command(as_json) as console, machines.joined(console):
+    with command(as_json, machines.leads) as console, machines.joined(console):
         import elvjax as elv
         from elvjax.engines.contract import Options
         from elvjax.io.tables.sheets import Dialect

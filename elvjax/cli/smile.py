@@ -33,6 +33,7 @@ def smile(
         check_outputs([plot], [model_file])
         model = elv.load(model_file)
         shares = respelled(basket, Tickers(model.tickers))
+        console.progress("Pricing the smile")
         found = elv.smile(
             model, shares, expiry, moneyness=moneyness, strikes=strikes, correlations=True
         )

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from elvjax.cli.runtime import cache_folder
 
 import elvjax as elv
 from elvjax.risk import scenario_batches
@@ -196,11 +195,15 @@ def test_files_are_written_though_nobody_reads_the_output():
     assert len(rows("o.csv")) == 2
 
 
-def test_the_cache_is_private_and_can_be_turned_off(folder, monkeypatch):
-    monkeypatch.setenv("ELVJAX_CACHE_DIR", str(folder / "cache"))
-    assert cache_folder().stat().st_mode & 0o077 == 0
-    monkeypatch.setenv("ELVJAX_CACHE_DIR", "")
-    assert cache_folder() is None
+def test_the_cache_is_private_and_can_be_turned_off(folder):
+    script = (
+        "import elvjax as elv\n"
+        "assert elv.enable_cache('cache').stat().st_mode & 0o077 == 0\n"
+        "assert elv.enable_cache() is None"
+    )
+    subprocess.run(
+        [sys.executable, "-c", script], check=True, env=os.environ | {"ELVJAX_CACHE_DIR": ""}
+    )
 
 
 @pytest.mark.slow
