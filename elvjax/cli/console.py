@@ -199,10 +199,10 @@ def command(as_json: bool, leads: bool = True) -> Iterator[Console]:
         raise typer.Exit(BAD_INPUT)
 
 
-def discard_output() -> None:
-    """Send what is written to standard output from now on nowhere."""
+def discard_output(descriptor: int = 1) -> None:
+    """Send what is written to standard output, or to another descriptor, from now on nowhere."""
     with open(os.devnull, "wb") as nowhere:
-        os.dup2(nowhere.fileno(), 1)
+        os.dup2(nowhere.fileno(), descriptor)
 
 
 def _show_warning(console: Console, message: str) -> None:

@@ -1,6 +1,8 @@
 """One command on several devices, or as several processes that `jax.distributed` joins."""
 
 import contextlib
+import functools
+import ipaddress
 import os
 import re
 import socket
@@ -10,7 +12,7 @@ import traceback
 from collections.abc import Iterator
 from typing import Any, NamedTuple, NoReturn
 
-from elvjax.cli.console import FAILED, INTERRUPTED, Console, discard_output
+from elvjax.cli.console import BAD_INPUT, FAILED, Console, discard_output
 from elvjax.errors import InputError
 
 _MOST_DEVICES = 1024
@@ -45,13 +47,11 @@ class Machines(NamedTuple):
             yield
             return
         console.progress(f"Waiting for {self.processes} processes")
-        self._connect(self.coordinator)
+        self._connect(console, self.coordinator)
         try:
             yield
         except InputError:
             raise
-        except KeyboardInterrupt:
-            _leave(console, "Interrupted.", INTERRUPTED)
         except Exception as error:
             if not re.search(r"gloo|nccl|UNAVAILABLE|DEADLINE_EXCEEDED", str(error), re.I):
                 _leave(console, traceback.format_exc(), FAILED)
@@ -82,16 +82,18 @@ class Machines(NamedTuple):
         if self.patience < 5:
             raise InputError(f"--patience is {self.patience}. Give at least 5 seconds.")
 
-    def _connect(self, address: str) -> None:
+    def _connect(self, console: Console, address: str) -> None:
         import jax
 
         host, _, port = address.rpartition(":")
         # JAX meets these two mistakes by aborting the process.
         if self.process == 0:
-            _check_port(host.strip("[]"), int(port))
+            own = _check_port(host.strip("[]"), int(port))
         else:
-            _wait_for(host.strip("[]"), int(port), self.patience)
+            own = _wait_for(host.strip("[]"), int(port), self.patience)
         _keep_output_clean()
+        # That service takes SIGTERM for a notice, and carries on.
+        jax.config.update("jax_enable_preemption_service", False)
         jax.distributed.initialize(
             address,
             self.processes,
@@ -102,6 +104,15 @@ class Machines(NamedTuple):
             initialization_timeout=self.patience,
             heartbeat_timeout_seconds=self.patience,
         )
+        try:
+            _listen_only_at(own)
+        except (ImportError, AttributeError, TypeError, RuntimeError) as error:
+            _leave(
+                console,
+                f"JAX {jax.__version__} cannot be made to listen at {own} alone ({error}). Its "
+                "connections have no password, so run one process, or install another JAX.",
+                BAD_INPUT,
+            )
 
 
 @contextlib.contextmanager
@@ -119,10 +130,15 @@ def agreed() -> Iterator[list[Any]]:
     check_hosts_agree(inputs)
 
 
-def _check_port(host: str, port: int) -> None:
+def _check_port(host: str, port: int) -> str:
+    """Return the address at which process 0 will listen, if it can."""
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        socket.create_server((host, port), family=family).close()
+        own = str(socket.getaddrinfo(host, port, family)[0][4][0])
+        if ipaddress.ip_address(own).is_unspecified:
+            raise OSError("that is every interface")
+        socket.create_server((own, port), family=family).close()
+        return own
     except (OSError, UnicodeError) as error:
         raise InputError(
             f"Process 0 cannot listen at {host}:{port} ({error}). Give --coordinator this host's "
@@ -130,11 +146,13 @@ def _check_port(host: str, port: int) -> None:
         ) from None
 
 
-def _wait_for(host: str, port: int, patience: int) -> None:
+def _wait_for(host: str, port: int, patience: int) -> str:
+    """Wait for process 0 to listen, and return the address from which this host reaches it."""
     deadline = time.monotonic() + patience
     while True:
         try:
-            return socket.create_connection((host, port), timeout=patience).close()
+            with socket.create_connection((host, port), timeout=patience) as connection:
+                return connection.getsockname()[0]
         except (OSError, UnicodeError) as error:
             if time.monotonic() > deadline:
                 raise InputError(
@@ -144,11 +162,23 @@ def _wait_for(host: str, port: int, patience: int) -> None:
             time.sleep(0.2)
 
 
-def _keep_output_clean() -> None:
-    """Keep other libraries' logs out of standard output.
+def _listen_only_at(address: str) -> None:
+    """Make Gloo, which carries arrays between CPUs, listen at `address` and not at the host's name.
 
-    Gloo, which carries arrays between processes, logs to the descriptor of standard output.
+    JAX has no setting for that, so its CPU backend is registered again with our own collectives.
     """
+    from jax._src import config, distributed, xla_bridge
+    from jax._src.lib import _jax
+
+    if config.cpu_collectives_implementation.value == "gloo":
+        client: Any = distributed.global_state.client
+        collectives = _jax.make_gloo_tcp_collectives(client, hostname=address)
+        backend = functools.partial(xla_bridge.make_cpu_client, collectives)
+        xla_bridge.register_backend_factory("cpu", backend, fail_quietly=False)
+
+
+def _keep_output_clean() -> None:
+    """Keep Gloo's logs, which go to the descriptor of standard output, out of the result."""
     sys.stdout.flush()
     sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding)
     discard_output()

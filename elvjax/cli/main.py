@@ -16,6 +16,7 @@ from elvjax.cli.note import note
 from elvjax.cli.paths import paths
 from elvjax.cli.price import price
 from elvjax.cli.scenarios import scenarios
+from elvjax.cli.signals import exit_on_signals
 from elvjax.cli.smile import smile
 from elvjax.errors import InputError
 
@@ -94,6 +95,7 @@ def _command_names() -> set[str]:
 
 
 def main() -> int:
+    exit_on_signals()
     # Importing JAX and tracing make millions of objects that live on, and sweeping them is slow.
     gc.set_threshold(200_000, 20, 100)
     try:

@@ -1,6 +1,5 @@
 """A run says what it is doing."""
 
-import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
@@ -9,14 +8,12 @@ import pytest
 
 from elvjax.cli.console import command
 from elvjax.programs.progress import announce
+from tests.cli.conftest import ended
 
 COMPILING = "Compiling the local vol, backward, about 3 s"
 # The command ends at the moment that it would import JAX.
 UNTIL_JAX = """
-import os, sys
 sys.addaudithook(lambda event, names: event == "import" and names[0] == "jax" and os._exit(7))
-from elvjax.cli.main import main
-main()
 """
 
 
@@ -34,9 +31,8 @@ main()
         ("price model.json trades.csv --coordinator 127.0.0.1:1 --processes 2 --process 1", False),
     ],
 )
-def test_the_leading_process_speaks_before_it_imports_jax(line, said):
-    ran = subprocess.run([sys.executable, "-c", UNTIL_JAX, *line.split()], capture_output=True)
-    assert (ran.returncode, ran.stdout, ran.stderr) == (7, b"", b"Loading JAX...\n" * said)
+def test_the_leading_process_speaks_before_it_imports_jax(start, line, said):
+    assert ended(start(line, UNTIL_JAX)) == (7, "", "Loading JAX...\n" * said)
 
 
 def test_a_log_gets_every_compilation_and_a_trade_every_few_seconds(capsys, monkeypatch):
