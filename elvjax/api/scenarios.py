@@ -2,21 +2,36 @@
 
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
 from elvjax.engines.contract import Options
 from elvjax.io.tables.sheets import Dialect, Source
 from elvjax.io.trades.checkpoint import Checkpoint
-from elvjax.io.trades.reader import placed_trades
+from elvjax.io.trades.reader import PlacedTrade, placed_trades
 from elvjax.io.trades.shocks import read_shocks
 from elvjax.io.writing import FilePath
 from elvjax.model.model import Model, require_model
 from elvjax.programs.tracing import require_concrete
-from elvjax.risk.book import Trades, named_trades
+from elvjax.risk.book import Trade, Trades, named_trades
 from elvjax.risk.profits import ProfitAndLoss
 from elvjax.risk.scenarios import revalue
+from elvjax.risk.shocks import Shocks
+
+
+class ScenarioRun(NamedTuple):
+    """The inputs of `scenarios`, read and checked. `placed` has the trades that a table held."""
+
+    model: Model
+    trades: list[tuple[Any, Trade]]
+    placed: list[PlacedTrade]
+    shocks: Shocks
+    options: Options
+    store: Checkpoint | None
+
+    def revalued(self, progress: Callable[[int, int], None]) -> ProfitAndLoss:
+        return revalue(self.model, self.trades, self.shocks, self.options, self.store, progress)
 
 
 def scenarios(
@@ -39,14 +54,28 @@ def scenarios(
     progress: called with the revaluations done and those in all.
     decimal: "point" or "comma", for a file that cannot show its decimal mark.
     """
+    run = read_run(model, trades, shocks, checkpoint, Dialect(decimal=decimal), **options)
+    return run.revalued(progress or (lambda *_: None))
+
+
+def read_run(
+    model: Model,
+    trades: Trades | Source,
+    shocks: Source,
+    checkpoint: FilePath | None,
+    dialect: Dialect,
+    /,
+    **options: Any,
+) -> ScenarioRun:
+    """Read the inputs, which is a step of its own so that several processes can compare theirs."""
     require_model(model)
     require_concrete(
         model, "Call `scenarios` outside jit, grad and vmap: it compiles its own batches."
     )
-    settings, dialect = Options(**options), Dialect(decimal=decimal)
-    table = read_shocks(shocks, model, dialect)
+    settings, table, placed = Options(**options), read_shocks(shocks, model, dialect), []
     if isinstance(trades, str | os.PathLike) or hasattr(trades, "columns"):
-        trades = {one.id: one.product for one in placed_trades(trades, dialect, model.tickers)}
+        placed = placed_trades(trades, dialect, model.tickers)
+        trades = {one.id: one.product for one in placed}
     named = named_trades(trades)
     store = None if checkpoint is None or jax.process_index() else Checkpoint(checkpoint)
-    return revalue(model, named, table, settings, store, progress or (lambda *_: None))
+    return ScenarioRun(model, named, placed, table, settings, store)

@@ -52,12 +52,8 @@ def scenarios(
     machines = Machines(devices, coordinator, processes, process, patience)
     with command(as_json, machines.leads) as console, machines.joined(console):
         import elvjax as elv
-        from elvjax.engines.contract import Options
+        from elvjax.api.scenarios import read_run
         from elvjax.io.tables.sheets import Dialect
-        from elvjax.io.trades.checkpoint import Checkpoint
-        from elvjax.io.trades.reader import placed_trades
-        from elvjax.io.trades.shocks import read_shocks
-        from elvjax.risk.scenarios import revalue
 
         files = [model_file, trades_file, shocks_file]
         with agreed() as inputs:
@@ -65,25 +61,20 @@ def scenarios(
                 method, paths, seed, sampling, resolution, vol_factor,
                 (mixing, mean_reversion, vol_of_variance, vol_correlation),
             )  # fmt: skip
-            dialect, model = Dialect(date_order, decimal), elv.load(model_file)
-            trades = placed_trades(trades_file, dialect, model.tickers)
-            shocks = read_shocks(shocks_file, model, dialect)
             kept = (checkpoint or _usual_checkpoint(out, files)) if console.leads else None
             check_outputs([out, kept] if console.leads else [], files)
-            store = None if kept is None else Checkpoint(kept)
-            inputs += [[repr(trade.product) for trade in trades], engine]
-        if store is not None and store.holds_work:
+            model, dialect = elv.load(model_file), Dialect(date_order, decimal)
+            run = read_run(model, trades_file, shocks_file, kept, dialect, **engine)
+            inputs += [[repr(trade.product) for trade in run.placed], engine]
+        if run.store is not None and run.store.holds_work:
             console.note(f"Resuming from {kept}, with whatever it holds for these inputs.")
         console.progress("Revaluing")
-        result = revalue(
-            model, [(trade.id, trade.product) for trade in trades], shocks, Options(**engine),
-            store, lambda done, total: console.progress("Revaluing", done, total),
-        )  # fmt: skip
+        result = run.revalued(lambda done, total: console.progress("Revaluing", done, total))
         if console.leads and out is not None:
             columns = result.details().columns()
             rows = zip(*(column.values.tolist() for column in columns), strict=True)  # pyright: ignore
             write_csv(out, [column.name for column in columns], rows)
-        _show(console, result, trades)
+        _show(console, result, run.placed)
         if kept is not None and checkpoint is None:
             with contextlib.suppress(OSError):
                 os.remove(os.path.expanduser(kept))
