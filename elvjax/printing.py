@@ -1,7 +1,7 @@
 """Results that print as tables, show in a notebook and convert to data frames."""
 
 import html
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,12 +28,9 @@ class Column(NamedTuple):
         """Text stands to the left, and numbers to the right."""
         return any(isinstance(cell, str) for cell in self.cells())
 
-    def aligned(self, texts: Sequence[str]) -> list[str]:
-        """Some lines of this column, padded to one width."""
-        align, width = str.ljust if self.is_text() else str.rjust, max(map(len, texts))
-        return [align(text, width) for text in texts]
+    def texts(self, most_rows: int | None = None) -> list[str]:
+        """The heading and the cells, without the middle of a column of more than `most_rows`."""
 
-    def texts(self) -> list[str]:
         def text(cell: Any) -> str:
             if isinstance(cell, bool):
                 return "yes" if cell else "no"
@@ -41,7 +38,43 @@ class Column(NamedTuple):
                 return format(cell, self.style)
             return "" if cell is None else str(cell)
 
-        return [text(cell) for cell in self.cells()]
+        texts = [text(cell) for cell in self.cells()]
+        if most_rows is not None and len(texts) > most_rows:
+            texts = [*texts[: most_rows // 2], "...", *texts[-most_rows // 2 :]]
+        return [self.name, *texts]
+
+
+def text_table(
+    columns: Sequence[Column],
+    caption: str = "",
+    most_rows: int | None = None,
+    *,
+    ruled: bool = False,
+    escape: Callable[[str], str] = str,
+) -> str:
+    """Lay out a table as lines of text, with a rule under the headings if it is `ruled`."""
+    padded = []
+    for column in columns:
+        heading, *cells = map(escape, column.texts(most_rows))
+        width = max(map(len, [heading, *cells]))
+        align = str.ljust if column.is_text() else str.rjust
+        padded.append([align(text, width) for text in (heading, *["-" * width] * ruled, *cells)])
+    lines = ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
+    return "\n".join(filter(None, [caption, *lines]))
+
+
+def html_table(columns: Sequence[Column], caption: str = "", most_rows: int | None = None) -> str:
+    """Lay out a table as HTML, with all its text escaped. Cells of text have the class "text"."""
+    classes = [' class="text"' * column.is_text() for column in columns]
+
+    def line(tag: str, texts: Sequence[str]) -> str:
+        cells = zip(classes, map(html.escape, texts), strict=True)
+        return f"<tr>{''.join(f'<{tag}{class_}>{text}</{tag}>' for class_, text in cells)}</tr>"
+
+    headings, *rows = zip(*(column.texts(most_rows) for column in columns), strict=True)
+    caption = caption and f"<caption>{html.escape(caption)}</caption>".replace("\n", "<br>")
+    body = "".join(line("td", row) for row in rows)
+    return f"<table>{caption}<thead>{line('th', headings)}</thead><tbody>{body}</tbody></table>"
 
 
 class Tabular:
@@ -65,27 +98,7 @@ class Tabular:
     def __repr__(self) -> str:
         if is_traced(self):
             return f"{type(self).__name__}(traced)"
-        columns = [column.aligned(_shortened(column)) for column in self.columns()]
-        lines = ["  ".join(row).rstrip() for row in zip(*columns, strict=True)]
-        return "\n".join(filter(None, [self.caption(), *lines]))
+        return text_table(self.columns(), self.caption(), _MOST_ROWS)
 
     def _repr_html_(self) -> str:
-        header, *rows = zip(*map(_shortened, self.columns()), strict=True)
-
-        def line(tag: str, cells: Sequence[str]) -> str:
-            return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
-
-        caption = html.escape(self.caption()).replace("\n", "<br>")
-        body = "".join(line("td", row) for row in rows)
-        return (
-            f"<table><caption>{caption}</caption><thead>{line('th', header)}</thead>"
-            f"<tbody>{body}</tbody></table>"
-        )
-
-
-def _shortened(column: Column) -> list[str]:
-    """The heading and the cells, without the middle of a very long column."""
-    texts = column.texts()
-    if len(texts) > _MOST_ROWS:
-        texts = [*texts[: _MOST_ROWS // 2], "...", *texts[-_MOST_ROWS // 2 :]]
-    return [column.name, *texts]
+        return html_table(self.columns(), self.caption(), _MOST_ROWS)

@@ -145,7 +145,7 @@ def show_fit(console: Console, fit: "Fit") -> None:
     console.result |= {
         "verdict": fit.verdict,
         "reasons": fit.reasons,
-        "settings": vars(fit.model.source.settings),
+        "settings": fit.model.source.settings,
         "tickers": fit.model.members,
         "converged": fit.converged,
         "indices": indices,

@@ -78,14 +78,10 @@ class Console:
                     discard_output()
 
     def show_table(self, columns: Sequence["Column"], caption: str = "") -> None:
-        """Every row, with text to the left and numbers to the right."""
-        laid_out = []
-        for column in columns:
-            texts = [printable(text.replace("\n", " ")) for text in (column.name, *column.texts())]
-            heading, *cells = column.aligned(texts)
-            laid_out.append([heading, "-" * len(heading), *cells])
-        lines = ["  ".join(row).rstrip() for row in zip(*laid_out, strict=True)]
-        self.show(*filter(None, [caption]), *lines, "")
+        """Show every row, however many there are."""
+        from elvjax.printing import text_table
+
+        self.show(text_table(columns, caption, ruled=True, escape=_one_line), "")
 
     def note(self, text: str) -> None:
         with self._lock:
@@ -224,14 +220,30 @@ def _one_line(text: str) -> str:
 
 
 def plain(value: Any) -> Any:
-    """A result in the types that JSON has, with null for a number that is not finite."""
-    if hasattr(value, "tolist"):
+    """A result in the types that JSON has: a record is an object, and NaN and infinity are null."""
+    if dataclasses.is_dataclass(value):
+        value = _fields(value)
+    elif hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return list(map(plain, value))
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _fields(record: Any) -> Any:
+    """A record's fields by name. Risk to quotes is rows, and a kernel is its parameters alone."""
+    from elvjax.kernels.kernel import Kernel
+    from elvjax.risk.quotes import QuoteRisk
+
+    if isinstance(record, QuoteRisk):
+        return records(record.columns())
+    return {
+        field.name: getattr(record, field.name)
+        for field in dataclasses.fields(record)
+        if not (field.metadata.get("static") and isinstance(record, Kernel))
+    }
 
 
 def records(columns: Iterable["Column"]) -> list[dict[str, Any]]:

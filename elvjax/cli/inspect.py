@@ -5,9 +5,8 @@ import os
 import sys
 import textwrap
 from collections.abc import Sequence
-from dataclasses import asdict
 
-from elvjax.cli.console import BAD_INPUT, printable
+from elvjax.cli.console import BAD_INPUT, plain, printable
 from elvjax.errors import InputError, listing
 from elvjax.io.inspection.files import calibration_flags, inspect_source, settle_needs
 from elvjax.io.inspection.record import Inspection
@@ -51,8 +50,8 @@ def inspect_files(
     flags = calibration_flags(found, errors)
     if as_json:
         warnings += [note for inspection in found for note in inspection.notes]
-        report = {"flags": flags, "warnings": warnings, "errors": errors}
-        print(json.dumps({"files": list(map(asdict, found)), **report}))
+        report = {"files": found, "flags": flags, "warnings": warnings, "errors": errors}
+        print(json.dumps(plain(report)))
     elif found:
         needed = [f"A calibration will need: {printable(' '.join(flags))}"] if flags else []
         print("\n\n".join([*map(describe, found), *needed]))

@@ -3,7 +3,7 @@
 from typing import Annotated, Any
 
 from elvjax.cli import options
-from elvjax.cli.console import Console, command
+from elvjax.cli.console import Console, command, plain
 from elvjax.cli.options import Text, flag
 from elvjax.errors import InputError
 
@@ -55,7 +55,7 @@ def _shown(
 
     found = elv.note_statistics(model, product, **engine)
     console.show_table(found.columns(), f"{name}: {found.caption()}")
-    row = {"id": name} | vars(found)
+    row = {"id": name} | plain(found)
     if target is not None and isinstance(product, elv.Autocallable):
         coupon = row["fair_coupon"] = elv.fair_coupon(model, product, target, **engine)
         written = ", ".join(f"{x:.3%}" for x in (coupon if isinstance(coupon, tuple) else [coupon]))

@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from elvjax.cli import options
-from elvjax.cli.console import command
+from elvjax.cli.console import command, plain
 from elvjax.cli.options import flag
 
 
@@ -30,5 +30,5 @@ def paths(
             model, respelled(basket, Tickers(model.tickers)), expiry, underlying=underlying,
             paths=paths, seed=seed, resolution=resolution, vol_factor=vol_factor,
         )  # fmt: skip
-        console.result |= vars(found)
+        console.result |= plain(found)
         console.show_table(found.columns(), f"{basket}: {found.caption()}")

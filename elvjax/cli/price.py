@@ -1,11 +1,10 @@
 """`elvjax price`: prices and Greeks of a file of trades."""
 
-import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Annotated, Any
 
 from elvjax.cli import options
-from elvjax.cli.console import Console, command, plain, records
+from elvjax.cli.console import Console, command, plain
 from elvjax.cli.machines import Machines, agreed
 from elvjax.cli.options import Text, flag, switch
 from elvjax.io.writing import check_outputs, write_csv
@@ -114,32 +113,16 @@ def trade_row(
     if found.vol_factor is not None:
         row["vol_factor"] = found.vol_factor
     if entry.greeks is not None and wanted:
-        names = [field.name for field in dataclasses.fields(entry.greeks) if field.name in wanted]
-        risks = _as_json({name: getattr(entry.greeks, name) for name in names})
-        if (errors := risks.pop("std_errors", None)) is not None:
-            risks["std_errors"] = _as_json({name: errors[name] for name in names if name in errors})
-        if risks.get("uncertainty") is None:
-            risks.pop("uncertainty", None)
-        row["greeks"] = risks
+        risks = row["greeks"] = _chosen(vars(entry.greeks), wanted)
+        if errors := risks.get("std_errors"):
+            risks["std_errors"] = _chosen(errors, wanted)
     return plain(row)
 
 
-def _as_json(risks: dict[str, Any]) -> dict[str, Any]:
-    """The Greeks by name, with the records among them as dicts and lists."""
-    forms = {
-        "quotes": lambda table: records(table.columns()),
-        "kernel": _parameters,
-        "uncertainty": vars,
-    }
-    return {
-        name: forms[name](value) if name in forms and value is not None else value
-        for name, value in risks.items()
-    }
-
-
-def _parameters(kernel: Any) -> dict[str, Any]:
-    fields = [field for field in dataclasses.fields(kernel) if not field.metadata.get("static")]
-    return {field.name: getattr(kernel, field.name) for field in fields}
+def _chosen(risks: dict[str, Any], wanted: frozenset[str]) -> dict[str, Any]:
+    """The wanted Greeks, less the two that only quoted spreads and sampling give, if absent."""
+    absent = {name for name in ("uncertainty", "std_errors") if risks.get(name) is None}
+    return {name: value for name, value in risks.items() if name in wanted - absent}
 
 
 def _show_greeks(console: Console, name: str, greeks: "Greeks", wanted: frozenset[str]) -> None:
@@ -165,7 +148,7 @@ def _show_greeks(console: Console, name: str, greeks: "Greeks", wanted: frozense
     if "quotes" in wanted and greeks.quotes is not None:
         console.show(f"Vega of {name} to each quote", repr(greeks.quotes), "")
     if "kernel" in wanted:
-        parameters = dict(_flattened({"": plain(_parameters(greeks.kernel))}))
+        parameters = dict(_flattened({"": plain(greeks.kernel)}))
         columns = [Column("parameter", list(parameters)), Column("slope", [*parameters.values()])]
         console.show_table(columns, f"Slopes of {name} in the kernel's parameters, by expiry")
 
@@ -187,7 +170,7 @@ def _flattened(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
 def _quote_rows(entry: "Entry") -> list[dict[str, Any]]:
     if entry.greeks is None or entry.greeks.quotes is None:
         return []
-    return [{"id": entry.id} | row for row in records(entry.greeks.quotes.columns())]
+    return [{"id": entry.id} | row for row in plain(entry.greeks.quotes)]
 
 
 def _write_rows(path: str, rows: list[dict[str, Any]], first: Sequence[str]) -> None:

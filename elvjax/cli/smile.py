@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from elvjax.cli import options
-from elvjax.cli.console import command
+from elvjax.cli.console import command, plain
 from elvjax.cli.options import Text, flag
 from elvjax.errors import InputError
 from elvjax.io.writing import check_outputs
@@ -41,6 +41,5 @@ def smile(
             from elvjax.report import figures
 
             figures.save_figure(figures.smile_figure(found, basket), plot)
-        keys = ("years", "spot", "forward", "strikes", "moneyness", "vols", "correlations")
-        console.result |= {key: getattr(found, key) for key in keys}
+        console.result |= plain(found) | {"moneyness": found.moneyness}
         console.show_table(found.columns(), f"{basket}: {found.caption()}")

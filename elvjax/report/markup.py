@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from elvjax.printing import Column
+from elvjax.printing import Column, html_table
 from elvjax.report.figures import encoded
 
 # The page can load nothing and run nothing, whatever finds its way into it.
@@ -63,16 +63,7 @@ def document(title: str, body: Iterable[str]) -> str:
 
 
 def table(columns: Sequence[Column]) -> Html:
-    styles = [{"class_": "text"} if column.is_text() else {} for column in columns]
-
-    def row(name: str, cells: Iterable[str]) -> Html:
-        return tag(
-            "tr", *(tag(name, cell, **style) for cell, style in zip(cells, styles, strict=True))
-        )
-
-    rows = (row("td", cells) for cells in zip(*(column.texts() for column in columns), strict=True))
-    head = tag("thead", row("th", (column.name for column in columns)))
-    return tag("div", tag("table", head, tag("tbody", *rows)), class_="table")
+    return tag("div", Html(html_table(columns)), class_="table")
 
 
 def folded(summary: str, *children: str) -> Html:
