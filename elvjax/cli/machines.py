@@ -168,7 +168,7 @@ def _listen_only_at(address: str) -> None:
     JAX has no setting for that, so its CPU backend is registered again with our own collectives.
     """
     from jax._src import config, distributed, xla_bridge
-    from jax._src.lib import _jax
+    from jaxlib import _jax  # pyright: ignore[reportAttributeAccessIssue]
 
     if config.cpu_collectives_implementation.value == "gloo":
         client: Any = distributed.global_state.client
