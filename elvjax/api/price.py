@@ -57,9 +57,12 @@ def local_vol(model: Model, basket: Shares, expiry: Expiry | Float[ArrayLike, ""
     smiles had an arbitrage to repair, and works under `jit`, `grad` and `vmap`.
     """
     require_model(model)
-    shares, years = terms.by_ticker(basket), terms.years_to(expiry, model.day_count)
-    in_range = within_range(model, shares, years)
+    shares, years = (
+        terms.by_ticker(basket),
+        terms.years_to(expiry, counter := model.dates.counter()),
+    )
     view = model.basket(shares, years)
+    in_range = within_range(model, shares, years) * model.dates.validity(counter)
     tell_of_model_limits(model, shares, years)
     table = LOCAL_VOL.forward(for_local_vol(view), (terms.array(years),))
     table.warn_of_repairs(basket_name(shares), years)

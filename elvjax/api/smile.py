@@ -88,10 +88,11 @@ def smile(
     relative = strikes is None
     levels = _levels("moneyness", moneyness) if relative else _levels("strikes", strikes)
     shares = basket if isinstance(basket, dict) else terms.by_ticker(basket)
-    years = terms.years_to(expiry, model.day_count)
+    years = terms.years_to(expiry, counter := model.dates.counter())
     if terms.is_at_most(years, 0):
         raise InputError("Options that expire today have no implied vol. Give a later expiry.")
     in_range, view = within_range(model, shares, years), model.basket(shares, years)
+    in_range *= model.dates.validity(counter)
     tell_of_model_limits(model, shares, years)
     count = len(levels)
     padded = levels[np.minimum(np.arange(padded_size(count, 12)), count - 1)]

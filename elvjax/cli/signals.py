@@ -4,16 +4,11 @@ import contextlib
 import os
 import signal
 import socket
-import sys
 import threading
-import time
-import traceback
 
 from elvjax.cli.console import discard_output
 from elvjax.io import writing
 
-# The functions that make a temporary file beside an output, and remove it before they return.
-_WRITERS = (writing._replace.__code__, writing.check_outputs.__code__)
 _ERASE_LINE_AND_SHOW_CURSOR = b"\r\x1b[2K\x1b[?25h"
 
 
@@ -40,11 +35,5 @@ def _exit_when_told(hearing: socket.socket) -> None:
             terminal = os.dup(2)
             discard_output(2)
             os.write(terminal, _ERASE_LINE_AND_SHOW_CURSOR)
-    while _is_writing():
-        time.sleep(0.01)
+    writing.IN_PROGRESS.acquire()
     os._exit(128 + number)
-
-
-def _is_writing() -> bool:
-    stacks = map(traceback.walk_stack, sys._current_frames().values())
-    return any(frame.f_code in _WRITERS for stack in stacks for frame, _ in stack)

@@ -33,7 +33,7 @@ def _warn_of_unquoted_smiles(model: Model, shares: Shares, years: Float[ArrayLik
     """
     if model.source is None or is_traced(years):
         return
-    lasts = _last_quoted(model.source.record, model.members)
+    lasts = _last_quoted(model.source.guarded.peek(), model.members)
     short = _WELL_BEFORE * lasts < float(np.asarray(years))
     if not short.any():
         return

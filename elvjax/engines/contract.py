@@ -1,6 +1,8 @@
 """Turns a product's tickers, dates and percentages into the arrays that an engine prices."""
 
+import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,14 +14,19 @@ from elvjax.engines.limits import price_bounds, within_range
 from elvjax.engines.registry import ENGINES
 from elvjax.errors import InputError, unknown
 from elvjax.localvol.stochastic import StochasticLocalVol
+from elvjax.market.expiry import DayCount
 from elvjax.model.basket_model import BasketModel
-from elvjax.model.model import Model, Shares, require_model
+from elvjax.model.dates import TracedDayCount
+from elvjax.model.model import Model, require_model
 from elvjax.numerics.sampling import Sampler, Sampling
 from elvjax.products import terms
 from elvjax.products.payoff import Payoff
 from elvjax.products.product import Product
 from elvjax.products.resolver import TermResolver
+from elvjax.products.underlying import Underlying
 from elvjax.programs.tracing import is_traced, known_value
+
+Terms = tuple[BasketModel, Underlying, TermResolver, Payoff]
 
 METHODS: tuple[str, ...] = ("auto", *(engine.name for engine in ENGINES))
 
@@ -103,11 +110,9 @@ def resolve(model: Model, product: Product, options: Options) -> tuple[BasketMod
     require_model(model)
     if not isinstance(product, Product):
         raise InputError(f"Give a product such as elv.European(...), not {product!r}.")
-    years = terms.years_to(product.expiry, model.day_count)
     selection = model.selection(product.basket)
-    basket = selection.unplanned(years)
-    underlying, today = product._underlying(_today(model, product.basket, basket, years))
-    payoff = product._payoff(today)
+    basket, underlying, today, payoff = _terms(model, product)
+    years = today.years
     status = "either" if is_traced(years) else "live" if years > 0 else "settled"
     status = "settled" if payoff.is_known() else status
     is_settled = status == "settled"
@@ -132,7 +137,7 @@ def resolve(model: Model, product: Product, options: Options) -> tuple[BasketMod
     contract = Contract(
         payoff=payoff,
         underlying=underlying,
-        notional=terms.array(product.notional) * in_range,
+        notional=terms.array(product.notional) * in_range * model.dates.validity(today.date),
         tolerance=terms.array(_ENGINE_ERROR * size / min(options.resolution, 1.0) ** 2),
         bounds=price_bounds(selection.at_expiry(years), payoff, underlying),
         sampler=None,
@@ -153,18 +158,31 @@ def resolve(model: Model, product: Product, options: Options) -> tuple[BasketMod
     return basket, contract
 
 
-def _today(model: Model, shares: Shares, basket: BasketModel, years: Any) -> TermResolver:
-    """Return today's spots and holdings, against which terms such as "110%" become numbers.
+def _terms(model: Model, product: Product) -> Terms:
+    """Return the product's basket, underlying, resolver and payoff, as of the model's date.
 
-    `years` is the time to expiry. The spots carry no derivative, so a strike that is set from them
-    stays fixed in a Greek.
+    If a trace hides the date, the terms are checked as on the day of the trace, and then count from
+    the traced date. Those that need its number of days, such as "daily", tie the trace to its day.
     """
+    counter = model.dates.counter()
+    if isinstance(counter, TracedDayCount):
+        _terms_by(counter.day_count.peek(), model, product)
+        with contextlib.suppress(InputError):
+            return _terms_by(counter, model, product)
+    return _terms_by(model.day_count, model, product)
+
+
+def _terms_by(counter: DayCount | TracedDayCount, model: Model, product: Product) -> Terms:
+    """The spots have no derivative here, so a strike set from them stays fixed in a Greek."""
+    years = terms.years_to(product.expiry, counter)
+    basket = model.selection(product.basket).unplanned(years)
     held, spots = terms.array(basket.shares), known_value(basket.spots)
     spots = jax.lax.stop_gradient(basket.spots) if spots is None else spots
     spot, holds_index = (held * spots).sum(), len(basket.index_weights) > 0
-    return TermResolver(
-        model.day_count, years, spots, held, lambda: model.holdings(shares), holds_index, spot, spot
-    )
+    holdings = functools.partial(model.holdings, product.basket)
+    resolver = TermResolver(counter, years, spots, held, holdings, holds_index, spot, spot)
+    underlying, resolver = product._underlying(resolver)
+    return basket, underlying, resolver, product._payoff(resolver)
 
 
 def _engine(

@@ -8,6 +8,7 @@ import os
 import re
 import secrets
 import shutil
+import threading
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,9 @@ from typing import Any
 from elvjax.errors import InputError
 
 FilePath = str | os.PathLike[str]
+
+# Held while a temporary file stands beside an output, so that an exit can wait for it to go.
+IN_PROGRESS = threading.Lock()
 
 _BINARY_SUFFIXES = (".xlsx", ".xls", ".parquet", ".zip", ".gz")
 # A spreadsheet may split the line at semicolons or tabs, and so start a cell inside the text.
@@ -29,7 +33,8 @@ def write_file(path: FilePath, content: str | bytes) -> None:
         if _is_stream(target):
             target.write_bytes(data)
         else:
-            _replace(target.resolve(), data)
+            with IN_PROGRESS:
+                _replace(target.resolve(), data)
     except OSError as error:
         raise _unwritable(path, error) from None
 
@@ -73,8 +78,9 @@ def check_outputs(outputs: Iterable[FilePath | None], inputs: Iterable[FilePath 
                 continue
             target = target.resolve()
             probe = target.with_name(f".{secrets.token_hex(8)}")
-            probe.touch(exist_ok=False)
-            probe.unlink()
+            with IN_PROGRESS:
+                probe.touch(exist_ok=False)
+                probe.unlink()
         except OSError as error:
             raise _unwritable(path, error) from None
         if target in taken:

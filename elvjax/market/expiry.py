@@ -112,6 +112,9 @@ class DayCount(NamedTuple):
         both_timed = self.time is not None and isinstance(moment, datetime.datetime)
         return max(days, 0.0) if end.date() == self.date and not both_timed else days
 
+    def years_to(self, expiry: Any) -> float:
+        return to_years(expiry, self)
+
     def ex_years(self, years: np.ndarray, expiries: np.ndarray) -> np.ndarray:
         """When stocks drop, from the whole days to their ex-dates and the years of the quotes.
 
@@ -172,11 +175,16 @@ def _within_reach(expiry: Any, years: float) -> float:
     return years
 
 
-def _tenor_years(tenor: str, date: datetime.date | None) -> float:
+def tenor_parts(tenor: str) -> tuple[float, float]:
+    """A tenor's months and days."""
     counts = dict.fromkeys("dwmy", 0.0)
     for count, unit in re.findall(_PERIOD, tenor.lower()):
         counts[unit[0]] += float(count)
-    months, days = counts["m"] + 12 * counts["y"], counts["d"] + 7 * counts["w"]
+    return counts["m"] + 12 * counts["y"], counts["d"] + 7 * counts["w"]
+
+
+def _tenor_years(tenor: str, date: datetime.date | None) -> float:
+    months, days = tenor_parts(tenor)
     nominal = _within_reach(tenor, months / 12 + days / DAYS_A_YEAR)
     if date is None or not months.is_integer():
         return nominal

@@ -24,6 +24,7 @@ from elvjax.market.dividends import dividend_table
 from elvjax.market.expiry import DayCount, Expiry, signed_years
 from elvjax.market.forward_curve import ForwardCurve
 from elvjax.market.market import Market
+from elvjax.model.dates import Dates
 from elvjax.model.model import Model, require_model
 from elvjax.programs.precision import require_float64
 from elvjax.programs.tracing import concrete_check, float_array, on_host
@@ -62,13 +63,11 @@ def build_model(
     expiries = jnp.asarray(np.tile(np.array(years, float), (len(spots), 1)))
     flat_yields = jnp.array([(yields or {}).get(ticker, 0.0) for ticker in spots], float)
     curve = rate if isinstance(rate, RateCurve) else RateCurve(np.ones(1), jnp.full(1, rate, float))
-    day_count = DayCount.of(date)
     model = Model(
         members=tuple(spots),
         indices=(),
         index_members=(),
-        date=day_count.date,
-        time=day_count.time,
+        dates=Dates.of(DayCount.of(date)),
         spots=jnp.array(list(spots.values()), float),
         expiries=expiries,
         yields=jnp.broadcast_to(flat_yields[:, None], expiries.shape),
@@ -88,7 +87,9 @@ def _with_dividends(model: Model, dividends: CashDividends) -> Model:
     if not (width := dividend_table(ex_years).shape[1]):
         return model
     amounts = [[amount for _, amount in row] + [0.0] * (width - len(row)) for row in rows]
-    model = dataclasses.replace(model, ex_years=ex_years, dividends=jnp.array(amounts, float))
+    model = dataclasses.replace(
+        model, dates=Dates.of(model.day_count, ex_years), dividends=jnp.array(amounts, float)
+    )
     _check_cash(on_host(model.forwards), model.members)
     return model
 
@@ -147,10 +148,10 @@ def forward_fields(market: Market) -> dict[str, Any]:
     paid = [market.dividends.get(name) for name in (*market.members, *market.indices)]
     ex_years = tuple(() if row is None else tuple(map(float, row.years)) for row in paid)
     arrays = ("spots", "curve", "expiries", "yields", "tail_yields")
-    fields = day_count._asdict() | {name: jax.device_put(getattr(curve, name)) for name in arrays}
+    fields = {name: jax.device_put(getattr(curve, name)) for name in arrays}
     if any(ex_years):
-        fields |= {"ex_years": ex_years, "dividends": jax.device_put(curve.dividends)}
-    return fields
+        fields["dividends"] = jax.device_put(curve.dividends)
+    return fields | {"dates": Dates.of(day_count, ex_years if any(ex_years) else ())}
 
 
 def lognormal_model(

@@ -18,6 +18,7 @@ from elvjax.market.dividends import dividend_table
 from elvjax.market.expiry import DayCount
 from elvjax.market.forward_curve import ForwardCurve
 from elvjax.model.basket_model import BasketModel
+from elvjax.model.dates import Dates, ExYears
 from elvjax.model.layout import Layout, held_tickers, lay_out
 from elvjax.model.selection import Selection, select
 from elvjax.model.source import Calibration
@@ -56,13 +57,13 @@ class Model(_WithMemory, eqx.Module):
     `forwards` puts the forwards' fields together. `yields` are the continuous yields that, with
     the cash `dividends` on each ticker's `ex_years`, give the forwards at `expiries`. After the
     last expiry the yield is `tail_yields`, or the last of `yields` if that is None. `day_count`
-    puts together the valuation `date`, its `time` of day, and the quotes' `expiry_times`.
+    puts together the valuation `date`, its time of day, and the quotes' times of expiry.
     """
 
     members: tuple[str, ...] = eqx.field(static=True)
     indices: tuple[str, ...] = eqx.field(static=True)
     index_members: tuple[tuple[int, ...], ...] = eqx.field(static=True)
-    date: datetime.date | None = eqx.field(static=True)
+    dates: Dates
     spots: Float[Array, " ticker"]
     expiries: Float[Array, "ticker expiry"]
     yields: Float[Array, "ticker expiry"]
@@ -72,10 +73,7 @@ class Model(_WithMemory, eqx.Module):
     kernels: KernelTerm
     source: Calibration | None
     tail_yields: Float[Array, " ticker"] | None = None
-    ex_years: tuple[tuple[float, ...], ...] = eqx.field(static=True, default=())
     dividends: Float[Array, "ticker dividend"] | None = None
-    time: datetime.time | None = eqx.field(static=True, default=None)
-    expiry_times: tuple[datetime.datetime, ...] = eqx.field(static=True, default=())
 
     @property
     def tickers(self) -> tuple[str, ...]:
@@ -83,7 +81,15 @@ class Model(_WithMemory, eqx.Module):
 
     @property
     def day_count(self) -> DayCount:
-        return DayCount(self.date, self.time, self.expiry_times)
+        return self.dates.day_count.value
+
+    @property
+    def date(self) -> datetime.date | None:
+        return self.day_count.date
+
+    @property
+    def ex_years(self) -> ExYears:
+        return self.dates.ex_years.value
 
     @property
     def forwards(self) -> ForwardCurve:
@@ -100,7 +106,7 @@ class Model(_WithMemory, eqx.Module):
     def ex_dates(self, shares: Shares, years: float = math.inf) -> Float[np.ndarray, " date"]:
         """The distinct times, up to `years`, at which a ticker of the basket goes ex-dividend."""
         layout = _layout(self, shares)
-        rows = layout.rows[np.ravel(layout.shares) != 0] if self.ex_years else ()
+        rows = layout.rows[np.ravel(layout.shares) != 0] if self.dividends is not None else ()
         dates = np.unique(np.array([date for row in rows for date in self.ex_years[row]], float))
         return dates[dates <= years + 1e-9]
 

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float
 
 from elvjax.kernels.template import KernelTemplate
 from elvjax.market.market import Slice
+from elvjax.programs.guarded import Guarded
 
 
 @dataclass(frozen=True)
@@ -111,13 +112,20 @@ class CalibrationRecord:
 class Calibration(eqx.Module):
     """What the risk to each quote needs: the quotes, and the optimum that they led to.
 
-    The `record` is static, so the gradient of a price in a model has no leaves here that could be
+    The `record` is no array, so the gradient of a price in a model has nothing here that could be
     mistaken for a sensitivity. A calibration to traced vols records the market as it was read, and
     holds its own `traced` solution beside it.
     """
 
-    record: CalibrationRecord = eqx.field(static=True)
-    traced: Solution | None = None
+    guarded: Guarded[CalibrationRecord]
+    traced: Solution | None
+
+    def __init__(self, record: CalibrationRecord, traced: Solution | None = None) -> None:
+        self.guarded, self.traced = Guarded(record), traced
+
+    @property
+    def record(self) -> CalibrationRecord:
+        return self.guarded.value
 
     @property
     def settings(self) -> Settings:

@@ -8,6 +8,7 @@ import numpy as np
 
 from elvjax.errors import InputError, warn
 from elvjax.market.expiry import DayCount
+from elvjax.model.dates import TracedDayCount
 from elvjax.products import terms
 from elvjax.products.monitoring import TRADING_DAYS_A_YEAR, Monitoring
 from elvjax.programs.padding import padded_size
@@ -45,7 +46,7 @@ class TermResolver:
     "100%" stands for. If `in_performance`, levels are shares of the members' initial prices.
     """
 
-    date: DayCount
+    date: DayCount | TracedDayCount
     years: Any
     spots: Any
     shares: Any

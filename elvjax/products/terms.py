@@ -24,6 +24,7 @@ from elvjax.market.expiry import (
     to_moment,
     to_years,
 )
+from elvjax.model.dates import TracedDayCount
 from elvjax.programs.tracing import array_library, is_traced, known_value, require_concrete
 
 Number = float | Array
@@ -192,9 +193,11 @@ def on_dates(values: Any, places: Any) -> Any:
     return array_library(values, places).asarray(values, float)[places.clip(max=len(values) - 1)]
 
 
-def years_to(value: Any, date: Valuation) -> Any:
+def years_to(value: Any, date: "Valuation | TracedDayCount") -> Any:
     """The years from the valuation `date` to a date or tenor. A traced value is years already."""
-    return value if is_traced(value) else to_years(value, date)
+    if is_traced(value):
+        return value
+    return date.years_to(value) if isinstance(date, TracedDayCount) else to_years(value, date)
 
 
 def array(values: Any) -> Any:

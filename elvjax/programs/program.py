@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax.interpreters.ad import JVPTracer, Zero
 
 from elvjax.programs.cache import cache_in_use
@@ -65,7 +66,8 @@ class Program:
         """Return the static arguments as pairs, and the others by name."""
         arguments = self._signature.bind(*args, **kwargs).arguments
         fixed = tuple((name, arguments.pop(name)) for name in self.static if name in arguments)
-        return fixed, arguments
+        # A Python float has a weak type, and would have a program of its own.
+        return fixed, {k: np.float64(x) if type(x) is float else x for k, x in arguments.items()}
 
     def _key(self, fixed: tuple, arguments: dict[str, Any]) -> tuple:
         leaves, structure = jax.tree.flatten(arguments)

@@ -80,7 +80,7 @@ class VolInputs:
             settings = calibration_settings(model, kernels)
             _, slopes = CALIBRATION.backward(padded_vols(vols), settings, whole, gradient)
             slopes = on_host(slopes)[: len(vols)]
-        return VOL_POINT * slopes * _from_optima(model, slopes)
+        return VOL_POINT * slopes * _from_optima(model, slopes) * model.source.guarded.validity()
 
     def by_ticker(self, vegas: Vols) -> Float[ArrayLike, " ticker"]:
         """Sum the vegas of each ticker's vols."""

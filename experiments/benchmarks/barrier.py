@@ -11,6 +11,7 @@ import QuantLib as ql
 import elvjax as elv
 from elvjax.engines.contract import Options, resolve
 from elvjax.engines.price import priced
+from elvjax.programs.stage import sharing
 from experiments.benchmarks.measure import Row, faster, timed
 
 TODAY = ql.Date(1, 1, 2025)
@@ -71,7 +72,8 @@ def rows(model: elv.Model, basket: Mapping[str, float] | str) -> Iterator[Row]:
     for timing, (steps, nodes) in ((rough, loose), (peer, grid)):
         work = f"3 barriers: QuantLib, {steps:,} steps × {nodes:,} nodes"
         yield Row(work, timing, f"{error(timing.result):.1e}")
-    built = timed(lambda: [priced(*one, basket, surface) for one in resolved])._replace(first=None)
+    with sharing():
+        built = timed(lambda: [priced(*one, basket) for one in resolved])._replace(first=None)
     yield faster("3 barriers: elvjax on a built surface", built, peer, 50, f"{ours:.1e}")
     whole = timed(from_model)._replace(first=None)
     yield faster("3 barriers: elvjax, each building its surface", whole, peer, 10, f"{ours:.1e}")

@@ -61,7 +61,7 @@ def rows(setting: Setting) -> Iterator[Row]:
 
     three = dataclasses.replace(NOTE, basket=dict(list(setting.five.items())[:3]))
     resolved = resolve(setting.model, three, Options())
-    fit = timed(lambda: JointMonteCarlo().fit(*resolved))
+    fit = timed(lambda: JointMonteCarlo().chain(*resolved).results)
     yield in_units("fit the paths of three names to the index", fit, setting.unit, 10)
 
 

@@ -14,7 +14,7 @@ from scipy.stats import norm
 import elvjax as elv
 from elvjax.engines.contract import Options, resolve
 from elvjax.kernels.pattern import FactorPattern
-from elvjax.risk import derivatives
+from elvjax.risk.derivatives import Derivatives
 from tests.basket import lognormal
 
 pytestmark = pytest.mark.filterwarnings("ignore::elvjax.ElvWarning")
@@ -60,9 +60,9 @@ def first_delta_and_gamma(model, trade):
     """Those of `elv.greeks` for the first stock, without its pass for each of the other gammas."""
     basket, contract = resolve(model, trade, Options())
     along = 1.0 * np.array([ticker == "S0" for ticker in model.holdings(trade.basket)])
-    first = derivatives.first_order(basket, derivatives.first_stage(basket, contract), contract)
-    gamma = derivatives.gamma(basket, None, contract, along, None)
-    return np.array([first.gradient.spots @ along, gamma])
+    derivatives = Derivatives(basket, contract, "", False)
+    gamma = derivatives.gamma(derivatives.motion(along, is_alone=False))
+    return np.array([derivatives.first_order().spots @ along, gamma])
 
 
 def assert_right(model, trades, truth, errors, units, greeks):

@@ -106,7 +106,7 @@ def test_proxies_and_indices_are_no_peers():
         slices = list(market.slices)
         grid = SliceGrid.of(slices, market.members, tuple(market.indices))
         widths = np.array([part.vols[5] * np.sqrt(part.years) for part in slices])
-        surface = grid.surface(np.asarray(elv.Marginal.lognormal(widths).log_slopes), slice(1))
+        surface = grid.surfaces(np.asarray(elv.Marginal.lognormal(widths).log_slopes)).of_names(slice(1))
         return surface.at(2.0).log_slopes
 
     own, others = chain("A", 0.33, 0.25), [chain(f"P{at}", 0.3, 2.0, rising) for at in range(7)]
@@ -124,7 +124,7 @@ def test_there_is_no_calendar_arbitrage_even_if_the_peers_hold_some(market):
     slices = list(market.slices)
     slopes = np.random.default_rng(0).normal(-1.5, 0.3, (len(slices), 1)) + np.zeros((1, 130))
     slopes -= np.array([[part.years] for part in slices])
-    surface = SliceGrid.of(slices, market.members, ()).surface(slopes, slice(1))
+    surface = SliceGrid.of(slices, market.members, ()).surfaces(slopes).of_names(slice(1))
     borrowed = np.diff(surface.years[0, 2:]) > 0
     assert borrowed.sum() == 4 and member_arbitrage(surface)[0, 3:].max() == 0
     assert np.all(np.diff(surface.marginals.log_slopes[0, 2:], axis=0)[borrowed] > 0)
@@ -195,7 +195,7 @@ def test_a_market_quoted_alike_keeps_its_shapes_and_its_knots(small_fit):
     model = small_fit.model
     assert model.surface.years.shape[1] == 8
     knots = np.asarray(choose_knots(model.basket("INDEX")))
-    assert knots[knots <= 32] == pytest.approx([*model.kernels.years.tolist(), 4, 8, 16, 32])
+    assert knots[knots <= 32] == pytest.approx([*np.unique(model.kernels.years).tolist(), 4, 8, 16, 32])
 
 
 def cautions(model, basket, years):

@@ -62,8 +62,8 @@ def test_pitfall_a_fit_cut_short_has_no_vega_even_from_its_file(small_market, tm
 
 def test_a_search_that_stopped_early_spoils_only_the_vegas_that_touch_it(small_fit):
     model, record = small_fit.model, small_fit.model.source.record
-    stopped = dataclasses.replace(record, kernels_converged=np.asarray(model.kernels.years) != 2.0)
-    spoilt = dataclasses.replace(model, source=dataclasses.replace(model.source, record=stopped))
+    stopped = dataclasses.replace(record, kernels_converged=np.unique(model.kernels.years) != 2.0)
+    spoilt = dataclasses.replace(model, source=type(model.source)(stopped))
     assert elv.greeks(spoilt, PUT, "vega").vega == elv.greeks(model, PUT, "vega").vega
     with pytest.raises(elv.InputError, match="did not converge at INDEX 2y"):
         elv.greeks(spoilt, dataclasses.replace(PUT, expiry=1.8), "vega")

@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 
 import elvjax as elv
-from elvjax.engines import price as price_module
-from elvjax.engines.valuation import on_surface
+from elvjax.engines.valuation import CASH_FLOWS
 from tests.cases import flat, pair, skewed
 
 CALL = {"basket": "A", "type": "call", "strike": 100.0, "expiry": 0.9}
@@ -162,8 +161,8 @@ def test_a_negative_correlation_matches_margrabe_in_every_engine_for_a_basket():
 
 def test_a_book_survives_bad_trades_and_compiles_once_for_a_kind(monkeypatch):
     chex.clear_trace_counter()
-    once = jax.jit(chex.assert_max_traces(lambda *both: on_surface(*both), n=1))
-    monkeypatch.setattr(price_module, "_on_surface", once)
+    once = chex.assert_max_traces(lambda *both: CASH_FLOWS.forward.function(*both), n=1)
+    monkeypatch.setattr(CASH_FLOWS.forward, "jitted", jax.jit(once))
     trades = [
         CALL | {"product": "barrier", "barrier": level, "knock": knock, "expiry": expiry}
         for level, knock, expiry in [(130, "up-out", "3m"), (1, "sideways", 1), (80, "down-out", 2)]

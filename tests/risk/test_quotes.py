@@ -62,7 +62,7 @@ def test_pitfall_the_vega_of_a_smile_that_did_not_converge_is_refused(small_fit)
     source = small_fit.model.source
     is_other = np.array([ticker != "S01" for ticker, _, _ in source.record.slices])
     record = dataclasses.replace(source.record, smiles_converged=is_other)
-    model = dataclasses.replace(small_fit.model, source=dataclasses.replace(source, record=record))
+    model = dataclasses.replace(small_fit.model, source=type(source)(record))
     with pytest.raises(elv.InputError, match="did not converge at S01"):
         elv.greeks(model, put(basket="S01,S02,S03"), "vega")
 

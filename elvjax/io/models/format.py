@@ -14,6 +14,8 @@ from elvjax.marginals.marginal import SLOPE_SCORES, Marginal
 from elvjax.marginals.surface import MarginalSurface
 from elvjax.market.curve import RateCurve
 from elvjax.market.dividends import dividend_table
+from elvjax.market.expiry import DayCount
+from elvjax.model.dates import Dates, ExYears
 from elvjax.model.model import Model
 
 _RATE, _LOG_SLOPE = Range(-1e6, 1e6), Range(-300, 30)
@@ -21,10 +23,11 @@ _RATE, _LOG_SLOPE = Range(-1e6, 1e6), Range(-300, 30)
 
 def to_document(model: Model) -> dict[str, Any]:
     """The keys of the newest format, with arrays for lists of numbers."""
+    date, time, expiry_times = model.day_count
     return {
-        "date": model.date and model.date.isoformat(),
-        "time": model.time and model.time.isoformat(),
-        "expiry_times": [moment.isoformat() for moment in model.expiry_times],
+        "date": date and date.isoformat(),
+        "time": time and time.isoformat(),
+        "expiry_times": [moment.isoformat() for moment in expiry_times],
         "members": model.members,
         "indices": model.indices,
         "spots": model.spots,
@@ -74,11 +77,11 @@ def from_document(root: Node) -> Model:
     }
     if root["tail_yields"].value is not None:
         leaves["tail_yields"] = root["tail_yields"].numbers((tickers,), _RATE)
-    leaves = jax.device_put(leaves) | _dividends(root["dividends"], tickers)
+    ex_years, leaves["dividends"] = _dividends(root["dividends"], tickers)
     date = _parsed(root["date"], datetime.date, "a date as YYYY-MM-DD")
     moment = "a date and time as YYYY-MM-DDTHH:MM:SS"
-    leaves["time"] = _parsed(root["time"], datetime.time, "a time as HH:MM:SS")
-    leaves["expiry_times"] = tuple(
+    time = _parsed(root["time"], datetime.time, "a time as HH:MM:SS")
+    expiry_times = tuple(
         _parsed(node, datetime.datetime, moment, required=True)
         for node in root["expiry_times"].items()
     )
@@ -86,8 +89,8 @@ def from_document(root: Node) -> Model:
         members,
         indices,
         index_members,
-        date,
-        **leaves,
+        Dates.of(DayCount(date, time, expiry_times), ex_years),
+        **jax.device_put(leaves),
         kernels=kernels,
         source=None,
     )
@@ -115,13 +118,13 @@ def _dividends_document(model: Model) -> list[dict[str, Any]] | None:
     return [{"years": years, "amounts": amounts[: len(years)]} for years, amounts in rows]
 
 
-def _dividends(node: Node, tickers: int) -> dict[str, Any]:
-    """The model's fields from each ticker's ex-dates and amounts."""
+def _dividends(node: Node, tickers: int) -> tuple[ExYears, Any]:
+    """Each ticker's ex-dates, and the table of their amounts."""
     if node.value is None:
-        return {}
+        return (), None
     ex_years, amounts = [], []
     for row in node.items(tickers):
         shape = (len(row["years"].items()),)
         ex_years.append(tuple(row["years"].numbers(shape, YEARS).tolist()))
         amounts.append(row["amounts"].numbers(shape, Range(0, 1e100)))
-    return {"ex_years": tuple(ex_years), "dividends": jax.device_put(dividend_table(amounts))}
+    return tuple(ex_years), dividend_table(amounts)

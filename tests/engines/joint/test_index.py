@@ -9,7 +9,8 @@ from scipy.stats import median_abs_deviation
 
 import elvjax as elv
 from elvjax.engines.contract import Options, resolve
-from elvjax.risk import derivatives
+from elvjax.programs.stage import sharing
+from elvjax.risk.derivatives import Derivatives
 from tests.engines.joint.test_vol_factor import bumped_delta, refitted_vega
 
 THREE = {"UNH": 1, "GS": 1, "MSFT": 1}
@@ -76,14 +77,14 @@ def test_the_vol_factor_is_steady_from_one_day_to_another(dia_model, data):
 def test_pitfall_no_seed_gives_a_wild_gamma_on_raw_chains(dia_model):
     """The surface is held, since its own second derivative is the same for every seed."""
     note = dataclasses.replace(NOTE, underlying="basket")
-    surface = elv.local_vol(dia_model, THREE, 2.0)
 
     def gamma(**options):
         basket, contract = resolve(dia_model, note, Options(**options))
-        motion = (np.zeros(surface.log_variances.shape),) * 2
-        return derivatives.gamma(basket, surface, contract, basket.spots, motion)
+        trade = Derivatives(basket, contract, "", False)
+        return trade.gamma(trade.motion(basket.spots, is_alone=True))
 
-    gammas = np.array([gamma(method="local-vol-mc", seed=seed) for seed in range(20)])
+    with sharing():
+        gammas = np.array([gamma(method="local-vol-mc", seed=seed) for seed in range(20)])
     assert np.abs(gammas - gamma()).max() < 4 * median_abs_deviation(gammas, scale="normal")
 
 
