@@ -9,7 +9,7 @@ from elvjax.engines.cautions import tell_of_model_limits
 from elvjax.engines.contract import Options, resolve
 from elvjax.engines.limits import within_range
 from elvjax.engines.price import Price, basket_name, priced
-from elvjax.localvol.dupire import LOCAL_VOL, for_local_vol
+from elvjax.localvol.dupire import local_vol_chain
 from elvjax.localvol.stochastic import StochasticLocalVol
 from elvjax.localvol.table import LocalVol
 from elvjax.market.expiry import Expiry
@@ -64,7 +64,7 @@ def local_vol(model: Model, basket: Shares, expiry: Expiry | Float[ArrayLike, ""
     view = model.basket(shares, years)
     in_range = within_range(model, shares, years) * model.dates.validity(counter)
     tell_of_model_limits(model, shares, years)
-    table = LOCAL_VOL.forward(for_local_vol(view), (terms.array(years),))
+    table = local_vol_chain(view, terms.array(years)).results[-1]
     table.warn_of_repairs(basket_name(shares), years)
     table = table.with_forwards(view.shares, view.forwards)
     return dataclasses.replace(table, log_variances=table.log_variances * in_range)

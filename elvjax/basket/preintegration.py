@@ -27,6 +27,7 @@ from elvjax.basket.variance_reduction import controlled, tail_shares, toward_tai
 from elvjax.kernels.copula import Copula
 from elvjax.kernels.pattern import correlation_matrix, own_variances
 from elvjax.numerics import grid
+from elvjax.programs.loops import map_where
 from elvjax.programs.tracing import largest_in_batch
 
 _MOST_READ_FINELY = 128
@@ -80,7 +81,6 @@ def preintegrated_values(
         own = jnp.outer(NODES, jnp.sqrt(jnp.maximum(1 - slopes**2, 1e-12)))
         controls = normal @ jnp.matmul(over_factor, _ratios(table, slopes, own, factors))
 
-        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def values(batch: Array) -> Float[Array, " strike"]:
             if count == FEW_LEGS:
                 points, weights = lattice_rule(batch)
@@ -105,13 +105,9 @@ def preintegrated_values(
             levels = curves[0] - curves[1] if two_sided else curves[0]
             return weights @ values_along_factor(levels, gaps + amounts.sum(), gaps >= 0)
 
-        # With this checkpoint too, a batch that is skipped has no intermediates to fill with zeros.
-        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-        def if_wanted(batch: Array) -> Array:
-            wanted = (batch >= start) & (batch < stop)
-            return jax.lax.cond(wanted, values, lambda _: jnp.zeros_like(gaps), batch)
-
-        return jax.lax.map(if_wanted, numbers)
+        return map_where(
+            values, numbers, (numbers >= start) & (numbers < stop), jnp.zeros_like(gaps)
+        )
 
     by_state = copula.for_each_state(in_state, jnp.zeros((len(numbers), len(gaps))), logs, means)
     wanted = (numbers >= first) & (numbers < batches)

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 from elvjax.marginals.marginal import Marginal
 from elvjax.marginals.surface import MarginalSurface
 from elvjax.market.market import Slice
-from elvjax.programs.program import program
+from elvjax.programs.program import light_program
 
 _DEVIATIONS = np.linspace(-3.0, 2.5, 12)
 
@@ -29,7 +29,7 @@ def member_arbitrage(surface: MarginalSurface) -> Float[np.ndarray, "member expi
     years, log_slopes = np.asarray(surface.years), np.asarray(surface.marginals.log_slopes)
 
     def widths(log_slopes: np.ndarray, k: np.ndarray) -> np.ndarray:
-        return np.asarray(_deviations(log_slopes, k))
+        return np.asarray(_implied_deviations(log_slopes, k))
 
     early, late = log_slopes[:, :-1], log_slopes[:, 1:]
     # The money is asked for at every point, so that all three calls share one program.
@@ -38,8 +38,8 @@ def member_arbitrage(surface: MarginalSurface) -> Float[np.ndarray, "member expi
     return np.pad(falls, ((0, 0), (1, 0)))
 
 
-@program
-def _deviations(
+@light_program
+def _implied_deviations(
     log_slopes: Float[ArrayLike, "member expiry slope"], k: Float[ArrayLike, "member expiry point"]
 ) -> Float[Array, "member expiry point"]:
     """Return each smile's implied vol times the root of its years, at the log moneyness `k`."""

@@ -17,7 +17,7 @@ from elvjax.marginals.surface import MarginalSurface
 from elvjax.market.market import Market
 from elvjax.model.building import forward_fields
 from elvjax.model.model import Model
-from elvjax.programs.program import program
+from elvjax.programs.program import always, program
 from elvjax.programs.stage import Stage, Static
 from elvjax.programs.tracing import array_library, on_host
 
@@ -64,7 +64,7 @@ def _kernels(parameters: Float[Array, "expiry parameter"], problem: Static[Probl
     return jax.vmap(problem.value.unpack)(parameters)
 
 
-KERNELS = Stage("the kernels", _kernels)
+KERNELS = Stage("the kernels", _kernels, is_light=always)
 
 
 def _collocated(

@@ -1,6 +1,7 @@
 """Scoring a calibrated model against its quotes."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
 
 import jax
@@ -91,7 +92,7 @@ def _index_fits(
     basket, priced = model.selection(index).unplanned(0.0), []
     for part, k in zip(parts, wings, strict=True):
         strikes = pad_with_last(np.append(part.forward * np.exp(k), part.strikes), width)
-        priced.append(_smile(planned_for_fit(basket, part.years), part.years, strikes))
+        priced.append(_index_smile(planned_for_fit(basket, part.years), part.years, strikes))
     vols, rooms, growths = map(np.array, zip(*jax.device_get(priced), strict=True))
     falls = index_arbitrage(parts, vols[:, : wings.shape[1]])
     rows = zip(parts, vols[:, wings.shape[1] :], rooms, growths, falls, strict=True)
@@ -106,8 +107,8 @@ def _index_fits(
         yield SliceFit(part, fitted, converged, steps, basis, fall, losses, excess=miss - room)
 
 
-@program
-def _smile(
+@functools.partial(program, is_light=lambda given: given["basket"].is_light())
+def _index_smile(
     basket: BasketModel, years: Float[ArrayLike, ""], strikes: Float[ArrayLike, " strike"]
 ) -> tuple[Float[Array, " strike"], Float[Array, ""], Float[Array, ""]]:
     """Return an index's vols at the strikes, its room to rise, and its members' growth.

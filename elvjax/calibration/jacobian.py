@@ -27,7 +27,7 @@ from elvjax.marginals.surface_jacobian import SurfaceJacobian
 from elvjax.model.distribution import Distribution
 from elvjax.model.model import Model
 from elvjax.programs.padding import pad_with_last
-from elvjax.programs.program import prepare, program
+from elvjax.programs.program import prepare, program, smaller_than
 from elvjax.programs.stage import Stage, Static, replaced, whole
 from elvjax.programs.threads import Once, side_by_side
 from elvjax.programs.tracing import scatter_add
@@ -71,7 +71,7 @@ class CalibrationJacobian:
         if kernels and self._has_index:
             to_surfaces, to_vols = self._kernels().backward(gradient)
         to_surfaces[: len(gradient.log_slopes)] += gradient.log_slopes
-        _, to_quoted = BORROWING.backward(
+        to_quoted = BORROWING.backward(
             self._quoted, self._grid.borrowing, surface_slopes, to_surfaces
         )
         to_slices = scatter_add(self._smiles.log_slopes.shape, self._grid.slices, to_quoted)
@@ -101,7 +101,7 @@ class _KernelJacobian:
 
     def backward(self, gradient: Distribution) -> tuple[np.ndarray, Float[np.ndarray, " quote"]]:
         """Return the gradients in every ticker's log slopes, and in the vols at fixed smiles."""
-        slopes = np.asarray(KERNELS.backward(*self._unpacked, whole, tuple(gradient[1:]))[1])
+        slopes = np.asarray(KERNELS.backward(*self._unpacked, whole, tuple(gradient[1:])))
         touched = np.flatnonzero(slopes.any(axis=1)).tolist()
         with self._lock:
             new = [at for at in touched if at not in self._rows]
@@ -115,9 +115,7 @@ class _KernelJacobian:
 
         rows = (self._rows[at] for at in touched)
         to_targets = jax.tree.map(by_expiry, _moving(self._targets), *rows)
-        _, (to_surfaces, to_quotes) = TARGETS.backward(
-            self._smiles, self._settings, _quoted, to_targets
-        )
+        to_surfaces, to_quotes = TARGETS.backward(self._smiles, self._settings, _quoted, to_targets)
         pairs = zip(self._places, to_quotes, strict=True)
         return np.array(to_surfaces), np.sum([scatter_add(self._vols.shape, *p) for p in pairs], 0)
 
@@ -146,10 +144,10 @@ def _moving(targets: tuple[Target, ...]) -> list[tuple[Any, ...]]:
     return [(t.members, t.own, t.log_moneyness, t.vols, t.weights, t.band) for t in targets]
 
 
-TARGETS = Stage("the index's targets", _targets, _moving)
+TARGETS = Stage("the index's targets", _targets, _moving, smaller_than(2**17))
 
 
-@functools.partial(program, static_argnames="problem")
+@functools.partial(program, static_argnames="problem", is_light=smaller_than(2**14))
 def _kernel_jacobian(
     problem: Problem, point: Float[Array, " parameter"], is_sound: Any, targets: tuple[Target, ...]
 ) -> list[tuple[Any, ...]]:

@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from elvjax.calibration.objective import Problem, Target
-from elvjax.calibration.targets import IndexExpiries, IndexSmiles, scheme_of, target_of
+from elvjax.calibration.targets import IndexExpiries, IndexSmiles, index_target, scheme_of
 from elvjax.numerics.least_squares import Optimum, least_squares, unseen_optimum
 from elvjax.programs.padding import padded_size
-from elvjax.programs.program import program
+from elvjax.programs.program import program, smaller_than
 from elvjax.programs.threads import in_threads, thread_pool
 
 IndexData = Sequence[tuple[IndexSmiles, IndexExpiries]]
@@ -117,7 +117,7 @@ def _fit_kernel(
 ) -> Optimum:
     """Search from `start` for the kernel of the expiry whose place is `at`."""
     targets = tuple(
-        _target_of(problem, scheme_of(own), smiles, jax.tree.map(lambda rows: rows[at], own))
+        _index_target(problem, scheme_of(own), smiles, jax.tree.map(lambda rows: rows[at], own))
         for smiles, own in inputs
     )
     found = _search(problem, search.optimizer, search.history, start, targets, search.most_steps)
@@ -125,7 +125,7 @@ def _fit_kernel(
     return found._replace(losses=found.losses[: found.steps])
 
 
-def search_kernel(
+def kernel_search(
     problem: Problem,
     optimizer: Any,
     history: int,
@@ -166,5 +166,5 @@ def search_kernel(
     return jax.lax.scan(again, first, jnp.arange(1 + _CORRECTIONS) > 0)[0]
 
 
-_search = program(search_kernel, ("problem", "optimizer", "history"))
-_target_of = program(target_of, ("problem", "scheme"))
+_search = program(kernel_search, ("problem", "optimizer", "history"))
+_index_target = program(index_target, ("problem", "scheme"), smaller_than(2**17))

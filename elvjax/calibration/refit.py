@@ -15,10 +15,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from elvjax.basket.quadrature import Scheme
 from elvjax.calibration.assembly import collocated_slopes, unpacked_kernels
-from elvjax.calibration.kernel_fit import IndexData, Search, search_kernel
+from elvjax.calibration.kernel_fit import IndexData, Search, kernel_search
 from elvjax.calibration.objective import Problem, Target
 from elvjax.calibration.slice_grid import SliceGrid
-from elvjax.calibration.targets import IndexPlan, plan_indices, scheme_of, target_of, with_pricer
+from elvjax.calibration.targets import IndexPlan, index_target, plan_indices, scheme_of, with_pricer
 from elvjax.errors import InputError
 from elvjax.kernels.copula import KernelTerm
 from elvjax.marginals.fitting import SmileRefit
@@ -221,7 +221,7 @@ def all_targets(
 ) -> tuple[Target, ...]:
     """Return a `Target` for each index, whose arrays have a leading axis of expiries."""
     return tuple(
-        jax.vmap(functools.partial(target_of, problem, scheme, smiles))(expiries)
+        jax.vmap(functools.partial(index_target, problem, scheme, smiles))(expiries)
         for scheme, (smiles, expiries) in zip(schemes, inputs, strict=True)
     )
 
@@ -257,7 +257,7 @@ def _undefined_unless(is_sound: Bool[Array, ""], values: Float[Array, " n"]) -> 
 _undefined_unless.defjvps(None, lambda move, _, ok, __: move * jnp.where(ok, 1.0, jnp.nan))
 
 
-def _searched(
+def _kernel_searches(
     problem: Problem, schemes: tuple[Scheme, ...], search: Search, starts: Array, inputs: IndexData
 ) -> Optimum:
     """Search for each expiry's kernel from its row of `starts`, and return the stacked optima.
@@ -266,7 +266,7 @@ def _searched(
     """
 
     def one(start: Array, targets: tuple[Target, ...]) -> Optimum:
-        return search_kernel(
+        return kernel_search(
             problem, search.optimizer, search.history, start, targets, search.most_steps
         )
 
@@ -275,4 +275,4 @@ def _searched(
     return found._replace(parameters=optima)
 
 
-_search_kernels = program(_searched, ("problem", "schemes", "search"))
+_search_kernels = program(_kernel_searches, ("problem", "schemes", "search"))

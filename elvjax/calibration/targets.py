@@ -27,7 +27,7 @@ from elvjax.model.model import Model
 from elvjax.model.planning import FIT_BATCHES, planned_for_fit
 from elvjax.numerics.black import implied_deviation, vol_misfit
 from elvjax.programs.padding import pad_with_last
-from elvjax.programs.program import program
+from elvjax.programs.program import light_program
 from elvjax.programs.tracing import array_library, is_traced, on_host
 
 # In vol: how far a quote can draw its target off the index's surface, however stale it is.
@@ -137,14 +137,14 @@ def scheme_of(expiries: IndexExpiries) -> Scheme:
     return "either" if is_traced(expiries.batches) or np.any(expiries.batches) else "cumulants"
 
 
-@program
+@light_program
 def _index_amounts(basket: BasketModel, years: Float[Any, " expiry"]) -> Float[Array, "expiry leg"]:
     """Return each leg's share of the basket's forward at each time, in rows that sum to 1."""
     amounts = jax.vmap(basket.amounts)(years)
     return amounts / amounts.sum(axis=1, keepdims=True)
 
 
-def target_of(
+def index_target(
     problem: Problem, scheme: Scheme, smiles: IndexSmiles, expiry: IndexExpiries
 ) -> Target:
     """Return the strikes, vols and weights to which a kernel is fitted, for one index and expiry.

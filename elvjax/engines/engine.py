@@ -7,7 +7,8 @@ from typing import Any, ClassVar, Literal
 import equinox as eqx
 from jaxtyping import ArrayLike, Float
 
-from elvjax.localvol.dupire import LOCAL_VOL, for_local_vol
+from elvjax.localvol.dupire import local_vol_chain
+from elvjax.localvol.option_values import roughly_priced
 from elvjax.localvol.stochastic import StochasticLocalVol
 from elvjax.localvol.table import LocalVol
 from elvjax.model.basket_model import BasketModel
@@ -16,7 +17,7 @@ from elvjax.numerics.sampling import Estimate, Sampler
 from elvjax.products import terms
 from elvjax.products.payoff import Payoff
 from elvjax.products.underlying import Underlying
-from elvjax.programs.stage import Chain, Link
+from elvjax.programs.stage import Chain
 
 # The standard error, as a share of the vol, beyond which a smile is no basis for a price.
 ROUGHEST = 3e-3
@@ -102,13 +103,16 @@ class Engine(abc.ABC):
         """Return the contract with any settings that depend on its options, before it has paths."""
         return contract
 
-    def chain(self, basket: BasketModel, contract: "Contract", rough: bool = False) -> Chain | None:
+    def chain(self, basket: BasketModel, contract: "Contract") -> Chain | None:
         """Return the stages that make the engine's tables, or None if it has none.
 
-        They start from a copy of the basket that has its marginals and kernels. A `rough` chain
-        gives a result of the same shapes more cheaply, and carries back standard errors.
+        They start from a copy of the basket that has its marginals and kernels.
         """
         return None
+
+    def rough_chain(self, chain: Chain) -> Chain:
+        """Return the chain with a cheaper way back, which is good enough for a standard error."""
+        return chain
 
     def with_tables(
         self, basket: BasketModel, contract: "Contract", chain: Chain, name: str
@@ -136,8 +140,11 @@ class LocalVolEngine(Engine):
         `local_vol` must reach the contract's expiry or beyond.
         """
 
-    def chain(self, basket: BasketModel, contract: "Contract", rough: bool = False) -> Chain:
-        return Chain(for_local_vol(basket, rough), Link(LOCAL_VOL, (contract.horizon,)))
+    def chain(self, basket: BasketModel, contract: "Contract") -> Chain:
+        return local_vol_chain(basket, contract.horizon)
+
+    def rough_chain(self, chain: Chain) -> Chain:
+        return chain.backward_as(roughly_priced(chain.start), *chain.links)
 
     def with_tables(
         self, basket: BasketModel, contract: "Contract", chain: Chain, name: str

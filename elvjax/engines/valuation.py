@@ -11,10 +11,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from elvjax.basket.legs import SOME_LEGS
 from elvjax.engines.engine import Contract
 from elvjax.engines.paths.constant import ConstantPath
 from elvjax.engines.paths.runner import path_values, run_forward
-from elvjax.engines.quadrature import terminal_law
+from elvjax.engines.quadrature import Quadrature, terminal_law
 from elvjax.model.basket_model import BasketModel
 from elvjax.numerics.sampling import Estimate
 from elvjax.programs.stage import Chain, Stage
@@ -39,11 +40,11 @@ def present_value(basket: BasketModel, contract: Contract, name: str = "the bask
     return CASH_FLOWS.forward(tabulated(basket, contract, chain_of(basket, contract), name), ())
 
 
-def chain_of(basket: BasketModel, contract: Contract, rough: bool = False) -> Chain | None:
+def chain_of(basket: BasketModel, contract: Contract) -> Chain | None:
     """Return the engine's chain of stages, or None if it has none or nothing is left to model."""
     if contract.status == "settled":
         return None
-    return contract.engine().chain(basket, _unexpired(contract), rough)
+    return contract.engine().chain(basket, _unexpired(contract))
 
 
 def tabulated(basket: BasketModel, contract: Contract, chain: Chain | None, name: str) -> Valuation:
@@ -73,7 +74,14 @@ def _cash_flows(valuation: Valuation) -> Estimate:
     return Estimate(jnp.where(is_live, live.value, settled.value), is_live * live.std_error)
 
 
-CASH_FLOWS = Stage("the cash flows", _cash_flows)
+def _is_light(valuation: Valuation) -> bool:
+    """Whether the valuation is by a closed form, on a basket that is quick to price."""
+    basket, contract, _ = valuation
+    is_quick = basket.is_light() or (contract.underlying.is_extreme and basket.kernels.factors == 1)
+    return contract.engine is Quadrature and is_quick and basket.leg_count <= SOME_LEGS
+
+
+CASH_FLOWS = Stage("the cash flows", _cash_flows, is_light=_is_light)
 
 
 def with_notional(unit: Estimate, contract: Contract) -> Estimate:

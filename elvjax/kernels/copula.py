@@ -14,6 +14,7 @@ from elvjax.kernels.gaussian import MatrixGaussian
 from elvjax.kernels.kernel import Kernel
 from elvjax.kernels.pattern import FactorPattern, own_variances
 from elvjax.numerics import grid
+from elvjax.programs.loops import map_where
 from elvjax.programs.padding import padded_size
 from elvjax.programs.tracing import on_host
 
@@ -92,12 +93,7 @@ class Copula(eqx.Module):
         if self.needed is None and small:
             return jax.vmap(function)(self, *extras)
 
-        def one(inputs: tuple) -> Any:
-            if self.needed is None:
-                return function(*inputs)
-            return jax.lax.cond(inputs[0].needed, function, lambda *_: idle, *inputs)
-
-        return jax.lax.map(one, (self, *extras))
+        return map_where(lambda row: function(*row), (self, *extras), self.needed, idle)
 
 
 class KernelTerm(eqx.Module):

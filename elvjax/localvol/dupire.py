@@ -17,28 +17,32 @@ The basket's options are priced only at each knot and once between. Along a colu
 variance is nearly linear in time, and exactly so for a flat smile, so few dates are needed.
 """
 
-import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from elvjax.basket.accuracy import Plan
-from elvjax.basket.legs import SOME_LEGS
 from elvjax.localvol import smoothing
 from elvjax.localvol.bachelier import normal_deviation
 from elvjax.localvol.columns import COLUMNS, column_derivatives
-from elvjax.localvol.knots import choose_knots, rough_variances
 from elvjax.localvol.lamperti import LampertiMap
-from elvjax.localvol.table import ROWS, Forwards, LocalVol
+from elvjax.localvol.option_values import (
+    OPTION_VALUES,
+    PRICED_ROWS,
+    OptionValues,
+    column_states,
+    for_local_vol,
+    rows_of_periods,
+)
+from elvjax.localvol.table import ROWS, LocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.numerics.black import implied_deviation
 from elvjax.numerics.grid import spline_through
 from elvjax.numerics.normal import normal_pdf
-from elvjax.programs.stage import Stage
-from elvjax.programs.tracing import array_library, on_host
+from elvjax.programs.program import always
+from elvjax.programs.stage import Chain, Link, Stage
 
 Table = Float[Array, "knot row column"]
 
@@ -50,8 +54,6 @@ _LEAST_SLOPE = 0.02
 _FLOOR = 0.005
 # Paths that have gone this many standard deviations all but never return, so grids may end there.
 _FURTHEST = 16.0
-# Some twenty dates are priced, so the exact pricer's rule is kept shorter than for one.
-_MOST_BATCHES = 4
 _CENTRE = len(COLUMNS) // 2
 _INDEX = np.arange(len(COLUMNS))
 _Z = COLUMNS[None, None, :]
@@ -65,32 +67,24 @@ _INNER = _INDEX - np.sign(_INDEX - _CENTRE)
 _ROW_WEIGHTS = np.where((ROWS > 0) & (ROWS < 1), 1.0, 0.5) / (len(ROWS) - 1)
 
 
-def build_local_vol(basket: BasketModel, horizon: Float[ArrayLike, ""]) -> LocalVol:
-    """Return the basket's local vol out to `horizon` years, tabulated by Dupire's formula.
+def local_vol_chain(basket: BasketModel, horizon: Float[ArrayLike, ""]) -> Chain:
+    """Return the stages from a basket to its local vol, which is good out to `horizon` years.
+
+    The horizon only decides which periods are priced; it does not change their values. The result
+    lists no ex-dates for an engine to stop at: `LocalVol.with_forwards` adds them.
+    """
+    return Chain(for_local_vol(basket), Link(OPTION_VALUES, (horizon,)), Link(DUPIRE))
+
+
+def dupire(options: OptionValues) -> LocalVol:
+    """Return the local vol that reprices a table of options, by Dupire's formula.
 
     An arbitrage in the smiles would make the formula's numerator or denominator negative, so each
-    is floored, and the result's `repairs` count those points. The horizon only decides which
-    periods are priced; it does not change their values. The result lists no ex-dates for an engine
-    to stop at: `LocalVol.with_forwards` adds them.
+    is floored, and the result's `repairs` count those points.
     """
-    basket = for_local_vol(basket)
-    fixed = jax.lax.stop_gradient(basket)
-    ends = choose_knots(fixed)
-    rough = rough_variances(fixed, ends)
-    starts = jnp.append(0.0, ends[:-1])
-    needed = starts < jnp.maximum(jax.lax.stop_gradient(horizon), 1e-12)
-    forwards = Forwards(basket.shares, basket.forwards)
-    lamperti = LampertiMap.of(fixed) if basket.two_sided else None
-
-    # The first row stands just after today, where the local variance has its limit.
-    roots = jnp.sqrt(starts)[:, None] * (1 - ROWS[None]) + jnp.sqrt(ends)[:, None] * ROWS[None]
-    times = roots.at[0, 0].set(1e-4 * roots[0, -1]) ** 2
-    growths = jnp.diff(rough, prepend=0.0) / (ends - starts)
-    scales = jnp.sqrt(rough[:, None] - growths[:, None] * (ends[:, None] - times))
-
-    priced = jnp.stack([times[:, len(ROWS) // 2], ends], axis=1)
-    priced_scales = jnp.stack([scales[:, len(ROWS) // 2], scales[:, -1]], axis=1)
-    values = _time_values(basket, forwards, lamperti, priced, priced_scales, needed)
+    values, forwards, ends, rough, needed, lamperti = options
+    times, scales, growths = rows_of_periods(ends, rough)
+    priced_scales = scales[:, PRICED_ROWS]
     smiles = _implied_variances(values, priced_scales, lamperti)
     reliability, worth = _reliability(values, priced_scales, lamperti)
     smiles = jnp.where(needed[:, None, None], smiles, priced_scales[..., None] ** 2)
@@ -103,6 +97,7 @@ def build_local_vol(basket: BasketModel, horizon: Float[ArrayLike, ""]) -> Local
 
     usual = total / times[..., None]
     repaired = ((rise < _FLOOR * usual) | (density < _FLOOR)) & needed[:, None, None]
+    roots = jnp.sqrt(times).at[0, 0].set(0.0)
     durations = 2 * roots * (roots[:, -1:] - roots[:, :1]) * _ROW_WEIGHTS[None, :]
     variances = _repair_calendar(rise, usual, durations, reliability) / _floored(density)
     repaired &= reliability[:, None] > 0.5
@@ -120,64 +115,12 @@ def build_local_vol(basket: BasketModel, horizon: Float[ArrayLike, ""]) -> Local
     )
 
 
-def for_local_vol(basket: BasketModel, rough: bool = False) -> BasketModel:
-    """Return the basket with only what its local vol depends on, so that trades can share that.
-
-    The exact pricer's rule is cut short, and if `rough` to one batch.
-    """
-    most = 1 if rough else _MOST_BATCHES if basket.leg_count <= SOME_LEGS else 2
-    batches = on_host(basket.plan.batches)
-    plan = Plan.of(0)._replace(batches=array_library(batches).minimum(batches, np.int32(most)))
-    return dataclasses.replace(basket, plan=plan, ex_dates=np.zeros(0), holds_factor=True)
-
-
 def log_variances(local_vol: LocalVol) -> Any:
     """Return the one part of a local vol's table that has derivatives."""
     return local_vol.log_variances
 
 
-LOCAL_VOL = Stage("the local vol", build_local_vol, log_variances)
-
-
-def _states(scales: Float[Array, "*n"]) -> Float[Array, "*n column"]:
-    """Return the state y, such as ln(K/F), at the columns of the local vol's table.
-
-    Each column stands a fixed number z of standard deviations from the forward, and `scales` are
-    those deviations, so y = z * scale. It is clipped to -100 to 100, so that exp(y) is finite.
-    """
-    return jnp.clip(jnp.tensordot(scales, COLUMNS, 0), -100.0, 100.0)
-
-
-def _time_values(
-    basket: BasketModel,
-    forwards: Forwards,
-    lamperti: LampertiMap | None,
-    times: Float[Array, "knot 2"],
-    scales: Float[Array, "knot 2"],
-    needed: Bool[Array, " knot"],
-) -> Float[Array, "knot 2 column"]:
-    """Return the undiscounted out-of-the-money option's value at each of `times` and each column.
-
-    `scales` are the standard deviations that place the columns' strikes. Periods that are not
-    `needed` get zeros. Values are divided by the forward's size or, for a basket that can cross
-    zero, by the sum of the sizes of the holdings' `forwards`.
-    """
-
-    # With this checkpoint too, a date that is not needed has no intermediates to fill with zeros.
-    @jax.checkpoint  # pyright: ignore
-    def price(years: Array, scale: Array) -> Array:
-        forward, states = basket.forward(years), _states(scale)
-        if lamperti is not None:
-            gross = jnp.abs(forwards.at(years)).sum()
-            return basket.time_values(years, forward + gross * lamperti.gaps(states)) / gross
-        return basket.time_values(years, forward * jnp.exp(states)) / jnp.abs(forward)
-
-    @jax.checkpoint  # pyright: ignore
-    def if_needed(date: tuple[Array, Array, Array]) -> Array:
-        return jax.lax.cond(date[0], price, lambda *_: jnp.zeros(len(COLUMNS)), *date[1:])
-
-    values = jax.lax.map(if_needed, (jnp.repeat(needed, 2), times.ravel(), scales.ravel()))
-    return values.reshape(*times.shape, -1)
+DUPIRE = Stage("the local vol", dupire, log_variances, is_light=always)
 
 
 def _chords(lamperti: LampertiMap, scales: Float[Array, "*n"]) -> tuple[Array, Array, Array]:
@@ -196,7 +139,7 @@ def _implied_variances(
     gap that `lamperti` gives. That makes them nearly flat across the columns and linear in time.
     `scales` are the standard deviations that place the columns' strikes.
     """
-    states, least = _states(scales), 1e-4 * _NOISE_LEVEL * scales[..., None]
+    states, least = column_states(scales), 1e-4 * _NOISE_LEVEL * scales[..., None]
     if lamperti is not None:
         deviations = normal_deviation(lamperti.gaps(states), jnp.maximum(values, least))
         return (deviations / _chords(lamperti, scales)[0]) ** 2
@@ -217,7 +160,7 @@ def _reliability(
     """
     sizes = jnp.maximum(jax.lax.stop_gradient(values) / scales[..., None], 1e-30)
     # Where paths pile up, as near a level of 0, a likely option is still a cheap one.
-    states = _states(scales)
+    states = column_states(scales)
     slopes = jnp.exp(states) if lamperti is None else lamperti.slopes(lamperti.gaps(states))
     sizes /= jnp.clip(slopes, _LEAST_SLOPE, 1.0)
     log_noise = jnp.log(_NOISE_LEVEL / sizes)

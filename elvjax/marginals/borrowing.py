@@ -25,6 +25,7 @@ from elvjax.marginals.surface import MarginalSurface
 from elvjax.market.market import Slice
 from elvjax.numerics.grid import normal_weights
 from elvjax.programs.padding import pad_with_last, padded_size
+from elvjax.programs.program import smaller_than
 from elvjax.programs.stage import Stage
 
 FEWEST_PEERS = 5
@@ -134,7 +135,7 @@ def surface_slopes(surface: MarginalSurface) -> Any:
     return surface.marginals.log_slopes
 
 
-BORROWING = Stage("the borrowed smiles", _extended, surface_slopes)
+BORROWING = Stage("the borrowed smiles", _extended, surface_slopes, smaller_than(2**17))
 
 
 def _borrowed(

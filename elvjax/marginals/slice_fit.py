@@ -105,7 +105,7 @@ def _optimum(
     return least_squares(residuals, start, quotes, most_steps, optimizer, history=history)
 
 
-def _searched(
+def _smile_search(
     rows: Any, count: Any, smile: str, most_steps: Any, optimizer: Any, history: int
 ) -> tuple[Array, ...]:
     model = BY_SLICE[smile]
@@ -121,15 +121,15 @@ def _searched(
     return _in_chunks(fit, rows, count)
 
 
-def _vols_of_rows(rows: Any, count: Any) -> tuple[Array]:
+def _fitted_vols(rows: Any, count: Any) -> tuple[Array]:
     def vols(quotes: QuoteRows, log_slopes: Array) -> tuple[Array]:
         return (Marginal(log_slopes).vols(quotes.log_moneyness, quotes.years),)
 
     return _in_chunks(vols, rows, count)
 
 
-_search = program(_searched, static_argnames=("smile", "optimizer", "history"))
-_vols = program(_vols_of_rows)
+_search = program(_smile_search, static_argnames=("smile", "optimizer", "history"))
+_vols = program(_fitted_vols)
 
 
 def _in_batches(

@@ -194,7 +194,7 @@ def _optimum(
     )
 
 
-def _searched(
+def _surface_search(
     data: SurfaceData,
     start: Float[ArrayLike, "expiry parameter"],
     most_steps: Int[ArrayLike, ""],
@@ -218,7 +218,7 @@ def _searched(
     return optimum, marginals.log_slopes, objective.over_expiries(vols, data, marginals.log_slopes)
 
 
-_search = program(_searched, static_argnames=("optimizer", "history"))
+_search = program(_surface_search, static_argnames=("optimizer", "history"))
 
 
 def plan_surface_refit(

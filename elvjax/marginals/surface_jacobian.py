@@ -5,6 +5,7 @@ of its gradient in the quoted vols v. Both are dear, and neither depends on what
 ticker's are worked out when a gradient first touches it, and later gradients cost one solve.
 """
 
+import functools
 import threading
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -18,7 +19,7 @@ from elvjax.marginals.surface_data import padded_shape, surface_data
 from elvjax.marginals.surface_fit import surface_rows, surface_slots
 from elvjax.market.market import Slice
 from elvjax.numerics.tridiagonal_blocks import BlockFactors
-from elvjax.programs.program import prepare, program
+from elvjax.programs.program import light_program, prepare, program, smaller_than
 from elvjax.programs.threads import side_by_side
 
 Parameters = Float[ArrayLike, "ticker expiry parameter"]
@@ -85,12 +86,12 @@ class SurfaceJacobian:
         return np.zeros((*self._points.shape[:2], self.log_slopes.shape[1]))
 
 
-@program
+@light_program
 def _smiles(points: Parameters) -> Float[Array, "ticker expiry slope"]:
     return objective.marginal(jax.numpy.asarray(points)).log_slopes
 
 
-@program
+@functools.partial(program, is_light=smaller_than(2**12))
 def _smile_hessians(
     point: Float[Array, "expiry parameter"], data: objective.SurfaceData
 ) -> tuple[BlockFactors, Float[Array, "expiry parameter quote"]]:
@@ -98,7 +99,7 @@ def _smile_hessians(
     return hessian.factorised(0.0), mixed
 
 
-@program
+@light_program
 def _smile_adjoints(
     points: Parameters, factors: Any, gradient: Float[Array, "ticker expiry slope"]
 ) -> Float[Array, "ticker expiry parameter"]:

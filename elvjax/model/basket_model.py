@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from elvjax.basket import quadrature
 from elvjax.basket.accuracy import Plan
 from elvjax.basket.extremes import extreme_value
-from elvjax.basket.legs import Legs
+from elvjax.basket.legs import SOME_LEGS, Legs
 from elvjax.basket.monte_carlo import Draw, member_dimensions, member_sampler
 from elvjax.kernels.copula import KernelTerm
 from elvjax.kernels.gaussian import Gaussian, MatrixGaussian
@@ -77,6 +77,10 @@ class BasketModel(eqx.Module):
         """The forward of one share of each holding."""
         fields = dataclasses.fields(ForwardCurve)
         return ForwardCurve(*(getattr(self, field.name) for field in fields))
+
+    def is_light(self) -> bool:
+        """Whether its options take well under a millisecond each to price."""
+        return self.scheme == "cumulants" and 0 < len(self.surface.years) <= SOME_LEGS
 
     def without_distribution(self) -> "BasketModel":
         """The holdings and forwards alone, so that one program serves any marginals and kernels."""

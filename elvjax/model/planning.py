@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from elvjax.basket.accuracy import SAFE, Plan, cumulant_errors, exact_plan
 from elvjax.basket.legs import FEW_LEGS
 from elvjax.model.basket_model import BasketModel
-from elvjax.programs.program import program
+from elvjax.programs.program import light_program, program
 from elvjax.programs.tracing import array_library, held_fixed, is_traced
 
 # A smile that is only fitted, or fitted to, needs no density, and a tenth of a vol point in its
@@ -23,7 +23,7 @@ def planned(basket: BasketModel, years: Float[ArrayLike, ""]) -> BasketModel:
     is_safe = _cumulants_within(basket, years, SAFE)
     if not is_traced(is_safe) and is_safe:
         return _with_plan(basket, Plan.of(0), is_safe)
-    return _with_plan(basket, held_fixed(_exact_plan, basket, years, is_safe), is_safe)
+    return _with_plan(basket, held_fixed(_exact_pricer_plan, basket, years, is_safe), is_safe)
 
 
 def planned_for_fit(basket: BasketModel, years: Float[ArrayLike, ""]) -> BasketModel:
@@ -53,14 +53,14 @@ def _with_plan(basket: BasketModel, plan: Plan, by_cumulants: Any) -> BasketMode
     return dataclasses.replace(basket, plan=plan, scheme=scheme)
 
 
-@program
+@light_program
 def _cumulant_errors(basket: BasketModel, years: Float[ArrayLike, ""]) -> Float[Array, " 2"]:
     years = jnp.maximum(years, 1e-10)
     return cumulant_errors(basket.legs(years), basket.kernels.at(years), basket.two_sided)
 
 
 @program
-def _exact_plan(
+def _exact_pricer_plan(
     basket: BasketModel, years: Float[ArrayLike, ""], is_safe: Bool[ArrayLike, ""]
 ) -> Plan:
     years, wanted = jnp.maximum(years, 1e-10), jnp.logical_not(is_safe)

@@ -18,7 +18,7 @@ from elvjax.market.forward_curve import ForwardCurve, padded_ex_dates
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.layout import Layout
 from elvjax.model.planning import planned
-from elvjax.programs.program import program
+from elvjax.programs.program import light_program
 from elvjax.programs.tracing import at_once, held_fixed, is_traced, known_value
 
 _MOST_VIEWS = 256
@@ -100,7 +100,7 @@ class Selection(NamedTuple):
         return self.views[key]
 
 
-@program
+@light_program
 def _holdings_at_expiry(basket: BasketModel, years: Float[ArrayLike, ""]) -> AtExpiry:
     prices = jnp.stack([basket.spots, basket.forwards.at(years)])
     smiles = basket.surface.at(jnp.maximum(years, 1e-10))
@@ -120,7 +120,7 @@ def select(
     return Selection(layout, (*held, arrays[0].curve, surface, narrowed or kernels), ex_dates, {})
 
 
-@program
+@light_program
 def _basket_rows(
     arrays: tuple[ForwardCurve, Array, MarginalSurface],
     kernels: KernelTerm,

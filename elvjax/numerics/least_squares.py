@@ -126,9 +126,14 @@ class BoundedCurvature(Curvature):
         The share is the most that keeps the Hessian above half of J'J. It is 0 at a point that is
         no optimum, and near a logit's upper bound, where that curvature holds over no real move.
         """
-        system = functools.partial(_newton_system, residuals, point, data, moves)
-        # As a loop, the two systems share one compiled pass.
-        (normal, hessian), mixed, (losses, (_, gradient)) = jax.lax.map(system, jnp.arange(2.0))
+
+        def system(row: tuple[Array, Array]) -> Any:
+            return _newton_system(residuals, row[0], data, moves, row[1])
+
+        # As a loop, the two systems share one compiled pass. Were the point not among its rows, JAX
+        # would lift half of that pass out of the loop, and keep every intermediate.
+        rows = jnp.stack([point, point]), jnp.arange(2.0)
+        (normal, hessian), mixed, (losses, (_, gradient)) = jax.lax.map(system, rows)
         fixed, gram, gradient, held = jax.lax.stop_gradient((hessian, normal, gradient, point))
         unit = jnp.linalg.inv(jnp.linalg.cholesky(gram))
         least = jnp.linalg.eigvalsh(unit @ fixed @ unit.T)[0]

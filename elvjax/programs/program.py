@@ -20,6 +20,8 @@ from elvjax.programs.tracing import is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+IsLight = Callable[[Any], bool]
+
 _loaded: dict[Any, Once] = {}
 
 
@@ -29,11 +31,20 @@ class Program:
     With the cache on, a call on concrete numbers runs a stored program, and so does forward mode
     around it. Any other call is that of `jax.jit`. `name` is shown to the user, and with the
     function's `place` in the source it identifies the program.
+
+    A program `is_light` if it runs so briefly that optimising its machine code would cost more than
+    it saves. The test is given the arguments by name, and may read only their shapes.
     """
 
     def __init__(
-        self, function: Callable[..., Any], name: str, place: str, static: Sequence[str] = ()
+        self,
+        function: Callable[..., Any],
+        name: str,
+        place: str,
+        static: Sequence[str] = (),
+        is_light: IsLight | None = None,
     ) -> None:
+        self._is_light = is_light
         self.function, self.name, self.place, self.static = function, name, place, tuple(static)
         self.jitted = jax.jit(function, static_argnames=self.static)
         self._signature, self._is_prepared = inspect.signature(function), False
@@ -77,7 +88,7 @@ class Program:
     def _stored(self, fixed: tuple, arguments: dict[str, Any]) -> Once:
         """Return what loads the program from the cache, or else compiles it and puts it there."""
         key, function = self._key(fixed, arguments), functools.partial(self._apply, fixed)
-        work = functools.partial(compiled, self.name, key, function, arguments)
+        work = functools.partial(compiled, self.name, key, function, arguments, self._is_light)
         return _loaded.setdefault(key, Once(work))
 
     def _in_memory(self, args: tuple, kwargs: dict[str, Any]) -> Once:
@@ -99,7 +110,9 @@ class Program:
 
             return jax.jvp(floats, (moving,), (changes,), has_aux=True)[:0:-1]
 
-        return Program(tangent, f"the derivative of {self.name}", self.place, ["fixed"])
+        test = self._is_light
+        light = test and (lambda given: test(eqx.combine(given["moving"], given["held"])))
+        return Program(tangent, f"the derivative of {self.name}", self.place, ["fixed"], light)
 
     def _in_forward_mode(self, fixed: tuple, arguments: dict[str, Any]) -> Any:
         moving, held = eqx.partition(arguments, _is_moving)
@@ -123,13 +136,31 @@ class Program:
         return eqx.combine(floats(moving), *results)
 
 
-def program(function: Function, static_argnames: str | Sequence[str] = ()) -> Function:
+def program(
+    function: Function, static_argnames: str | Sequence[str] = (), is_light: IsLight | None = None
+) -> Function:
     """Return a function at the top level of a module as a `Program`, named after it."""
     assert "<locals>" not in function.__qualname__, "a closure's program depends on what it holds"
     static = (static_argnames,) if isinstance(static_argnames, str) else static_argnames
     name = "the " + function.__name__.strip("_").replace("_", " ")
-    made = Program(function, name, f"{function.__module__}.{function.__qualname__}", static)
+    made = Program(
+        function, name, f"{function.__module__}.{function.__qualname__}", static, is_light
+    )
     return cast(Function, functools.update_wrapper(made, function, updated=()))
+
+
+def light_program(function: Function) -> Function:
+    """Return a `program` that is light unless it is given a large market."""
+    return program(function, is_light=smaller_than(2**17))
+
+
+def smaller_than(numbers: int) -> IsLight:
+    """Return the test that a program's arguments hold fewer than so many numbers."""
+    return lambda arguments: sum(map(np.size, jax.tree.leaves(arguments))) < numbers
+
+
+def always(_: Any) -> bool:
+    return True
 
 
 def prepare(function: Callable[..., Any], *args: Any, **kwargs: Any) -> None:

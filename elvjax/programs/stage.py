@@ -53,21 +53,36 @@ def whole(tree: Any) -> Any:
 class Stage:
     """One step of a chain, whose result has derivatives in its `output` alone.
 
-    `name` completes the sentence "Compiling ...".
+    `name` completes the sentence "Compiling ...". `is_light` is as for a `Program`, and is given x.
     """
 
-    def __init__(self, name: str, function: Callable[..., Any], output: Part = whole) -> None:
-        self.name, self.output, self._function = name, output, function
+    def __init__(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        output: Part = whole,
+        is_light: Callable[[Any], bool] | None = None,
+    ) -> None:
+        self.output, self._function = output, function
         place = f"{function.__module__}.{function.__qualname__}"
-        self.forward = Program(self._forward, name, place)
-        self.backward = Program(self._backward, f"{name}, backward", place, ["part"])
-        self.second_order = Program(self._second_order, f"{name}, second order", place, ["part"])
+        light = is_light and (lambda arguments: is_light(arguments["x"]))
+
+        def derivative(method: Callable[..., Any], kind: str) -> Program:
+            return Program(method, f"{name}, {kind}", place, ["part"], light)
+
+        self.forward = Program(self._forward, name, place, is_light=light)
+        self.backward = derivative(self._backward, "backward")
+        self.value_and_backward = derivative(self._value_and_backward, "forward and backward")
+        self.second_order = derivative(self._second_order, "second order")
 
     def _forward(self, x: Any, settings: tuple) -> Any:
         return self._function(x, *settings)
 
-    def _backward(self, x: Any, settings: tuple, part: Part, gradient: Any) -> tuple[Any, Any]:
-        """Return the output, and the gradient in the `part` of x that `gradient` in it implies."""
+    def _backward(self, x: Any, settings: tuple, part: Part, gradient: Any) -> Any:
+        """Return the gradient in the `part` of x that a `gradient` in the output implies."""
+        return self._value_and_backward(x, settings, part, gradient)[1]
+
+    def _value_and_backward(self, x: Any, settings: tuple, part: Part, gradient: Any) -> Any:
         output, pull_back = jax.vjp(functools.partial(self._output_at, x, settings, part), part(x))
         return output, pull_back(gradient)[0]
 
@@ -119,20 +134,21 @@ class Chain:
         """The part of the last result that has derivatives."""
         return self.links[-1].stage.output
 
-    def prepare_backward(self, part: Part, like: Any = None) -> None:
-        """Run forward, and compile each stage's backward program once its shapes are known.
+    def backward_as(self, start: Any, *links: Link) -> "Chain":
+        """Return a chain with these results, that goes back from another start and links."""
+        other = Chain(start, *links)
+        other._values[1:] = self._values[1:]
+        return other
 
-        The last stage need not run if something `like` its output is given.
-        """
-        for at, (link, x, own) in enumerate(self._inputs(part), 1):
-            is_given = like is not None and at == len(self.links)
-            output = like if is_given else link.stage.output(self._values[at]())
-            link.stage.backward.prepare(x(), link.settings, own, on_host(output))
+    def prepare_backward(self, part: Part) -> None:
+        """Run forward, and compile each stage's backward program once its shapes are known."""
+        for (link, x, own), y in zip(self._inputs(part), self._values[1:], strict=True):
+            link.stage.backward.prepare(x(), link.settings, own, on_host(link.stage.output(y())))
 
     def backward(self, part: Part, gradient: Any) -> Any:
         """Carry a gradient in the last `output` back to one in a `part` of the start."""
         for link, x, own in reversed(self._inputs(part)):
-            gradient = link.stage.backward(x(), link.settings, own, on_host(gradient))[1]
+            gradient = link.stage.backward(x(), link.settings, own, on_host(gradient))
         return gradient
 
     def second_order(self, part: Part, motion: Motion) -> Motion:

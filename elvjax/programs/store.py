@@ -36,11 +36,17 @@ _KNOWN_CODE = {*_LIBRARIES, "elvjax", "builtins", "copyreg", "datetime"}
 _SETTINGS = ("jax_default_matmul_precision", "jax_default_prng_impl", "jax_threefry_partitionable")
 
 _log = logging.getLogger(__name__)
-# The characters of lowered programs so far, and the seconds that they took to compile.
-_pace = [3e5, 2.0]
+# At each level of optimisation: the lines of lowered programs, and the seconds that they took.
+_paces = {0: np.array([1000, 0.3]), 1: np.array([1000, 0.8])}
 
 
-def compiled(name: str, key: Any, function: Callable[[Any], Any], arguments: Any) -> Any:
+def compiled(
+    name: str,
+    key: Any,
+    function: Callable[[Any], Any],
+    arguments: Any,
+    is_light: Callable[[Any], bool] | None,
+) -> Any:
     """Return `function` compiled for these `arguments`, from the cache if it has the `key`.
 
     `name` is what the user is told is compiling. A key that holds the user's own code is not kept.
@@ -51,8 +57,9 @@ def compiled(name: str, key: Any, function: Callable[[Any], Any], arguments: Any
             return _loaded(stored)
         except Exception:
             _log.info("The program of %s did not load, and is compiled again.", name, exc_info=True)
+    level = 0 if is_light and is_light(arguments) else 1
     if entry is None:
-        return _compile(name, jax.jit(function).lower(arguments))[0]
+        return _compile(name, jax.jit(function).lower(arguments), level)[0]
 
     def renamed(arguments: Any) -> Any:
         return function(arguments)
@@ -61,7 +68,7 @@ def compiled(name: str, key: Any, function: Callable[[Any], Any], arguments: Any
     # takes a name that is not in that cache, and is kept out of it.
     renamed.__name__ = f"{name.replace(' ', '_')}_{uuid.uuid4().hex}"
     with persistent_cache_min_compile_time_secs(np.inf):
-        program, uses_lapack = _compile(name, jax.jit(renamed).lower(arguments))
+        program, uses_lapack = _compile(name, jax.jit(renamed).lower(arguments), level)
     try:
         _Pickler(stream := io.BytesIO()).dump(
             (uses_lapack, serialize_executable.serialize(program))
@@ -72,23 +79,31 @@ def compiled(name: str, key: Any, function: Callable[[Any], Any], arguments: Any
     return program
 
 
-def _compile(name: str, lowered: jax.stages.Lowered) -> tuple[jax.stages.Compiled, bool]:
+def _compile(
+    name: str, lowered: jax.stages.Lowered, level: int
+) -> tuple[jax.stages.Compiled, bool]:
     """Return the compiled program, and whether it calls LAPACK. A long wait is announced."""
     text, start = lowered.as_text(), time.perf_counter()
-    if (seconds := len(text) * _pace[1] / _pace[0]) > 0.5:
+    lines, pace = text.count("\n"), _paces[level]
+    if (seconds := lines * pace[1] / pace[0]) > 0.5:
         announce(f"Compiling {name}, about {max(seconds, 1):.0f} s")
-    program = lowered.compile(_compiler_options())
-    _pace[:] = _pace[0] + len(text), _pace[1] + time.perf_counter() - start
-    _log.debug("Compiled %s in %.2f s", name, time.perf_counter() - start)
+    program = lowered.compile(_compiler_options(level))
+    pace += lines, time.perf_counter() - start
     return program, "lapack_" in text
 
 
-@functools.cache
-def _compiler_options() -> dict[str, Any]:
-    """Options that spare a third of XLA's compile time on a CPU, unless the user has set flags."""
+def _compiler_options(level: int) -> dict[str, Any]:
+    """Options that shorten XLA's compile time on a CPU, unless the user has set flags.
+
+    Level 1 spares a third of it, and most programs run as fast. Level 0 spares three quarters, and
+    they run about three times as long.
+    """
     if os.environ.get("XLA_FLAGS") or jax.default_backend() != "cpu":
         return {}
-    options: dict[str, Any] = {"xla_backend_optimization_level": 1}
+    options: dict[str, Any] = {
+        "xla_backend_optimization_level": level,
+        "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,
+    }
     if jax.__version_info__ < (0, 11):  # later versions lack the older emitters
         options["xla_cpu_use_fusion_emitters"] = False
     return options

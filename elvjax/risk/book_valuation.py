@@ -10,7 +10,7 @@ from elvjax.engines.contract import Options, resolve
 from elvjax.engines.engine import Contract
 from elvjax.engines.price import priced
 from elvjax.errors import InputError
-from elvjax.localvol.dupire import for_local_vol
+from elvjax.localvol.option_values import for_local_vol
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model
 from elvjax.products import terms

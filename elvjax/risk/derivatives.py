@@ -83,7 +83,7 @@ class Derivatives:
         """Return the value and its gradient in what the cash flows read, by one reverse pass."""
         valuation = self._on(batch)._replace(elapsed=np.zeros(()))
         seed = Estimate(np.ones(()), np.zeros(()))
-        return on_host(CASH_FLOWS.backward(valuation, (), self._last, seed))
+        return on_host(CASH_FLOWS.value_and_backward(valuation, (), self._last, seed))
 
     def way_back(self, rough: bool = False) -> Part:
         """Return the function that carries a result of `at_tables` back to the basket.
@@ -94,9 +94,8 @@ class Derivatives:
         if chain is None or self._last.tables is None:
             return lambda gradient: gradient
         if rough:
-            like, chain = chain.output(chain.results[-1]), chain_of(*self._inputs[:2], rough)
-            assert chain is not None
-            chain.prepare_backward(self._start, like)
+            chain = self._valuation.contract.engine().rough_chain(chain)
+            chain.prepare_backward(self._start)
 
         def carried(gradient: Gradient) -> Gradient:
             more = on_host(chain.backward(self._start, gradient.tables))

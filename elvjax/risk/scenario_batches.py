@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from elvjax.engines.engine import Contract, LocalVolEngine
 from elvjax.engines.valuation import present_value, with_notional
-from elvjax.localvol.dupire import build_local_vol
+from elvjax.localvol.dupire import local_vol_chain
 from elvjax.localvol.table import LocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.programs.devices import map_over_devices
@@ -47,7 +47,7 @@ def local_vols(basket: BasketModel, shocks: Shock, years: Array, wanted: Wanted)
 
     def build(shock: Shock) -> LocalVol:
         moved = shocked(basket, shock)
-        return build_local_vol(moved, years).with_forwards(moved.shares, moved.forwards)
+        return local_vol_chain(moved, years).results[-1].with_forwards(moved.shares, moved.forwards)
 
     return _map_wanted(build, shocks, wanted)
 

@@ -78,7 +78,7 @@ class VolInputs:
             slopes = self._jacobian().backward(gradient, kernels)
         else:
             settings = calibration_settings(model, kernels)
-            _, slopes = CALIBRATION.backward(padded_vols(vols), settings, whole, gradient)
+            slopes = CALIBRATION.backward(padded_vols(vols), settings, whole, gradient)
             slopes = on_host(slopes)[: len(vols)]
         return VOL_POINT * slopes * _from_optima(model, slopes) * model.source.guarded.validity()
 

@@ -70,7 +70,7 @@ class VolLadder:
         if number and (member, number) not in self._rungs:
             before = self._rung(member, number - (1 if number > 0 else -1))
             arguments = self._slopes[member], before.scales, self._years[member], _shift(number)
-            scales, misses = jax.device_get(_refitted(*arguments))
+            scales, misses = jax.device_get(_shifted_smiles(*arguments))
             self._rungs[member, number] = _Rung(scales, float(misses.max()))
         return self._rungs[member, number] if number else self._today
 
@@ -80,7 +80,7 @@ def _shift(rung: int) -> np.float64:
 
 
 @program
-def _refitted(
+def _shifted_smiles(
     today: Float[Array, "expiry slope"],
     scales: Float[Array, "expiry slope"],
     years: Float[Array, " expiry"],

@@ -106,7 +106,9 @@ def test_proxies_and_indices_are_no_peers():
         slices = list(market.slices)
         grid = SliceGrid.of(slices, market.members, tuple(market.indices))
         widths = np.array([part.vols[5] * np.sqrt(part.years) for part in slices])
-        surface = grid.surfaces(np.asarray(elv.Marginal.lognormal(widths).log_slopes)).of_names(slice(1))
+        surface = grid.surfaces(np.asarray(elv.Marginal.lognormal(widths).log_slopes)).of_names(
+            slice(1)
+        )
         return surface.at(2.0).log_slopes
 
     own, others = chain("A", 0.33, 0.25), [chain(f"P{at}", 0.3, 2.0, rising) for at in range(7)]
@@ -195,7 +197,9 @@ def test_a_market_quoted_alike_keeps_its_shapes_and_its_knots(small_fit):
     model = small_fit.model
     assert model.surface.years.shape[1] == 8
     knots = np.asarray(choose_knots(model.basket("INDEX")))
-    assert knots[knots <= 32] == pytest.approx([*np.unique(model.kernels.years).tolist(), 4, 8, 16, 32])
+    assert knots[knots <= 32] == pytest.approx(
+        [*np.unique(model.kernels.years).tolist(), 4, 8, 16, 32]
+    )
 
 
 def cautions(model, basket, years):

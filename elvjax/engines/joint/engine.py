@@ -26,7 +26,6 @@ from elvjax.engines.paths.controls import Hedge
 from elvjax.engines.paths.runner import can_hedge, fitted_hedge, path_values
 from elvjax.engines.paths.times import has_enough_steps, refinement, step_count
 from elvjax.kernels.gaussian import Gaussian, MatrixGaussian
-from elvjax.localvol.dupire import for_local_vol
 from elvjax.localvol.stochastic import StochasticLocalVol
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares
@@ -35,7 +34,7 @@ from elvjax.numerics.sampling import Estimate, Sampler, replicate_means, summari
 from elvjax.products.payoff import Payoff
 from elvjax.products.underlying import Underlying
 from elvjax.programs.devices import map_over_devices
-from elvjax.programs.program import program
+from elvjax.programs.program import light_program, program
 from elvjax.programs.stage import Chain
 from elvjax.programs.tracing import array_library, at_once, held_fixed, is_traced
 
@@ -137,17 +136,15 @@ class JointMonteCarlo(Engine):
         """Return the number of normals that a path needs, for the members and any vol factor."""
         return normals_needed(setup.schedule.steps, len(setup.legs) + (setup.particles > 0))
 
-    def chain(self, basket: BasketModel, contract: Contract, rough: bool = False) -> Chain:
-        """Return the stages to the members' dynamics. If rough, with an eighth of the particles."""
+    def chain(self, basket: BasketModel, contract: Contract) -> Chain:
         setup, years = contract.setup, contract.payoff.years
         whole = fitted_basket(basket, setup.legs, years, contract.underlying)
         times = _step_times(basket.without_distribution(), contract.payoff, setup.schedule)
-        particles = setup.particles
-        if rough:
-            particles = min(particles, max(particles // 8, _PARTICLE_RANGE[0]))
-            whole = dataclasses.replace(whole, plan=for_local_vol(whole, rough).plan)
-        settings = setup.follow_index, contract.vol_factor, particles
+        settings = setup.follow_index, contract.vol_factor, setup.particles
         return fitting.joint_chain(whole, setup.legs, years, times, *settings)
+
+    def rough_chain(self, chain: Chain) -> Chain:
+        return fitting.rough_chain(chain)
 
     def with_tables(
         self, basket: BasketModel, contract: Contract, chain: Chain, name: str
@@ -186,7 +183,7 @@ class JointMonteCarlo(Engine):
         return summarise(means * jnp.where(is_valid, 1.0, jnp.nan))
 
 
-@program
+@light_program
 def fitted_basket(
     basket: BasketModel,
     legs: Int[ArrayLike, " name"],
@@ -288,7 +285,7 @@ def _has_given_correlation(model: Model) -> bool:
     return isinstance(term.kernels, Gaussian | MatrixGaussian) and is_plain and not was_fitted
 
 
-@program
+@light_program
 def _step_times(
     basket: BasketModel, payoff: Payoff, schedule: StepSchedule
 ) -> Float[Array, " time"]:

@@ -1,5 +1,6 @@
 """Fitting the members' dynamics to their local vols, and checking that their smiles are kept."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from elvjax.basket.legs import FEW_LEGS
 from elvjax.engines.joint.dynamics import GivenCorrelation, VolFactor
-from elvjax.engines.joint.local_vols import LOCAL_VOLS, PathLocalVols
+from elvjax.engines.joint.local_vols import LOCAL_VOLS, OPTIONS, PathLocalVols
 from elvjax.engines.joint.particles import (
     LocalVolTargets,
     ParticleFit,
@@ -19,6 +21,7 @@ from elvjax.engines.joint.smiles import Vanillas
 from elvjax.engines.paths.brownian import normals_needed
 from elvjax.engines.paths.times import nearest
 from elvjax.errors import InputError, warn
+from elvjax.localvol.option_values import roughly_priced
 from elvjax.localvol.table import NOTABLE_REPAIR
 from elvjax.model.basket_model import BasketModel
 from elvjax.numerics.sampling import Sampler, replicate_means
@@ -36,7 +39,7 @@ from elvjax.programs.tracing import (
 _SEED = 2**62 + 1
 # Paths that miss a smile by more than this in vol, beyond their own noise, price nothing.
 MOST_MISSED = 0.02
-_CHECKING_PATHS = 2**15
+_CHECKING_PATHS, _FEWEST_PARTICLES = 2**15, 2048
 # Shares of the particles' time that earn a warning: at a bound, and off the basket's variance.
 _OFTEN_BOUNDED, _OFTEN_MISSED = 0.15, 0.05
 
@@ -102,11 +105,22 @@ def joint_chain(
 
     `times` bound the steps to the expiry at `years`. With no `particles` there is no vol factor.
     """
-    local_vols = Link(LOCAL_VOLS, (legs, terms.array(years), Static(follows_index)))
-    if not particles:
-        return Chain(whole, local_vols, Link(STEP_TABLES, (times,)))
-    settings = times, terms.array(vol_factor), Static(particles)
-    return Chain(whole, local_vols, Link(PARTICLE_FIT, settings))
+    options = Link(OPTIONS, (legs, terms.array(years), Static(follows_index)))
+    last = Link(STEP_TABLES, (times,))
+    if particles:
+        last = Link(PARTICLE_FIT, (times, terms.array(vol_factor), Static(particles)))
+    return Chain(whole, options, Link(LOCAL_VOLS), last)
+
+
+def rough_chain(chain: Chain) -> Chain:
+    """Return a `joint_chain` that goes back with fewer particles, and the quick pricer."""
+    *links, last = chain.links
+    if last.stage is not PARTICLE_FIT:
+        return chain
+    times, vol_factor, particles = last.settings
+    fewer = min(particles.value, max(particles.value // 8, _FEWEST_PARTICLES))
+    last = Link(PARTICLE_FIT, (times, vol_factor, Static(fewer)))
+    return chain.backward_as(roughly_priced(chain.start), *links, last)
 
 
 def fit_record(chain: Chain, legs: Int[ArrayLike, " name"]) -> FitRecord:
@@ -114,13 +128,13 @@ def fit_record(chain: Chain, legs: Int[ArrayLike, " name"]) -> FitRecord:
 
     Local vols alone keep them by construction, so paths check those only after a repair.
     """
-    local_vols, fit = chain.results
+    _, local_vols, fit = chain.results
     at_bounds, misses = np.zeros(3), np.zeros(2)
     if isinstance(fit, ParticleFit):
         at_bounds, particles = fit.at_bounds, (fit.dynamics.times, fit.states)
-        misses = held_fixed(_particles_misses, chain.start, legs, local_vols, *particles)
+        misses = held_fixed(_misses_of_particles, chain.start, legs, local_vols, *particles)
     elif (known := known_value(fit.is_repaired)) is None or known:
-        misses = held_fixed(_paths_misses, chain.start, legs, *fit)
+        misses = held_fixed(_misses_of_paths, chain.start, legs, *fit)
     return FitRecord(local_vols, at_bounds, misses)
 
 
@@ -157,8 +171,8 @@ PARTICLE_FIT = Stage("the particle fit", _particle_fit, _fitted_tables)
 STEP_TABLES = Stage("the members' steps", _step_tables, _given_tables)
 
 
-@program
-def _particles_misses(
+@functools.partial(program, is_light=lambda given: given["whole"].leg_count <= FEW_LEGS)
+def _misses_of_particles(
     whole: BasketModel,
     legs: Int[Array, " name"],
     local_vols: PathLocalVols,
@@ -171,7 +185,7 @@ def _particles_misses(
 
 
 @program
-def _paths_misses(
+def _misses_of_paths(
     whole: BasketModel, legs: Int[Array, " name"], dynamics: GivenCorrelation, is_wanted: Array
 ) -> Float[Array, " 2"]:
     steps, dates = len(dynamics.times) - 1, checked_times(dynamics.times)

@@ -13,11 +13,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from elvjax.kernels.gaussian import Gaussian, MatrixGaussian
-from elvjax.localvol.dupire import build_local_vol
+from elvjax.localvol.dupire import dupire
+from elvjax.localvol.option_values import OptionValues, option_values
 from elvjax.localvol.table import LocalVol
 from elvjax.market.curve import RateCurve
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.building import kernel_term
+from elvjax.programs.loops import recomputed
+from elvjax.programs.program import always
 from elvjax.programs.stage import Stage, Static
 
 
@@ -34,26 +37,55 @@ class PathLocalVols(NamedTuple):
     matrix: Float[Array, "name name"]
 
 
-def _local_vols(
+class PathOptions(NamedTuple):
+    """The tables of option values behind `PathLocalVols`, with its `weights` and `matrix`."""
+
+    members: OptionValues
+    basket: OptionValues | None
+    weights: Float[Array, " name"]
+    matrix: Float[Array, "name name"]
+
+
+def _options(
     whole: BasketModel,
     legs: Int[ArrayLike, " name"],
     years: Float[ArrayLike, ""],
     follows_index: Static[bool],
-) -> PathLocalVols:
-    """Return the local vols out to `years` of the `legs` of a basket that `driftless` made."""
-    years = jax.lax.stop_gradient(years)
-    legs = jnp.asarray(legs)
-    members = jax.lax.map(lambda leg: build_local_vol(member_model(whole, leg), years), legs)
+) -> PathOptions:
+    """Return the options out to `years` on the `legs` of a basket that `driftless` made."""
+    legs, years = jnp.asarray(legs), jax.lax.stop_gradient(years)
+    members = jax.lax.map(
+        recomputed(lambda leg: option_values(member_model(whole, leg), years)), legs
+    )
     pairs, identity, kernel = jnp.ix_(legs, legs), jnp.eye(len(legs)), whole.kernels.kernel(0)
     if follows_index.value:
         # A trace of independence leaves the correlation a direction in which to fall.
         matrix = 0.99 * whole.correlation(years)[pairs] + 0.01 * identity
-        return PathLocalVols(members, build_local_vol(whole, years), whole.shares[legs], matrix)
+        return PathOptions(members, option_values(whole, years), whole.shares[legs], matrix)
     if len(legs) > 1 and isinstance(kernel, MatrixGaussian):
         matrix = kernel.correlation[pairs]
     else:
         matrix = identity + (len(legs) > 1 and (1 - identity) * kernel.states().correlations[0])
-    return PathLocalVols(members, None, whole.shares[legs], matrix)
+    return PathOptions(members, None, whole.shares[legs], matrix)
+
+
+def _local_vols(options: PathOptions) -> PathLocalVols:
+    members, basket, *others = options
+    if (
+        basket is None
+        or basket.lamperti is not None
+        or basket.knots.shape != members.knots.shape[1:]
+    ):
+        return PathLocalVols(jax.vmap(dupire)(members), basket and dupire(basket), *others)
+    # As one more row, the basket shares the members' part of the program.
+    like = basket._replace(forwards=jax.tree.map(lambda leaf: leaf[0], members.forwards))
+    rows = jax.vmap(dupire)(jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), members, like))
+    own, last = (jax.tree.map(lambda leaf, at=at: leaf[at], rows) for at in (slice(-1), -1))
+    return PathLocalVols(own, dataclasses.replace(last, forwards=basket.forwards), *others)
+
+
+def _values_and_matrix(options: PathOptions) -> tuple[Any, Any, Any]:
+    return options.members.values, options.basket and options.basket.values, options.matrix
 
 
 def _variances_and_matrix(local_vols: PathLocalVols) -> tuple[Any, Any, Any]:
@@ -61,7 +93,8 @@ def _variances_and_matrix(local_vols: PathLocalVols) -> tuple[Any, Any, Any]:
     return local_vols.members.log_variances, basket, local_vols.matrix
 
 
-LOCAL_VOLS = Stage("the members' local vols", _local_vols, _variances_and_matrix)
+OPTIONS = Stage("the members' options", _options, _values_and_matrix, BasketModel.is_light)
+LOCAL_VOLS = Stage("the members' local vols", _local_vols, _variances_and_matrix, always)
 
 
 def driftless(

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from elvjax.basket.legs import FEW_LEGS
 from elvjax.engines.joint.fitting import joint_chain
 from elvjax.engines.joint.local_vols import member_model
 from elvjax.engines.joint.particles import checked_times
@@ -48,11 +49,11 @@ def fitted_vol_factor(
         return joint_chain(whole, legs, years, times, True, size, particles).results[-1].states
 
     trials = side_by_side([functools.partial(trial, size) for size in _TRIALS], (whole, years))
-    return _best_size(whole, legs, times, trials)
+    return _vol_factor(whole, legs, times, trials)
 
 
-@program
-def _best_size(
+@functools.partial(program, is_light=lambda given: given["whole"].leg_count <= FEW_LEGS)
+def _vol_factor(
     whole: BasketModel,
     legs: Int[Any, " name"],
     times: Float[Any, " time"],

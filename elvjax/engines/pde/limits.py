@@ -8,7 +8,7 @@ from elvjax.localvol.knots import rough_variances
 from elvjax.model.basket_model import BasketModel
 from elvjax.products import terms
 from elvjax.products.payoff import Payoff
-from elvjax.programs.program import program
+from elvjax.programs.program import light_program
 from elvjax.programs.tracing import known_value
 
 # Beyond this vol sqrt(years), a spread's paths pile up more sharply than the table resolves.
@@ -43,7 +43,7 @@ def _width(basket: BasketModel, payoff: Payoff) -> Float[ArrayLike, ""]:
     return _spread_width(basket, terms.array(payoff.years))
 
 
-@program
+@light_program
 def _spread_width(basket: BasketModel, years: Float[ArrayLike, ""]) -> Float[Array, ""]:
     basket, years = jax.lax.stop_gradient((basket, jnp.maximum(years, 1e-10)))
     widths = basket.surface.at(years).width()
@@ -51,7 +51,7 @@ def _spread_width(basket: BasketModel, years: Float[ArrayLike, ""]) -> Float[Arr
     return jnp.max(widths, where=risks >= _LEAST_RISK * risks.max(), initial=0.0)
 
 
-@program
+@light_program
 def carry_in_deviations(basket: BasketModel, years: Float[ArrayLike, ""]) -> Float[Array, ""]:
     """Return the distance from the spot to the forward at `years`, in standard deviations.
 
