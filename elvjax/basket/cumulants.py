@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from elvjax.basket.legs import Legs
+from elvjax.basket.legs import SOME_LEGS, Legs
 from elvjax.basket.own_factor import own_factor
 from elvjax.kernels.copula import Copula
 from elvjax.kernels.pattern import own_variances
@@ -65,7 +65,8 @@ def conditional_cumulants(legs: Legs, copula: Copula) -> Cumulants:
         return Cumulants(mean, fine, jnp.matmul(spline, third / variance**1.5) * fine**1.5)
 
     zeros = jnp.zeros(len(FACTORS))
-    return copula.for_each_state(in_state, Cumulants(zeros, zeros, zeros))
+    idle = Cumulants(zeros, zeros, zeros)
+    return copula.for_each_state(in_state, idle, small=len(risks) <= SOME_LEGS)
 
 
 def with_fewer_terms(means: Float[Array, "*n factor"]) -> Float[Array, "*n factor"]:

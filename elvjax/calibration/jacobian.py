@@ -59,11 +59,11 @@ class CalibrationJacobian:
 
     def prepare(self, kernels: bool) -> None:
         """Start to compile what `backward` needs."""
+        if kernels and self._has_index:
+            self._kernels().prepare()  # the largest program
         self._smiles.prepare()
         like = surface_slopes(self._quoted)
         BORROWING.backward.prepare(self._quoted, self._grid.borrowing, surface_slopes, like)
-        if kernels and self._has_index:
-            self._kernels().prepare()
 
     def backward(self, gradient: Distribution, kernels: bool) -> Float[np.ndarray, " quote"]:
         """Return the gradient in the vols. The kernels are held unless `kernels` is true."""

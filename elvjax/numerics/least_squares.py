@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.custom_batching import sequential_vmap
 from jax.custom_derivatives import SymbolicZero
@@ -96,7 +97,8 @@ class Curvature:
         self, residuals: Residuals, point: Parameters, data: Any, moves: dict[int, Array]
     ) -> Parameters:
         """The optimum's change -H^-1 dg, when the leaves of `data` at some places have `moves`."""
-        hessian, mixed, _ = _newton_system(residuals, point, data, moves)
+        systems = _newton_systems(residuals, point, data, moves, [1.0])[:2]
+        hessian, mixed = jax.tree.map(lambda only: only[0], systems)
         return _newton_step(hessian, mixed, moves).reshape(point.shape)
 
 
@@ -126,18 +128,13 @@ class BoundedCurvature(Curvature):
         The share is the most that keeps the Hessian above half of J'J. It is 0 at a point that is
         no optimum, and near a logit's upper bound, where that curvature holds over no real move.
         """
-
-        def system(row: tuple[Array, Array]) -> Any:
-            return _newton_system(residuals, row[0], data, moves, row[1])
-
-        # As a loop, the two systems share one compiled pass. Were the point not among its rows, JAX
-        # would lift half of that pass out of the loop, and keep every intermediate.
-        rows = jnp.stack([point, point]), jnp.arange(2.0)
-        (normal, hessian), mixed, (losses, (_, gradient)) = jax.lax.map(system, rows)
+        (normal, hessian), mixed, (loss, gradient) = _newton_systems(
+            residuals, point, data, moves, [0.0, 1.0]
+        )
         fixed, gram, gradient, held = jax.lax.stop_gradient((hessian, normal, gradient, point))
         unit = jnp.linalg.inv(jnp.linalg.cholesky(gram))
         least = jnp.linalg.eigvalsh(unit @ fixed @ unit.T)[0]
-        is_optimum = jnp.sum((unit @ gradient) ** 2) <= 2 * _NEAR_OPTIMUM * losses[1]
+        is_optimum = jnp.sum((unit @ gradient) ** 2) <= 2 * _NEAR_OPTIMUM * loss
         share = is_optimum * 0.5 / jnp.maximum(1 - least, 0.5)
         share *= jnp.clip(_SATURATED_LOGIT - held.max(), 0.0, 1.0)
         mixed = jax.tree.map(lambda both: both[0] + share * (both[1] - both[0]), mixed)
@@ -149,28 +146,41 @@ def _with_leaves(data: Any, moving: dict[int, Array]) -> Any:
     return structure.unflatten([moving.get(at, leaf) for at, leaf in enumerate(leaves)])
 
 
-def _newton_system(
-    residuals: Residuals, point: Parameters, data: Any, moves: dict[int, Array], share: Any = 1.0
+def _newton_systems(
+    residuals: Residuals, point: Parameters, data: Any, moves: dict[int, Array], shares: list[float]
 ) -> tuple[Array, dict[int, Array], tuple[Array, Array]]:
-    """The loss's Hessian H, its gradient's derivatives in the data, and the loss and gradient.
+    """The loss's Hessian H and its gradient's derivatives in the data, at each of the `shares`.
 
     Mixed partials commute, so differentiating the loss's gradients in the parameters and in the
-    data along each parameter gives the first two. They have a `share` of the residuals' own
-    curvature: the residuals are measured from the rest of their present values.
+    data along each parameter gives both. They have that share of the residuals' own curvature, as
+    the residuals are measured from the rest of their present values. The loss and its gradient at
+    the last share come too.
     """
-    leaves = jax.tree.leaves(data)
+    leaves, size = jax.tree.leaves(data), point.size
 
-    def loss(point: Array, moving: dict[int, Array]) -> Array:
+    def loss(point: Array, moving: dict[int, Array], share: Array) -> Array:
         values = residuals(point, _with_leaves(data, moving))
         return jnp.sum((values - (1 - share) * jax.lax.stop_gradient(values)) ** 2) / 2
 
-    def gradients(flat: Array) -> tuple[Any, tuple[Array, Array]]:
-        moving = {at: leaves[at] for at in moves}
-        value, slopes = jax.value_and_grad(loss, (0, 1))(flat.reshape(point.shape), moving)
-        return slopes, (value, slopes[0].ravel())
+    def column(row: tuple[Array, Array, Array]) -> Any:
+        def gradients(flat: Array) -> Any:
+            moving = {at: leaves[at] for at in moves}
+            return jax.value_and_grad(loss, (0, 1))(flat.reshape(point.shape), moving, row[2])
 
-    (hessian, mixed), here = jax.jacfwd(gradients, has_aux=True)(point.ravel())
-    return hessian.reshape(point.size, -1), mixed, here
+        (value, (gradient, _)), (_, columns) = jax.jvp(gradients, (row[0],), (row[1],))
+        return columns, (value, gradient.ravel())
+
+    # A loop is a far smaller program than a batch. Were the point not among its rows, JAX would
+    # lift half of the pass out of it, and keep every intermediate.
+    points = jnp.tile(point.ravel(), (len(shares) * size, 1))
+    rows = points, np.tile(np.eye(size), (len(shares), 1)), np.repeat(shares, size)
+    (hessians, mixed), here = jax.lax.map(column, rows)
+
+    def by_share(columns: Array) -> Array:
+        return jnp.moveaxis(columns.reshape(len(shares), size, *columns.shape[1:]), 1, -1)
+
+    last = jax.tree.map(lambda rows: rows[-1], here)
+    return hessians.reshape(-1, size, size), jax.tree.map(by_share, mixed), last
 
 
 def _newton_step(hessian: Array, mixed: dict[int, Array], moves: dict[int, Array]) -> Array:
