@@ -4,8 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from elvjax.engines.contract import Options
-from elvjax.model.model import Model
-from elvjax.programs.precision import require_float64
+from elvjax.model.model import Model, require_model
 from elvjax.risk.book import Book, Trades, named_trades
 from elvjax.risk.book_valuation import valued_book
 from elvjax.risk.greeks import USUAL, chosen_greeks
@@ -25,7 +24,7 @@ def price_book(
     names those to take. `progress(done, total)` is called after each trade. Local vols, fitted
     paths and the calibration's Jacobians are shared, and each kind of product compiles once.
     """
-    require_float64()
+    require_model(model)
     settings = Options(**options)
     wanted = chosen_greeks(USUAL if isinstance(greeks, bool) else greeks) if greeks else None
     return valued_book(model, named_trades(trades), settings, wanted, progress or (lambda *_: None))

@@ -21,7 +21,9 @@ class Batches:
     def __init__(self, sampler: Sampler | None, count: int, inputs: Any) -> None:
         self._replicates = 1 if sampler is None else sampler.replicates
         self.count, self._inputs = min(count, self._replicates), inputs
-        self._masks = np.arange(self._replicates) % self.count == np.arange(self.count)[:, None]
+        self._masks = (
+            np.arange(self._replicates)[None] % self.count == np.arange(self.count)[:, None]
+        )
         self._shares = self._masks.mean(axis=1)
 
     def each(self, work: Callable[[Any], Any]) -> Any:
@@ -34,17 +36,23 @@ class Batches:
             return results
         return jax.tree.map(lambda x: array_library(x).tensordot(self._shares, x, 1), results)
 
-    def deviations(self, results: Any) -> Any:
-        return jax.tree.map(lambda x, mean: x - mean[None], results, self.mean(results))
+    def contrasts(self, results: Any) -> Any:
+        """Return the B - 1 orthogonal contrasts of B batches, each with the variance of the mean.
 
-    def std_errors(self, deviations: Any) -> Any:
-        """Return the root of sum w d^2 / (B - 1), over B batches with shares w and deviations d."""
-        variances = self.mean(jax.tree.map(lambda d: d**2 / (self.count - 1), deviations))
-        return jax.tree.map(lambda variance: variance**0.5, variances)
+        With shares w and results g, their mean square is sum w (g - mean g)^2 / (B - 1).
+        """
+        roots = np.sqrt(self._shares)
+        weights = np.linalg.svd(roots[None, :])[2][1:] * roots[None, :]
+        return jax.tree.map(lambda x: array_library(x).tensordot(weights, x, 1), results)
 
     def price(self, results: Estimate) -> Estimate:
         """Return the value and the standard error that one run of all the replicates gives."""
         if self.count == 1:
             return results
-        between = self.mean(self.deviations(results.value) ** 2) / (self._replicates - 1)
+        between = (self.contrasts(results.value) ** 2).sum() / (self._replicates - 1)
         return Estimate(self.mean(results.value), ((results.std_error**2).sum() + between) ** 0.5)
+
+
+def std_errors(contrasts: Any) -> Any:
+    """Return the root mean square of `Batches.contrasts`, or of any linear function of them."""
+    return jax.tree.map(lambda x: (x**2).mean(axis=0) ** 0.5, contrasts)

@@ -21,6 +21,7 @@ from elvjax.programs.threads import can_thread, in_threads
 from elvjax.programs.tracing import is_traced
 from elvjax.risk.book import Book, Entry, Trade, as_product
 from elvjax.risk.greeks import contract_greeks
+from elvjax.risk.sensitivities import prepare_vegas
 
 Resolved = tuple[Product, BasketModel, Contract]
 
@@ -53,6 +54,8 @@ def valued_book(
             groups.setdefault(frozenset(terms.by_ticker(product.basket)), {})[row] = product
         except InputError as error:
             finish(row, Entry(ids[row], error=str(error)))
+    if greeks and groups:
+        prepare_vegas(model, greeks)
     for products in groups.values():
         with sharing():
             for row, entry in _entries(model, ids, products, options, greeks):

@@ -13,7 +13,7 @@ from elvjax.market.expiry import DAYS_A_YEAR
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares
 from elvjax.programs.threads import can_thread, for_each, side_by_side
-from elvjax.risk.batches import Batches
+from elvjax.risk.batches import Batches, std_errors
 from elvjax.risk.derivatives import Batch, Derivatives, Gradient
 from elvjax.risk.quotes import VOL_POINT
 from elvjax.risk.vega import VolInputs, model_gradient, with_distribution
@@ -28,8 +28,14 @@ _RATE_POINT = 0.01
 _BATCHES = 8
 
 Arrays = dict[str, Any]
-# Some Greeks, and each batch's deviations from them if standard errors are wanted.
+# Some Greeks, and the batches' contrasts in them if standard errors are wanted.
 Found = tuple[Arrays, Arrays]
+
+
+def prepare_vegas(model: Model, wanted: frozenset[str]) -> None:
+    """Start to compile the way back through the calibration, while a trade's own stages run."""
+    if any(wanted & needing for needing in _VEGAS.values()) and can_thread(model):
+        VolInputs.of(model).prepare(kernels=bool(wanted & _VEGAS["vega"]))
 
 
 class Sensitivities:
@@ -56,9 +62,6 @@ class Sensitivities:
         self._size = len(holdings)
         self._vegas = [name for name, needing in _VEGAS.items() if wanted & needing]
         in_threads = can_thread(self._inputs)
-        if self._vegas and in_threads:
-            self.vols.prepare("vega" in self._vegas)
-
         self._has_errors = "std_errors" in wanted and contract.sampler is not None
         # One loop over joint paths keeps little more than one core busy.
         count = (
@@ -83,15 +86,15 @@ class Sensitivities:
             passes.append(functools.partial(self._by_batch, self._cross_gammas))
         if self.wanted & _SECOND_IN_VOL:
             passes.append(functools.partial(self._by_batch, self._second_in_vol))
-        found, deviations = {}, {}
+        found, contrasts = {}, {}
         for values, more in side_by_side(passes, self._inputs):
-            found, deviations = found | values, deviations | more
-        return found, self._batches.std_errors(deviations) if self._has_errors else None
+            found, contrasts = found | values, contrasts | more
+        return found, std_errors(contrasts) if self._has_errors else None
 
     def _first_order(self) -> Found:
         """The price and every first derivative, from one pass over the paths and one way back.
 
-        The Greeks are linear in the gradient, so the batches' deviations go back in the same way.
+        The Greeks are linear in the gradient, so the batches' contrasts go back in the same way.
         """
         batches, way_back = self._batches, self._derivatives.way_back()
         rough = self._derivatives.way_back(rough=True) if self._has_errors else way_back
@@ -102,13 +105,13 @@ class Sensitivities:
                 "price": batches.price(prices)
             }
 
-        def deviations() -> Arrays:
-            apart = batches.deviations(gradients)
+        def contrasts() -> Arrays:
+            apart = batches.contrasts(gradients)
             return for_each(lambda one: self._greeks(rough(one)), apart, self._inputs)
 
         if not self._has_errors:
             return means(), {}
-        found, apart = side_by_side([means, deviations], self._inputs)
+        found, apart = side_by_side([means, contrasts], self._inputs)
         return found, apart
 
     def _greeks(self, gradient: Gradient) -> Arrays:
@@ -176,5 +179,5 @@ class Sensitivities:
         return self._summed(self._batches.each(work))
 
     def _summed(self, results: Arrays) -> Found:
-        deviations = self._batches.deviations(results) if self._has_errors else {}
-        return self._batches.mean(results), deviations
+        contrasts = self._batches.contrasts(results) if self._has_errors else {}
+        return self._batches.mean(results), contrasts

@@ -52,7 +52,7 @@ class VolInputs:
         return model.kept("vols", lambda: VolInputs(model))
 
     def prepare(self, kernels: bool) -> None:
-        """Start to compile the way back to the vols, while the trade's own stages run."""
+        """Start to compile what `vegas` needs, in the background."""
         if (jacobian := self._jacobian) and kernels not in self._prepared:
             self._prepared.add(kernels)
             in_background(lambda: jacobian().prepare(kernels))
