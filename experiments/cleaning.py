@@ -52,6 +52,7 @@ def main(data: Path) -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    elv.enable_cache()
     parser = argparse.ArgumentParser(description="What the cleaning drops, and how long it takes.")
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     main(parser.parse_args().data)

@@ -68,4 +68,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true", help="a quick run")
     jax.config.update("jax_enable_x64", True)
+    elv.enable_cache()
     main(parser.parse_args().small)

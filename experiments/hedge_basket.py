@@ -153,4 +153,5 @@ if __name__ == "__main__":
     parser.add_argument("--dow", type=Path, metavar="DIR", help="as for python -m paper_repro")
     parser.add_argument("--out", type=Path, default=Path("hedge_basket.png"), metavar="FILE.png")
     jax.config.update("jax_enable_x64", True)
+    elv.enable_cache()
     main(**vars(parser.parse_args()))

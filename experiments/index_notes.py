@@ -82,5 +82,6 @@ def main(folder: Path) -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    elv.enable_cache()
     warnings.simplefilter("ignore", elv.ElvWarning)
     main(Path(sys.argv[1]))

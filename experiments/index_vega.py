@@ -75,5 +75,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Vega by autodiff and by fresh calibrations.")
     parser.add_argument("folder", type=Path)
     jax.config.update("jax_enable_x64", True)
+    elv.enable_cache()
     warnings.simplefilter("ignore", elv.ElvWarning)
     main(parser.parse_args().folder)

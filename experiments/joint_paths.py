@@ -35,6 +35,7 @@ def show(model: elv.Model, cases: list[tuple[str, float]]) -> None:
 
 def main(data: Path) -> None:
     jax.config.update("jax_enable_x64", True)
+    elv.enable_cache()
     warnings.simplefilter("ignore", elv.ElvWarning)
     dow, dia = data / "dow_2021-12-08", data / "dia_2026-07-10"
     market = elv.read_market(dow / "quotes.csv", dow / "weights.csv", "DJX")

@@ -56,4 +56,5 @@ if __name__ == "__main__":
     parser.add_argument("--small", action="store_true", help="a quick run, with one kernel")
     parser.add_argument("--dow", type=Path, metavar="DIR", help="as for python -m paper_repro")
     jax.config.update("jax_enable_x64", True)
+    elv.enable_cache()
     main(**vars(parser.parse_args()))

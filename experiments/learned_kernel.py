@@ -135,4 +135,5 @@ if __name__ == "__main__":
     parser.add_argument("--small", action="store_true", help="a quick run")
     parser.add_argument("--out", default="learned_kernel.png", help="where to save the picture")
     jax.config.update("jax_enable_x64", True)
+    elv.enable_cache()
     main(**vars(parser.parse_args()))

@@ -104,6 +104,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True, help="holds the two markets' folders")
     data = parser.parse_args().data
     jax.config.update("jax_enable_x64", True)
+    elv.enable_cache()
     warnings.simplefilter("ignore", elv.ElvWarning)
     dia(data / "dia_2026-07-10")
     print()

@@ -169,5 +169,6 @@ if __name__ == "__main__":
     parser.add_argument("--half-lives", action="store_true")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    elv.enable_cache()
     warnings.simplefilter("ignore", elv.ElvWarning)
     (half_lives if arguments.half_lives else main)(arguments.folder)

@@ -249,6 +249,7 @@ def main() -> None:
     parser.add_argument("--only", choices=studies)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    elv.enable_cache()
     warnings.simplefilter("ignore", elv.ElvWarning)
     for name in [arguments.only] if arguments.only else studies:
         studies[name](arguments.data)

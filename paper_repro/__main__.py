@@ -99,6 +99,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--small", action="store_true", help="few Monte Carlo paths: a quick look")
     options = parser.parse_args(arguments)
     jax.config.update("jax_enable_x64", True)
+    elv.enable_cache()
     try:
         reproduce(options.out, options.dow, options.only, options.small)
     except elv.InputError as error:

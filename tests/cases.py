@@ -55,3 +55,14 @@ def vol_errors(model, basket, years, count=9, **options):
     values = np.array([entry.price.value for entry in book]) / model.curve.discount(years)
     vols = elv.implied_vol(values, middle.forward, strikes, years, calls)
     return 1e4 * np.asarray(vols - elv.smile(model, basket, years, strikes=strikes).vols)
+
+
+def next_day(market):
+    """The market a day later, with higher vols, no first expiry, and a few strikes fewer."""
+    first, slices = min(part.years for part in market.slices), []
+    for at, part in enumerate(part for part in market.slices if part.years > first):
+        kept = slice(at % 40 == 0, None)
+        vols = {key: 1.01 * getattr(part, key)[kept] for key in ("vols", "bid_vols", "ask_vols")}
+        slices.append(dataclasses.replace(part, strikes=part.strikes[kept], **vols))
+    date = market.date and market.date + datetime.timedelta(days=1)
+    return dataclasses.replace(market, slices=tuple(slices), date=date)

@@ -4,11 +4,10 @@ from collections.abc import Iterable
 from typing import Any
 
 from elvjax.engines.contract import Options, resolve
-from elvjax.model.model import Model, require_model
+from elvjax.model.model import Model
 from elvjax.products.product import Product
 from elvjax.programs.stage import sharing
 from elvjax.risk.greeks import USUAL, Greeks, chosen_greeks, contract_greeks
-from elvjax.risk.sensitivities import prepare_vegas
 
 
 def greeks(
@@ -21,7 +20,5 @@ def greeks(
     second-order one takes a pass for each ticker held. It works under `jit`, `grad` and `vmap`.
     """
     settings, wanted = Options(**options), chosen_greeks(USUAL if which is None else which)
-    require_model(model)
-    prepare_vegas(model, wanted)
     with sharing():
         return contract_greeks(model, product, *resolve(model, product, settings), wanted)

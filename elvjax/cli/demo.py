@@ -23,7 +23,7 @@ type = "call"
 strike = "100%"
 expiry = "1y"
 """
-_NOTE = """
+NOTE = """
 [[trade]]
 id = "note"
 product = "autocallable"
@@ -58,7 +58,7 @@ def demo(
         _check_folder([chains, note_file], note_file)
         console.progress("Making a synthetic market of 30 stocks and their index")
         write_file(trades_file, _HEADING + _TRADES)
-        write_file(note_file, _HEADING + _NOTE)
+        write_file(note_file, _HEADING + NOTE)
         elv.write_synthetic(elv.synthetic_market(rate=_RATE), quotes.parent, _DATE)
 
         market = elv.read_market(quotes, weights, INDEX, rate=_RATE)

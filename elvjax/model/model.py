@@ -23,7 +23,7 @@ from elvjax.model.layout import Layout, held_tickers, lay_out
 from elvjax.model.selection import Selection, select
 from elvjax.model.source import Calibration
 from elvjax.programs.precision import require_float64
-from elvjax.programs.tracing import float_array, is_traced, known_value
+from elvjax.programs.tracing import float_array, is_eager, is_traced, known_value
 
 Shares = Mapping[str, Any] | str
 
@@ -122,8 +122,8 @@ class Model(_WithMemory, eqx.Module):
         return len(self.source.record.kernels_converged)
 
     def kept(self, name: str, work: Callable[[], Any]) -> Any:
-        """Return `work()`, which is done once for the model unless that is traced."""
-        if name not in self.memory and is_traced(self):
+        """Return `work()`, which is done once for the model unless under a trace."""
+        if name not in self.memory and not is_eager(self):
             return work()
         return self.memory.get(name) or self.memory.setdefault(name, work())
 

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from elvjax.programs.tracing import is_traced
+from elvjax.programs.tracing import is_eager
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -94,7 +94,7 @@ def for_each(function: Callable[[Any], Any], items: Any, inputs: Any) -> Any:
 
     It then runs programs that are compiled already, and its results are in NumPy.
     """
-    if is_traced(inputs):
+    if not is_eager(inputs):
         return jax.lax.map(function, items)
 
     def at(row: int) -> Any:
@@ -107,4 +107,4 @@ def for_each(function: Callable[[Any], Any], items: Any, inputs: Any) -> Any:
 
 def can_thread(inputs: Any) -> bool:
     """Whether programs may run on these inputs from several threads at once."""
-    return jax.device_count() == 1 and not is_traced(inputs)
+    return jax.device_count() == 1 and is_eager(inputs)

@@ -11,6 +11,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
+from jax.extend.core import get_opaque_trace_state
 
 from elvjax.errors import InputError
 
@@ -26,6 +27,13 @@ def is_traced(*trees: Any) -> bool:
     if len(trees) == 1 and type(trees[0]) in _PLAIN:
         return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore
+
+
+def is_eager(*trees: Any) -> bool:
+    """Whether work on these values gives numbers: none is traced, and no trace is under way."""
+    here = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here == get_opaque_trace_state() and not is_traced(*trees)
 
 
 def require_concrete(tree: Any, message: str) -> None:

@@ -61,7 +61,9 @@ class Sensitivities:
         self._places = np.flatnonzero([ticker is not None for ticker in holdings])
         self._size = len(holdings)
         self._vegas = [name for name, needing in _VEGAS.items() if wanted & needing]
-        in_threads = can_thread(self._inputs)
+        if in_threads := can_thread(self._inputs):
+            prepare_vegas(model, wanted)
+
         self._has_errors = "std_errors" in wanted and contract.sampler is not None
         # One loop over joint paths keeps little more than one core busy.
         count = (

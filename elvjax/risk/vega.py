@@ -15,7 +15,7 @@ from elvjax.model.distribution import Distribution, distribution
 from elvjax.model.model import Model, Shares
 from elvjax.programs.stage import replaced, whole
 from elvjax.programs.threads import Once, in_background
-from elvjax.programs.tracing import array_library, is_traced, on_host, scatter_add
+from elvjax.programs.tracing import array_library, is_eager, is_traced, on_host, scatter_add
 from elvjax.risk.parallel_shift import at_zero_shift, shift_gradient
 from elvjax.risk.quotes import VOL_POINT
 
@@ -43,7 +43,7 @@ class VolInputs:
         counts = [len(part.strikes) for part in self.slices]
         self.owners = np.repeat([rows[part.ticker] for part in self.slices], counts)
         self.values = model.source.quoted_vols
-        if CalibrationJacobian.serves(model) and not is_traced(model):
+        if CalibrationJacobian.serves(model) and is_eager(model):
             self._jacobian = Once(lambda: CalibrationJacobian(model))
 
     @staticmethod
@@ -74,7 +74,7 @@ class VolInputs:
         model, vols = self.model, self.values if vols is None else vols
         if model.source is None:
             return VOL_POINT * on_host(shift_gradient(model.surface, vols, gradient.log_slopes))
-        if self._jacobian and not is_traced(gradient, vols):
+        if self._jacobian and is_eager(gradient, vols):
             slopes = self._jacobian().backward(gradient, kernels)
         else:
             settings = calibration_settings(model, kernels)

@@ -35,14 +35,14 @@ def rows(setting: Setting) -> Iterator[Row]:
 
     error = price_error(elv.price(model, call).value)
     smile = timed(lambda: elv.smile(model, index, 1.0, moneyness=_MONEYNESS))
-    yield in_units("11-strike smile, 30 names", smile, unit, 1 / 500, error)
+    yield in_units("11-strike smile, 30 names", smile, unit, 1 / 300, error)
     between = timed(lambda: elv.smile(model, index, 0.8, moneyness=_MONEYNESS))
     yield in_units("The same between two quoted expiries", between, unit, 1 / 300)
     few = timed(lambda: elv.smile(model, setting.five, 1.0, moneyness=_MONEYNESS))
     yield in_units("11-strike smile, 5 names", few, unit, 1 / 300)
     sampled = timed(lambda: elv.price(model, call, method="mc", paths=_PATHS).value)
     work = "Monte Carlo, 30 names with smiles, 50,000 paths"
-    yield in_units(work, sampled, unit, 1 / 30, price_error(sampled.result))
+    yield in_units(work, sampled, unit, 1 / 25, price_error(sampled.result))
 
     asian = elv.Asian(basket=setting.five, type="call", strike="100%", expiry=2.0, fixings=12)
     risk = timed(lambda: elv.greeks(model, dataclasses.replace(call, expiry=0.8), "quotes"))

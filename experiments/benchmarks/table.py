@@ -33,6 +33,7 @@ GROUPS: dict[str, Callable[[Setting], Iterable[Row]]] = {
     "books": scaling.book_rows,
     "names": scaling.name_rows,
     "commands": commands.rows,
+    "readme": commands.readme_rows,
     "sp500": commands.sp500_rows,
 }
 _UNIT_TIMINGS = 12
