@@ -1,6 +1,8 @@
 """Small models whose arrays have the same shapes, so that the tests share compiled programs."""
 
 import csv
+import dataclasses
+import datetime
 
 import equinox as eqx
 import numpy as np
