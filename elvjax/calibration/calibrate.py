@@ -12,6 +12,7 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
+from elvjax.calibration.arbitrage import member_arbitrage
 from elvjax.calibration.assembly import (
     assemble_model,
     collocated_slopes,
@@ -21,22 +22,33 @@ from elvjax.calibration.dependence import Dependence
 from elvjax.calibration.diagnostics import diagnose
 from elvjax.calibration.families import FAMILIES
 from elvjax.calibration.fit import Fit, TracedFit
-from elvjax.calibration.kernel_fit import IndexData, Search, fit_kernels, refine_kernels
+from elvjax.calibration.kernel_fit import (
+    IndexData,
+    Search,
+    fit_kernels,
+    prepare_kernel_fit,
+    refine_kernels,
+)
 from elvjax.calibration.objective import Problem
 from elvjax.calibration.refit import recalibrate
 from elvjax.calibration.slice_grid import SliceGrid
 from elvjax.calibration.targets import index_expiries, plan_indices, with_pricer
 from elvjax.errors import InputError, unknown
+from elvjax.kernels.copula import KernelTerm
 from elvjax.kernels.kernel import Kernel
 from elvjax.kernels.pattern import FactorPattern
 from elvjax.kernels.template import KernelTemplate
 from elvjax.marginals.fitting import SMILES, fit_smiles, marginal_vols
+from elvjax.marginals.marginal import SLOPE_SCORES
 from elvjax.market.checks import checked_slices
 from elvjax.market.market import Market, Slice
 from elvjax.model.building import kernel_term
 from elvjax.model.model import Model
+from elvjax.model.planning import planned_for_fit
 from elvjax.model.source import Calibration, CalibrationRecord, Settings, Solution
 from elvjax.numerics.least_squares import Optimum
+from elvjax.programs.cache import cache_in_use
+from elvjax.programs.threads import can_thread, in_background
 from elvjax.programs.tracing import is_traced
 
 Progress = Callable[[str, int, int], None]
@@ -155,6 +167,9 @@ def _fit_as_read(market: Market, choices: Choices, progress: Progress) -> _Outco
     else:
         parameters, term = np.zeros((1, 0)), kernel_term(dependence.kernel(market, notes))
 
+    grid = SliceGrid.of(slices, market.members, tuple(market.indices), borrow=not settings.nodes)
+    if market.indices and cache_in_use() and can_thread(()):
+        in_background(partial(_compile_ahead, market, slices, grid, term, problem, search))
     progress("Fitting smiles", 0, 1)
     smiles = fit_smiles(
         slices,
@@ -165,7 +180,6 @@ def _fit_as_read(market: Market, choices: Choices, progress: Progress) -> _Outco
         most_steps=search.most_steps,
         progress=partial(progress, "Fitting smiles"),
     )
-    grid = SliceGrid.of(slices, market.members, tuple(market.indices), borrow=not settings.nodes)
     log_slopes, fitted = np.asarray(smiles.marginals.log_slopes), smiles.vols
     surfaces = grid.surfaces(log_slopes)
     model = assemble_model(market, surfaces, term)
@@ -199,6 +213,23 @@ def _fit_as_read(market: Market, choices: Choices, progress: Progress) -> _Outco
     )
     model = dataclasses.replace(model, kernels=term, source=Calibration(record))
     return _Outcome(model, fitted, converged, optima, notes)
+
+
+def _compile_ahead(
+    market: Market,
+    slices: Sequence[Slice],
+    grid: SliceGrid,
+    term: KernelTerm,
+    problem: Problem,
+    search: Search,
+) -> None:
+    """Compile or load the later steps' programs while the smiles are fitted, on flat smiles."""
+    surfaces = grid.surfaces(np.full((len(slices), len(SLOPE_SCORES)), -2.0))
+    model, vols = assemble_model(market, surfaces, term), np.concatenate([p.vols for p in slices])
+    plans = plan_indices(problem, model, slices)
+    prepare_kernel_fit(problem, [p.inputs(surfaces, p.quoted(vols)) for p in plans], search)
+    planned_for_fit(model.selection(model.indices[0]).unplanned(0.0), 1.0)
+    member_arbitrage(model.surface)
 
 
 def _with_exact_pricer(

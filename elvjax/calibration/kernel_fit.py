@@ -16,7 +16,7 @@ from elvjax.calibration.objective import Problem, Target
 from elvjax.calibration.targets import IndexExpiries, IndexSmiles, index_target, scheme_of
 from elvjax.numerics.least_squares import Optimum, least_squares, unseen_optimum
 from elvjax.programs.padding import padded_size
-from elvjax.programs.program import program, smaller_than
+from elvjax.programs.program import prepare, program, smaller_than
 from elvjax.programs.threads import in_threads, thread_pool
 
 IndexData = Sequence[tuple[IndexSmiles, IndexExpiries]]
@@ -116,13 +116,23 @@ def _fit_kernel(
     problem: Problem, inputs: IndexData, at: int, search: Search, start: Any
 ) -> Optimum:
     """Search from `start` for the kernel of the expiry whose place is `at`."""
+    found = jax.device_get(_search(*_arguments(problem, inputs, at, search, start)))
+    return found._replace(losses=found.losses[: found.steps])
+
+
+def prepare_kernel_fit(problem: Problem, inputs: IndexData, search: Search) -> None:
+    """Start to compile the search of `fit_kernels`, for `inputs` of these shapes."""
+    prepare(_search, *_arguments(problem, inputs, 0, search, problem.start()))
+
+
+def _arguments(
+    problem: Problem, inputs: IndexData, at: int, search: Search, start: Any
+) -> tuple[Any, ...]:
     targets = tuple(
         _index_target(problem, scheme_of(own), smiles, jax.tree.map(lambda rows: rows[at], own))
         for smiles, own in inputs
     )
-    found = _search(problem, search.optimizer, search.history, start, targets, search.most_steps)
-    found = jax.device_get(found)
-    return found._replace(losses=found.losses[: found.steps])
+    return problem, search.optimizer, search.history, start, targets, search.most_steps
 
 
 def kernel_search(

@@ -288,20 +288,20 @@ def _check_within_horizon(years: Any, horizon: Any) -> None:
     """Raise `InputError` unless all `years` lie from 0 to `horizon`."""
     if not np.all((np.asarray(years) >= 0) & (np.asarray(years) <= float(horizon))):
         raise InputError(
-            f"This surface runs from 0 to {float(horizon):g} years. "
+            f"This local vol runs from 0 to {float(horizon):g} years. "
             "Ask for times in that range, or build it to a later expiry."
         )
 
 
 @jit64
-def _vols(surface: LocalVol, years: Any, levels: Any) -> Array:
+def _vols(local_vol: LocalVol, years: Any, levels: Any) -> Array:
     """Return the local vol at every time and basket level, without checking the horizon."""
 
     def at(time: Array) -> Array:
-        states = surface.states(time, levels)
-        vols, lamperti = jnp.sqrt(surface.variance(time, states)), surface.lamperti
+        states = local_vol.states(time, levels)
+        vols, lamperti = jnp.sqrt(local_vol.variance(time, states)), local_vol.lamperti
         if lamperti is None:
             return vols
-        return vols * surface.unit(time) * lamperti.slopes(lamperti.gaps(states))
+        return vols * local_vol.unit(time) * lamperti.slopes(lamperti.gaps(states))
 
     return jax.vmap(at)(years.ravel()).reshape(years.shape + levels.shape)

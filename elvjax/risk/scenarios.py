@@ -105,7 +105,7 @@ class _Revaluation:
         `products` are keyed by their positions in the book. Scenarios that are the same shock to
         this basket are valued once.
         """
-        # The pricer and the ex-dates depend on the expiry, and shape the surfaces.
+        # The pricer and the ex-dates depend on the expiry, and shape the local vols.
         groups: dict[Any, tuple[BasketModel, list[_Job]]] = {}
         for place, product in products.items():
             try:

@@ -111,7 +111,7 @@ def test_a_calibrated_model_works_under_a_callers_grad(small_fit):
         lambda: elv.with_kernel(
             elv.lognormal_model({"A": 1.0}, 0.2), elv.MatrixGaussian(np.eye(2))
         ),
-        lambda: elv.with_kernel(elv.lognormal_model({"A": 1.0}, 0.2), elv.Gaussian(0.5), "linear"),
+        lambda: elv.with_interpolation(elv.lognormal_model({"A": 1.0}, 0.2), "linear"),
     ],
 )
 def test_a_model_built_from_parts_that_do_not_match_is_refused(build):

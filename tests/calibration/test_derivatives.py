@@ -57,7 +57,8 @@ def test_other_vols_move_the_bids_and_asks_along(small_market):
 
 
 def test_pitfall_a_models_gradient_has_no_leaf_for_its_quotes(small_fit):
-    assert jax.tree.leaves(small_fit.model.source) == []
+    (stamp,) = jax.tree.leaves(small_fit.model.source)
+    assert np.ndim(stamp) == 0
 
 
 def test_pitfall_other_traced_input_is_refused(small_market):

@@ -20,6 +20,11 @@ UP = elv.Barrier(**TERMS, type="call", barrier=130, knock="up-and-out")
 DOWN = elv.Barrier(**TERMS, type="put", barrier=80, knock="down-and-out", rebate=1)
 BERMUDAN = elv.Bermudan(**TERMS, type="put", exercises=12)
 NOTE = elv.Note(**TERMS, calls=4, call_price=1.05)
+ASIAN = elv.Asian(**TERMS, type="call", fixings=4)
+NOISY_BUMP = pytest.mark.xfail(
+    strict=True,
+    reason="a day's bump moves the bridge's spans, and so scatters by 12% between seeds",
+)
 
 
 def heston(process):
@@ -107,7 +112,7 @@ def test_paths_agree_with_the_grid_on_a_barrier():
     ("product", "which"),
     [
         (NOTE, "delta,gamma,theta,vega"),
-        (elv.Asian(**TERMS, type="call", fixings=4), "delta,theta,vega"),
+        pytest.param(ASIAN, "delta,theta,vega", marks=NOISY_BUMP),
     ],
     ids=["callable note", "asian"],
 )
@@ -126,6 +131,15 @@ def test_greeks_match_differences(product, which):
         assert greeks.gamma["A"] == pytest.approx(up - 2 * middle + down, rel=0.05)
     dates = {"calls" if product is NOTE else "fixings": np.arange(1, 5) / 4 - 1 / 365}
     assert greeks.theta == pytest.approx(value(expiry=1 - 1 / 365, **dates) - middle, rel=0.03)
+
+
+@pytest.mark.slow
+def test_an_asians_theta_matches_a_bump_that_keeps_the_paths():
+    options, step = {"stochastic_vol": FACTOR, "paths": 4096}, 0.01 / 365
+    greeks = elv.greeks(skewed(), ASIAN, "theta", **options)
+    sooner = dataclasses.replace(ASIAN, expiry=1 - step, fixings=np.arange(1, 5) / 4 - step)
+    change = elv.price(skewed(), sooner, **options).value - greeks.price.value
+    assert greeks.theta == pytest.approx(100 * change, rel=0.03)
 
 
 def test_a_factor_out_of_range_is_refused():

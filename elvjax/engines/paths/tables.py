@@ -28,7 +28,7 @@ UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices
 
 
 def width(local_vol: LocalVol, years: Float[Array, ""]) -> Float[Array, ""]:
-    """Return three standard deviations of the surface's state at `years`, to scale a table."""
+    """Return three standard deviations of the local vol's state at `years`, to scale a table."""
     return _WIDTH_IN_DEVIATIONS * local_vol.deviation(years)
 
 

@@ -132,7 +132,7 @@ class Leverage(eqx.Module):
 def calibrate_leverage(
     local_vol: LocalVol, model: StochasticLocalVol, horizon: Float[ArrayLike, ""]
 ) -> Leverage:
-    """Return the leverage with which stochastic-vol paths keep the surface's vanilla prices.
+    """Return the leverage with which stochastic-vol paths keep the local vol's vanilla prices.
 
     It is a table of the variance factor's mean given the basket's state, out to `horizon` years.
     """

@@ -105,7 +105,7 @@ def time_grid(
 ) -> TimeGrid:
     """Return the grid's times from 0 to the last of `dates`, and which of them are dates.
 
-    They include every date, ex-date and knot of the surface in that span. Each date and ex-date
+    They include every date, ex-date and knot of the local vol in that span. Each date and ex-date
     brings `steps_per_date` steps. `free_steps` more are spread evenly in the square root of time,
     in which a smile first widens. Every step is then split into `split`.
     """
