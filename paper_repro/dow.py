@@ -136,9 +136,7 @@ class Dow:
         members = {
             EXPIRIES[e]: five_stocks.collocated(self.members(e), k) for e, k in kernels.items()
         }
-        return elv.with_kernel(
-            elv.build_model(self.spots, members, by_years), by_years, "parameters"
-        )
+        return elv.with_interpolation(elv.build_model(self.spots, members, by_years), "parameters")
 
     @cached_property
     def printed_kernels(self) -> dict[str, elv.Merton]:

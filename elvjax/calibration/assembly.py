@@ -46,8 +46,8 @@ def assemble_model(market: Market, surfaces: MarginalSurface, kernels: KernelTer
 
 def unpacked_kernels(
     problem: Problem,
-    years: Float[ArrayLike, " expiry"],
-    parameters: Float[ArrayLike, "expiry parameter"],
+    years: Float[Any, " expiry"],
+    parameters: Float[Any, "expiry parameter"],
     pattern: FactorPattern | None,
 ) -> KernelTerm:
     """Build the padded term structure of kernels from the optimiser's `parameters`.

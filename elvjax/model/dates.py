@@ -56,7 +56,7 @@ class TracedDayCount(NamedTuple):
     """A `DayCount` from a traced date, `today`. It keeps the `days` to each date that it met."""
 
     day_count: Guarded[DayCount]
-    today: Float[Array, ""]
+    today: Float[Any, ""]
     days: list[Float[Array, ""]]
 
     def years_to(self, expiry: Any) -> Any:

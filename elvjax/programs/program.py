@@ -18,7 +18,7 @@ from elvjax.programs.store import compiled
 from elvjax.programs.threads import Once, can_thread, in_background
 from elvjax.programs.tracing import is_traced
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
 
 IsLight = Callable[[Any], bool]
 
@@ -137,8 +137,10 @@ class Program:
 
 
 def program(
-    function: Function, static_argnames: str | Sequence[str] = (), is_light: IsLight | None = None
-) -> Function:
+    function: Callable[..., Result],
+    static_argnames: str | Sequence[str] = (),
+    is_light: IsLight | None = None,
+) -> Callable[..., Result]:
     """Return a function at the top level of a module as a `Program`, named after it."""
     assert "<locals>" not in function.__qualname__, "a closure's program depends on what it holds"
     static = (static_argnames,) if isinstance(static_argnames, str) else static_argnames
@@ -146,10 +148,10 @@ def program(
     made = Program(
         function, name, f"{function.__module__}.{function.__qualname__}", static, is_light
     )
-    return cast(Function, functools.update_wrapper(made, function, updated=()))
+    return functools.update_wrapper(made, function, updated=())
 
 
-def light_program(function: Function) -> Function:
+def light_program(function: Callable[..., Result]) -> Callable[..., Result]:
     """Return a `program` that is light unless it is given a large market."""
     return program(function, is_light=smaller_than(2**17))
 

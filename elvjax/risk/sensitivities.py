@@ -124,8 +124,9 @@ class Sensitivities:
             "theta": gradient.elapsed / DAYS_A_YEAR + 0.0,
             "rho": gradient.rates.sum() * _RATE_POINT + 0.0,
         }
-        if self._to_model:
-            in_model = model_gradient(self.model, self.shares, gradient.distribution)
+        if not self._to_model:
+            return found
+        in_model = model_gradient(self.model, self.shares, gradient.distribution)
         if "kernel" in self.wanted:
             expiries = self.model.kernel_expiries
             found["kernel"] = jax.tree.map(lambda rows: rows[:expiries], in_model.kernels)

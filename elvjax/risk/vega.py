@@ -65,7 +65,7 @@ class VolInputs:
         shifted = at_zero_shift(model.surface, vols).marginals.log_slopes
         return distribution(model)._replace(log_slopes=shifted)
 
-    def vegas(self, gradient: Distribution, kernels: bool, vols: Vols | None = None) -> Vols:
+    def vegas(self, gradient: Distribution, kernels: bool, vols: Any = None) -> Vols:
         """Turn a gradient in the model's marginals and kernels into the vega to each vol.
 
         If `kernels` is false, they are held while the smiles are refitted. `vols` are the `values`,
@@ -79,7 +79,7 @@ class VolInputs:
         else:
             settings = calibration_settings(model, kernels)
             slopes = CALIBRATION.backward(padded_vols(vols), settings, whole, gradient)
-            slopes = on_host(slopes)[: len(vols)]
+            slopes = on_host(slopes)[: len(self.values)]
         return VOL_POINT * slopes * _from_optima(model, slopes) * model.source.guarded.validity()
 
     def by_ticker(self, vegas: Vols) -> Float[ArrayLike, " ticker"]:
