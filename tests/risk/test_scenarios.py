@@ -80,10 +80,10 @@ def test_a_large_book_prints_its_worst_trade():
 
 def test_more_scenarios_compile_nothing_new():
     elv.scenarios(two_stocks(), call(), [{"spot": 0.1}])
-    programs = scenario_batches.values._cache_size()
+    programs = scenario_batches.values.jitted._cache_size()
     shocks = [{"spot": n / 1000, "vol": n / 2000} for n in range(150)]
     elv.scenarios(two_stocks(), call("B"), shocks)
-    assert scenario_batches.values._cache_size() == programs
+    assert scenario_batches.values.jitted._cache_size() == programs
 
 
 def test_an_index_moves_with_its_members(small_fit, small_market):

@@ -40,7 +40,8 @@ def assert_round_trip(model, file):
 @pytest.mark.parametrize("kind", KERNELS)
 def test_every_kernel_is_saved_to_the_last_bit(kind, tmp_path):
     rule = "parameters" if kind == "merton" else "copula"
-    assert_round_trip(elv.with_kernel(by_hand(), KERNELS[kind], rule), tmp_path / "model.json")
+    model = elv.with_interpolation(elv.with_kernel(by_hand(), KERNELS[kind]), rule)
+    assert_round_trip(model, tmp_path / "model.json")
 
 
 def test_calibrated_models_are_saved_to_the_last_bit(small_fit, tmp_path):
@@ -80,7 +81,9 @@ def test_a_migrated_models_parameters_give_its_own_kernels():
         model = elv.load(SAVED / f"model_v{version}.json")
         problem = Problem.of(model.source.settings, model.kernels.pattern, None)
         kernels, _ = jax.vmap(problem.unpack)(model.source.solution.kernel_parameters)
-        np.testing.assert_allclose(kernels.correlations, model.kernels.kernels.correlations, 1e-10)
+        np.testing.assert_allclose(
+            kernels.correlations, model.kernels.kernels.correlations[: model.kernel_expiries], 1e-10
+        )
 
 
 @pytest.fixture(scope="module")
