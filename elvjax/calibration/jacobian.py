@@ -74,7 +74,9 @@ class CalibrationJacobian:
         to_quoted = BORROWING.backward(
             self._quoted, self._grid.borrowing, surface_slopes, to_surfaces
         )
-        to_slices = scatter_add(self._smiles.log_slopes.shape, self._grid.slices, to_quoted)
+        touched = (to_quoted := np.asarray(to_quoted)).any(axis=2)
+        places, shape = self._grid.slices[touched], self._smiles.log_slopes.shape
+        to_slices = scatter_add(shape, places, to_quoted[touched])
         return to_vols + self._smiles.backward(to_slices)
 
 

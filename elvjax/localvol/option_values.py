@@ -111,4 +111,4 @@ def _values(options: OptionValues) -> Any:
     return options.values
 
 
-OPTION_VALUES = Stage("the basket's options", option_values, _values, BasketModel.is_light)
+OPTION_VALUES = Stage("the basket's options", option_values, _values)

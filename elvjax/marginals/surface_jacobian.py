@@ -11,6 +11,7 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
@@ -19,6 +20,7 @@ from elvjax.marginals.surface_data import padded_shape, surface_data
 from elvjax.marginals.surface_fit import surface_rows, surface_slots
 from elvjax.market.market import Slice
 from elvjax.numerics.tridiagonal_blocks import BlockFactors
+from elvjax.programs.loops import map_where
 from elvjax.programs.program import light_program, prepare, program, smaller_than
 from elvjax.programs.threads import side_by_side
 
@@ -88,7 +90,7 @@ class SurfaceJacobian:
 
 @light_program
 def _smiles(points: Parameters) -> Float[Array, "ticker expiry slope"]:
-    return objective.marginal(jax.numpy.asarray(points)).log_slopes
+    return objective.marginal(jnp.asarray(points)).log_slopes
 
 
 @functools.partial(program, is_light=smaller_than(2**12))
@@ -104,5 +106,10 @@ def _smile_adjoints(
     points: Parameters, factors: Any, gradient: Float[Array, "ticker expiry slope"]
 ) -> Float[Array, "ticker expiry parameter"]:
     """Return H^-1 times the gradient in each ticker's parameters. H is symmetric."""
-    (to_points,) = jax.vjp(_smiles, points)[1](gradient)
-    return jax.vmap(BlockFactors.solve)(factors, to_points)
+
+    def adjoint(row: tuple[Array, BlockFactors, Array]) -> Array:
+        (to_point,) = jax.vjp(lambda point: objective.marginal(point).log_slopes, row[0])[1](row[2])
+        return row[1].solve(to_point)
+
+    is_touched, nothing = jnp.any(gradient != 0, axis=(1, 2)), jnp.zeros(jnp.shape(points)[1:])
+    return map_where(adjoint, (points, factors, gradient), is_touched, nothing)

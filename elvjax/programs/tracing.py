@@ -60,7 +60,11 @@ def at_once(inputs: Any) -> contextlib.AbstractContextManager[Any]:
 
 def on_host(tree: Tree) -> Tree:
     """The arrays in NumPy, where arithmetic compiles nothing. A traced tree stays as it is."""
-    return tree if is_traced(tree) else jax.device_get(tree)
+    return tree if is_traced(tree) else jax.tree.map(_in_numpy, tree)
+
+
+def _in_numpy(leaf: Any) -> Any:
+    return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
 
 
 def held_fixed(function: Callable[..., Any], *args: Any) -> Any:

@@ -93,7 +93,7 @@ def _variances_and_matrix(local_vols: PathLocalVols) -> tuple[Any, Any, Any]:
     return local_vols.members.log_variances, basket, local_vols.matrix
 
 
-OPTIONS = Stage("the members' options", _options, _values_and_matrix, BasketModel.is_light)
+OPTIONS = Stage("the members' options", _options, _values_and_matrix)
 LOCAL_VOLS = Stage("the members' local vols", _local_vols, _variances_and_matrix, always)
 
 
