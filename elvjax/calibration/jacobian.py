@@ -104,7 +104,7 @@ class _KernelJacobian:
     def backward(self, gradient: Distribution) -> tuple[np.ndarray, Float[np.ndarray, " quote"]]:
         """Return the gradients in every ticker's log slopes, and in the vols at fixed smiles."""
         slopes = np.asarray(KERNELS.backward(*self._unpacked, whole, tuple(gradient[1:])))
-        touched = np.flatnonzero(slopes.any(axis=1)).tolist()
+        touched = np.flatnonzero(slopes[: len(self._refit.converged)].any(axis=1)).tolist()
         with self._lock:
             new = [at for at in touched if at not in self._rows]
             side_by_side([functools.partial(self._linearise, at) for at in new], ())

@@ -41,7 +41,7 @@ def test_a_chain_gives_the_gradient_and_the_second_derivative():
     gradient, hessian = jax.grad(whole)(at), jax.hessian(whole)(at)
     assert chain().backward(level, np.ones(())) == pytest.approx(gradient)
     wanted = gradient @ first, first @ hessian @ first + gradient @ second
-    assert chain().second_order(level, (first, second)) == pytest.approx(wanted)
+    np.testing.assert_allclose(chain().second_order(level, (first, second)), wanted)
 
 
 def test_equal_numbers_share_a_stage_only_inside_sharing():

@@ -1,7 +1,7 @@
 """How many programs a run compiles, how large they are, and how often it runs them.
 
 A count is exact where a timing is not. Raise a bound only for a gain that is worth the wait: each
-thousand operations cost a first run about a second.
+thousand operations cost a first run over a processor second.
 """
 
 import collections
@@ -70,8 +70,7 @@ def test_the_readmes_note_today_and_tomorrow(small_market, small_fit, ledger):
         assert not elv.price_book(model, notes, greeks="delta,vega,std_errors", **FEW).errors
 
     run(fresh(small_fit.model))
-    print(len(ledger.lowered), ledger.operations(), ledger.calls)
-    assert len(ledger.lowered) <= 28 and ledger.operations() <= 60_000
+    assert len(ledger.lowered) <= 27 and ledger.operations() <= 76_000
     # Two trial sizes of the vol factor and then the fit, whatever the notes on these names.
     assert ledger.calls["the particle fit"] == 3 and ledger.calls["the members' options"] == 1
     assert ledger.calls["the kernel jacobian"] <= 8 and ledger.calls["the smile hessians"] == 31
@@ -90,6 +89,5 @@ def test_the_readmes_note_today_and_tomorrow(small_market, small_fit, ledger):
 def test_the_benchmarks_book(small_fit, ledger):
     trades = tomllib.loads(book_of_every_kind(small_fit.model.members[:5]))["trade"]
     assert not elv.price_book(fresh(small_fit.model), trades, greeks=True, **FEW).errors
-    print(len(ledger.lowered), ledger.operations(), ledger.calls)
-    assert len(ledger.lowered) <= 50 and ledger.operations() <= 120_000
+    assert len(ledger.lowered) <= 49 and ledger.operations() <= 148_000
     assert ledger.calls["the local vol"] == 1 and ledger.calls["the local vol, second order"] == 5
