@@ -29,16 +29,17 @@ def bin_sums(
 
 
 def whittaker_means(
-    totals: Float[Array, "row bin"], weights: Float[Array, "row bin"]
+    totals: Float[Array, "row bin"], weights: Float[Array, "row bin"], stands_for: float
 ) -> Float[Array, "row bin"]:
     """Return each bin's mean, `totals` / `weights`, smoothed so sparse bins follow neighbours.
 
     The result f minimises sum w (f - total / w)^2 + stiffness sum (f[k + 1] - f[k])^2, which is
-    Whittaker smoothing. It is flat where there are no particles.
+    Whittaker smoothing. It is flat where there are no particles. Each particle `stands_for` so
+    many.
 
     Source, cited at second hand: Eilers (2003), A perfect smoother.
     """
-    below = jnp.full(totals.shape, -_STIFFNESS).at[:, 0].set(0.0)
+    below = jnp.full(totals.shape, -_STIFFNESS / stands_for).at[:, 0].set(0.0)
     above = below[:, ::-1]
     diagonal = weights - below - above
     return jax.lax.linalg.tridiagonal_solve(below, diagonal, above, totals[..., None])[..., 0]

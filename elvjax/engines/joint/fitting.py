@@ -108,7 +108,7 @@ def joint_chain(
     options = Link(OPTIONS, (legs, terms.array(years), Static(follows_index)))
     last = Link(STEP_TABLES, (times,))
     if particles:
-        last = Link(PARTICLE_FIT, (times, terms.array(vol_factor), Static(particles)))
+        last = Link(PARTICLE_FIT, (times, terms.array(vol_factor), Static(particles), Static(1.0)))
     return Chain(whole, options, Link(LOCAL_VOLS), last)
 
 
@@ -117,9 +117,10 @@ def rough_chain(chain: Chain) -> Chain:
     *links, last = chain.links
     if last.stage is not PARTICLE_FIT:
         return chain
-    times, vol_factor, particles = last.settings
+    times, vol_factor, particles, _ = last.settings
     fewer = min(particles.value, max(particles.value // 8, _FEWEST_PARTICLES))
-    last = Link(PARTICLE_FIT, (times, vol_factor, Static(fewer)))
+    # Smoothed as firmly as the many, the few would hide the noise that comes from the tails.
+    last = Link(PARTICLE_FIT, (times, vol_factor, Static(fewer), Static(particles.value / fewer)))
     return chain.backward_as(roughly_priced(chain.start), *links, last)
 
 
@@ -143,13 +144,17 @@ def _particle_fit(
     times: Float[ArrayLike, " time"],
     vol_factor: Float[ArrayLike, ""],
     particles: Static[int],
+    stands_for: Static[float],
 ) -> ParticleFit:
     """Return the fit of so many `particles`, which always take the same Sobol points."""
     times = jnp.asarray(times)
     dimensions = normals_needed(len(times) - 1, len(local_vols.weights) + 1)
     block = Sampler.single(dimensions, particles.value, _SEED).block(*jnp.zeros(2, int))
     return fit_particles(
-        LocalVolTargets.of(local_vols, times), VolFactor.of(vol_factor, times), block
+        LocalVolTargets.of(local_vols, times),
+        VolFactor.of(vol_factor, times),
+        block,
+        stands_for.value,
     )
 
 

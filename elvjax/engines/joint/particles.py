@@ -104,13 +104,15 @@ def checked_times(times: Float[Array, " time"]) -> Float[Array, " check"]:
     return times[jnp.array([jnp.argmin(jnp.abs(times - times[-1] / 2)), -1])]
 
 
-def fit_particles(targets: LocalVolTargets, factor: VolFactor, block: NormalBlock) -> ParticleFit:
+def fit_particles(
+    targets: LocalVolTargets, factor: VolFactor, block: NormalBlock, stands_for: float
+) -> ParticleFit:
     """Return the leverage and local correlation that match `targets`, with the fit's records.
 
     `factor` is the common vol factor, and `block` holds the normals that drive the particles. On
     each step they move half-way with the previous tables. The leverage is corrected to give each
     member its local variance there, and the correlation to give any basket its own. They then take
-    the whole step.
+    the whole step. The tables are smoothed as if each particle `stands_for` so many.
     """
     family, basket, times = targets.family, targets.basket, targets.times
     names = len(family.residual)
@@ -134,11 +136,20 @@ def fit_particles(targets: LocalVolTargets, factor: VolFactor, block: NormalBloc
             return table, deviations, states + deviations * (half_shocks - deviations / 4)
 
         _, deviations, middles = half_step(mean_squares)
-        mean_squares = _updated_mean_squares(mean_squares, local[:names], own, deviations, middles)
+        mean_squares = _updated_mean_squares(
+            mean_squares, local[:names], own, deviations, middles, stands_for
+        )
         table, deviations, middles = half_step(mean_squares)
         if levels is not None:
             local_correlation, at_bounds = _updated_local_correlation(
-                targets, local_correlation, common, local[names:], whole, deviations, middles
+                targets,
+                local_correlation,
+                common,
+                local[names:],
+                whole,
+                deviations,
+                middles,
+                stands_for,
             )
             correlations = _as_spline(local_correlation)
             common, new_gain = common_and_gain(correlations, levels)
@@ -166,6 +177,7 @@ def _updated_mean_squares(
     widths: Float[Array, " name"],
     deviations: Float[Array, "name path"],
     middles: Float[Array, "name path"],
+    stands_for: float,
 ) -> Float[Array, "name bin"]:
     """Return 1 / leverage^2 by member and bin, corrected to give each its local variance.
 
@@ -177,7 +189,7 @@ def _updated_mean_squares(
     places = tables.locate(middles, widths)
     ratios = (deviations / tables.read(tables.spline(local, through=False), places)[0]) ** 2
     counts, totals = (bins.bin_sums(places, one) for one in (jnp.ones_like(ratios), ratios))
-    return bins.whittaker_means(mean_squares * totals, counts)
+    return bins.whittaker_means(mean_squares * totals, counts, stands_for)
 
 
 def _updated_local_correlation(
@@ -188,6 +200,7 @@ def _updated_local_correlation(
     width: Float[Array, " 1"],
     deviations: Float[Array, "name path"],
     middles: Float[Array, "name path"],
+    stands_for: float,
 ) -> tuple[Float[Array, "1 bin"], Float[Array, " 3"]]:
     """Return the local correlation by bin of the basket's level, after one Newton step.
 
@@ -213,7 +226,7 @@ def _updated_local_correlation(
         slopes, misses = signs * slopes, signs * misses
     priors = _PRIOR * counts
     totals = local_correlation * slopes + misses + priors * targets.family.given
-    wanted = bins.whittaker_means(totals, slopes + priors)
+    wanted = bins.whittaker_means(totals, slopes + priors, stands_for)
     most = HIGHEST_COMMON if is_spread else _MOST
     beyond = jnp.concatenate([wanted < _LEAST, wanted > HIGHEST_COMMON, wanted > most])
     return jnp.clip(wanted, _LEAST, most), jnp.sum(beyond * counts, axis=1) / len(common)

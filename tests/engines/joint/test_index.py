@@ -123,3 +123,14 @@ def test_deltas_and_vegas_are_those_of_bumping_and_refitting(dow_market, dow_fit
     vegas = [refitted_vega(dow_market, note, *bump, **options) for bump in points.items()]
     ours = [found.vega[ticker] for ticker in points]
     np.testing.assert_allclose(ours, vegas, atol=0.05 * np.abs(vegas).max())
+
+
+def test_the_rough_way_back_gives_standard_errors_within_a_factor_of_two(dow_fit, monkeypatch):
+    def errors():
+        found = elv.greeks(dow_fit.model, NOTE, "vega,std_errors").std_errors["vega"]
+        return np.array([found[ticker] for ticker in (*THREE, "DJX")])
+
+    rough = errors()
+    monkeypatch.setattr("elvjax.engines.joint.fitting.rough_chain", lambda chain: chain)
+    ratios = rough / errors()
+    assert ratios.min() > 0.5 and ratios.max() < 2, ratios
