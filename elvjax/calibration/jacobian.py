@@ -53,9 +53,10 @@ class CalibrationJacobian:
 
     @staticmethod
     def serves(model: Model) -> bool:
-        """Whether the model's smiles are spline surfaces that no collocation has changed."""
+        """Whether the model's smiles are spline surfaces of its recorded quotes, as fitted."""
         assert model.source is not None
-        return model.source.settings.smile == "spline" and not model.source.settings.nodes
+        settings = model.source.settings
+        return settings.smile == "spline" and not settings.nodes and model.source.traced is None
 
     def prepare(self, kernels: bool) -> None:
         """Start to compile what `backward` needs."""

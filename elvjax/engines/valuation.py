@@ -19,6 +19,7 @@ from elvjax.engines.quadrature import Quadrature, terminal_law
 from elvjax.model.basket_model import BasketModel
 from elvjax.numerics.sampling import Estimate
 from elvjax.programs.stage import Chain, Stage
+from elvjax.programs.tracing import array_library
 
 # A sampled value this many standard errors beyond a bound is still taken as noise.
 NOISE = 6.0
@@ -85,15 +86,28 @@ CASH_FLOWS = Stage("the cash flows", _cash_flows, is_light=_is_light)
 
 
 def with_notional(unit: Estimate, contract: Contract) -> Estimate:
-    """Scale one unit's value and standard error by the contract's notional.
+    """Scale one unit's value and standard error by the contract's notional, and floor it.
 
-    If the payoff is never negative, a value below 0 by at most `contract.tolerance` plus six
-    standard errors becomes 0. One further below is kept, for `as_price` to refuse.
+    A batch of the paths is not floored, since that would bias the batches' mean.
     """
-    value, error = unit
-    is_noise = (value < 0) & (-value <= contract.tolerance + NOISE * error)
-    value = jnp.where(is_noise & ~jnp.asarray(contract.payoff.can_be_negative()), 0.0, value)
-    return Estimate(contract.notional * value, jnp.abs(contract.notional) * error)
+    result = Estimate(contract.notional * unit.value, jnp.abs(contract.notional) * unit.std_error)
+    is_batch = contract.sampler is not None and contract.sampler.active is not None
+    return result if is_batch else floored(result, contract)
+
+
+def floored(result: Estimate, contract: Contract) -> Estimate:
+    """Return 0 for a unit that is never negative, and that only noise has put below 0.
+
+    Noise is `contract.tolerance` plus six standard errors. A value further below is kept, for
+    `as_price` to refuse.
+    """
+    (value, error), notional = result, contract.notional
+    xp = array_library(result, notional, contract.tolerance, contract.payoff)
+    is_noise = (value * notional < 0) & (
+        abs(value) <= abs(notional) * contract.tolerance + NOISE * error
+    )
+    is_noise &= xp.logical_not(contract.payoff.can_be_negative())
+    return Estimate(xp.where(is_noise, 0.0, value), error)
 
 
 def _unexpired(contract: Contract) -> Contract:

@@ -1,5 +1,6 @@
 """`program`: `jax.jit` for a function whose compiled forms the cache can keep."""
 
+import contextvars
 import functools
 import gc
 import inspect
@@ -16,21 +17,22 @@ from elvjax.programs.cache import cache_in_use
 from elvjax.programs.memory_maps import is_crowded
 from elvjax.programs.store import compiled
 from elvjax.programs.threads import Once, can_thread, in_background
-from elvjax.programs.tracing import is_traced
+from elvjax.programs.tracing import is_eager, is_traced
 
 Result = TypeVar("Result")
 
 IsLight = Callable[[Any], bool]
 
 _loaded: dict[Any, Once] = {}
+_is_pushing = contextvars.ContextVar("is_pushing", default=False)
 
 
 class Program:
     """A pure function that is compiled once for each set of shapes and of `static` arguments.
 
-    With the cache on, a call on concrete numbers runs a stored program, and so does forward mode
-    around it. Any other call is that of `jax.jit`. `name` is shown to the user, and with the
-    function's `place` in the source it identifies the program.
+    With the cache on, a call on concrete numbers runs a stored program, and so does one inside
+    `derivative_along`. Any other call is that of `jax.jit`. `name` is shown to the user, and with
+    the function's `place` in the source it identifies the program.
 
     A program `is_light` if it runs so briefly that optimising its machine code would cost more than
     it saves. The test is given the arguments by name, and may read only their shapes.
@@ -51,7 +53,7 @@ class Program:
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if is_traced(args, kwargs):
-            if _is_storing() and _is_forward_mode((args, kwargs)):
+            if _is_pushing.get() and _is_storing() and _is_forward_mode((args, kwargs)):
                 return self._in_forward_mode(*self._split(args, kwargs))
             return self.jitted(*args, **kwargs)
         release_if_crowded()
@@ -168,6 +170,18 @@ def always(_: Any) -> bool:
 def prepare(function: Callable[..., Any], *args: Any, **kwargs: Any) -> None:
     """`Program.prepare`, for a result of `program`, which type checkers take for a function."""
     cast(Program, function).prepare(*args, **kwargs)
+
+
+def derivative_along(function: Callable[[Any], Any], at: Any, direction: Any) -> Any:
+    """Return the derivative of a function that calls programs, by forward mode.
+
+    At concrete numbers, each program's own derivative is a program that the cache keeps.
+    """
+    token = _is_pushing.set(is_eager(at, direction))
+    try:
+        return jax.jvp(function, (at,), (direction,))[1]
+    finally:
+        _is_pushing.reset(token)
 
 
 def release_if_crowded() -> None:

@@ -16,7 +16,7 @@ import contextlib
 import contextvars
 import functools
 import hashlib
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -32,9 +32,9 @@ Part = Callable[[Any], Any]
 # The first and the second derivative of a part along a curve.
 Motion = tuple[Any, Any]
 
-_shared: contextvars.ContextVar[dict[Hashable, Once] | None] = contextvars.ContextVar(
-    "shared", default=None
-)
+# Inside `sharing`, the function from a stage's arguments to the slot for its result.
+_shared: contextvars.ContextVar[Any] = contextvars.ContextVar("shared", default=None)
+_MOST_SHARED = 128
 
 
 @jax.tree_util.register_static
@@ -165,8 +165,11 @@ class Chain:
 
 @contextlib.contextmanager
 def sharing() -> Iterator[None]:
-    """A block in which chains that apply a stage to equal numbers run it once between them."""
-    token = _shared.set({} if _shared.get() is None else _shared.get())
+    """A block in which chains that apply a stage to equal numbers run it once between them.
+
+    Only the latest results are kept, so that memory does not grow with a book.
+    """
+    token = _shared.set(_shared.get() or functools.lru_cache(_MOST_SHARED)(lambda _: {}))
     try:
         yield
     finally:
@@ -188,4 +191,4 @@ def _once(program: Program, *arguments: Any) -> Any:
         digest.update(array.tobytes())
     shapes = tuple(array.shape for array in arrays)
     key = program, structure, tuple(filter(callable, leaves)), shapes, digest.digest()
-    return shared.setdefault(key, Once(functools.partial(program, *arguments)))()
+    return shared(key).setdefault("result", Once(functools.partial(program, *arguments)))()

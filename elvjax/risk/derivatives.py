@@ -7,7 +7,6 @@ import copy
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
@@ -16,6 +15,7 @@ from elvjax.engines.valuation import CASH_FLOWS, Valuation, chain_of, tabulated
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.distribution import distribution
 from elvjax.numerics.sampling import Estimate
+from elvjax.programs.program import derivative_along
 from elvjax.programs.stage import Motion, Part
 from elvjax.programs.tracing import on_host
 
@@ -138,7 +138,7 @@ class Derivatives:
             other._valuation, other._last = self._valuation._replace(basket=held), _Factors(True)
             return other.at_tables(batch)[1].spots
 
-        return jax.jvp(deltas, (basket.spots,), (direction,))[1]
+        return derivative_along(deltas, basket.spots, direction)
 
     def _on(self, batch: Batch) -> Valuation:
         valuation, contract = self._valuation, self._valuation.contract

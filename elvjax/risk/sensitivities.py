@@ -9,9 +9,11 @@ import numpy as np
 
 from elvjax.engines.engine import Contract
 from elvjax.engines.price import basket_name
+from elvjax.engines.valuation import floored
 from elvjax.market.expiry import DAYS_A_YEAR
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares
+from elvjax.programs.program import derivative_along
 from elvjax.programs.threads import can_thread, for_each, side_by_side
 from elvjax.risk.batches import Batches, std_errors
 from elvjax.risk.derivatives import Batch, Derivatives, Gradient
@@ -103,9 +105,8 @@ class Sensitivities:
         prices, gradients = batches.each(self._derivatives.at_tables)
 
         def means() -> Arrays:
-            return self._greeks(way_back(batches.mean(gradients))) | {
-                "price": batches.price(prices)
-            }
+            price = floored(batches.price(prices), self.contract) if batches.count > 1 else prices
+            return self._greeks(way_back(batches.mean(gradients))) | {"price": price}
 
         def contrasts() -> Arrays:
             apart = batches.contrasts(gradients)
@@ -161,8 +162,7 @@ class Sensitivities:
             return gradient.spots, vols.vegas(in_model, True, values)
 
         def along(own: Any) -> tuple[Any, Any]:
-            deltas, vegas = jax.jvp(deltas_and_vegas, (vols.values,), (VOL_POINT * own,))[1]
-            return deltas, vegas
+            return derivative_along(deltas_and_vegas, vols.values, VOL_POINT * own)
 
         rows = [vols.tickers.index(t) if t in vols.tickers else -1 for t in self.vol_tickers]
         owned = 1.0 * (vols.owners[None] == np.array(rows)[:, None])

@@ -10,7 +10,7 @@ SCRIPT = """
 import sys, threading, time
 import equinox as eqx, jax, jax.numpy as jnp, numpy as np
 import elvjax as elv
-from elvjax.programs.program import prepare, program
+from elvjax.programs.program import derivative_along, prepare, program
 from elvjax.programs.threads import in_background
 
 def solved(system, power):
@@ -54,7 +54,7 @@ def test_a_later_run_traces_only_what_is_new_or_unsound(run, tmp_path):
 
 @pytest.mark.smoke
 def test_forward_mode_around_a_program_is_kept_too(run):
-    slope = "print(jax.jvp(lambda right: solve(1, 2, right), (6.0,), (1.0,))[1].tolist())"
+    slope = "print(derivative_along(lambda right: solve(1, 2, right), 6.0, 1.0).tolist())"
     assert run(slope) == ["traced", "[3.0]"]
     assert run(slope) == ["[3.0]"]
 

@@ -152,3 +152,16 @@ def test_a_payoff_of_returns_from_today_has_no_delta_or_gamma():
     # A move of 10% in the spot changes the price by under 2% of itself, by either Greek.
     assert abs(10 * greeks.delta["A"]) < 0.02 * greeks.price.value
     assert abs(50 * greeks.gamma["A"]) < 0.02 * greeks.price.value
+
+
+def test_batches_of_a_nearly_worthless_option_are_not_floored_one_by_one():
+    far, options = (
+        elv.European(**CALL | {"strike": 175.0}),
+        {"method": "local-vol-mc", "paths": 512},
+    )
+    alone, batched = (
+        elv.greeks(flat(), far, f"delta{more}", **options) for more in ("", ",std_errors")
+    )
+    assert (batched.price.value, batched.delta["A"]) == pytest.approx(
+        (alone.price.value, alone.delta["A"])
+    )

@@ -91,3 +91,13 @@ def test_vanna_and_volga_are_what_a_refit_gives(small_market, small_fit):
 
     bumped = (refitted(step) - refitted(-step)) / (2 * step)
     np.testing.assert_allclose([greeks.vanna["INDEX"], greeks.volga["INDEX"]], bumped, rtol=0.1)
+
+
+@pytest.mark.slow
+def test_a_model_out_of_a_compiled_calibration_has_the_vega_of_its_own_quotes(small_market):
+    def model(vols):
+        return elv.calibrate(small_market.with_vols(vols)).model
+
+    vols = 1.1 * small_market.vols
+    compiled, plain = (elv.greeks(f(vols), put(), "vega").vega for f in (jax.jit(model), model))
+    assert compiled["INDEX"] == pytest.approx(plain["INDEX"], rel=0.01)
