@@ -104,6 +104,8 @@ def joint_chain(
     """Return the stages from a basket that `driftless` made to the dynamics of its `legs`.
 
     `times` bound the steps to the expiry at `years`. With no `particles` there is no vol factor.
+    The last two stages must stay the local vols and the dynamics, which the other functions here
+    read.
     """
     options = Link(OPTIONS, (legs, terms.array(years), Static(follows_index)))
     last = Link(STEP_TABLES, (times,))
@@ -129,7 +131,7 @@ def fit_record(chain: Chain, legs: Int[ArrayLike, " name"]) -> FitRecord:
 
     Local vols alone keep them by construction, so paths check those only after a repair.
     """
-    _, local_vols, fit = chain.results
+    *_, local_vols, fit = chain.results
     at_bounds, misses = np.zeros(3), np.zeros(2)
     if isinstance(fit, ParticleFit):
         at_bounds, particles = fit.at_bounds, (fit.dynamics.times, fit.states)

@@ -182,7 +182,7 @@ class JointPaths(SamplePaths):
     def smoothness(self) -> float:
         """The extreme of several members has a smoother density than any one of them."""
         names = min(self.ratios.shape[1], 3) if self.underlying.is_extreme else 1
-        return super().smoothness * names**0.5
+        return super().smoothness * names**0.6
 
     def hedge_moves(self) -> Float[Array, "date path"]:
         """Return the gain on the underlying's terms from date to date, less that of their forwards.
