@@ -105,7 +105,7 @@ def _with_common_horizons(resolved: Mapping[int, Resolved]) -> dict[int, Resolve
             groups.setdefault(key, []).append(row)
     shared = dict(resolved)
     for rows in groups.values():
-        horizon = np.max([resolved[row][2].horizon for row in rows])
+        horizon = terms.array([resolved[row][2].horizon for row in rows]).max()
         for row in rows:
             product, basket, contract = resolved[row]
             shared[row] = product, basket, dataclasses.replace(contract, horizon=horizon)
