@@ -122,7 +122,9 @@ def rough_chain(chain: Chain) -> Chain:
     times, vol_factor, particles, _ = last.settings
     fewer = min(particles.value, max(particles.value // 8, _FEWEST_PARTICLES))
     # Smoothed as firmly as the many, the few would hide the noise that comes from the tails.
-    last = Link(PARTICLE_FIT, (times, vol_factor, Static(fewer), Static(particles.value / fewer)))
+    # Smoothed in full proportion, they add too much of their own.
+    stands_for = max(particles.value / fewer / 2, 1.0)
+    last = Link(PARTICLE_FIT, (times, vol_factor, Static(fewer), Static(stands_for)))
     return chain.backward_as(roughly_priced(chain.start), *links, last)
 
 
