@@ -23,6 +23,7 @@ def spy_fit(sp500):
     return elv.calibrate(sector_funds.with_indices(sp500[0], ["SPY"]), history=sp500[1])
 
 
+@pytest.mark.slow
 def test_spy_and_the_closes_price_six_funds_that_were_never_seen(sp500, spy_fit):
     market, fit = sp500[0], spy_fit
     baskets = [market.indices[fund] for fund in sector_funds.FUNDS]

@@ -10,7 +10,9 @@ import pytest
 
 import elvjax as elv
 from elvjax.market.dividends import Dividends
+from elvjax.market.expiry import DayCount
 from elvjax.market.forward_curve import NEVER, ForwardCurve
+from elvjax.model.dates import Dates
 
 RATE, YIELD = 0.05, 0.3
 CASH = {"A": [(0.25, 1.0), (0.75, 2.0)], "B": [(0.5, 0.5), (0.75, 0.5)]}
@@ -121,13 +123,10 @@ def test_bad_dividends_are_refused(dividends, message):
 
 
 def test_a_file_keeps_dividends_tails_and_times(model, tmp_path):
-    timed = dataclasses.replace(
-        model,
-        date=datetime.date(2027, 3, 1),
-        time=datetime.time(10, 15),
-        expiry_times=(datetime.datetime(2027, 3, 19, 9, 30),),
-        tail_yields=model.yields[:, 0] / 3,
-    )
+    settled = (datetime.datetime(2027, 3, 19, 9, 30),)
+    day_count = DayCount(datetime.date(2027, 3, 1), datetime.time(10, 15), settled)
+    dates = Dates.of(day_count, model.ex_years)
+    timed = dataclasses.replace(model, dates=dates, tail_yields=model.yields[:, 0] / 3)
     elv.save(timed, path := tmp_path / "model.json")
     loaded = elv.load(path)
     assert loaded.day_count == timed.day_count

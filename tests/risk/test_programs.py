@@ -90,4 +90,5 @@ def test_the_benchmarks_book(small_fit, ledger):
     trades = tomllib.loads(book_of_every_kind(small_fit.model.members[:5]))["trade"]
     assert not elv.price_book(fresh(small_fit.model), trades, greeks=True, **FEW).errors
     assert len(ledger.lowered) <= 49 and ledger.operations() <= 148_000
-    assert ledger.calls["the local vol"] == 1 and ledger.calls["the local vol, second order"] == 5
+    assert ledger.calls["the local vol"] == 1
+    assert ledger.calls["the basket's options, second order"] == 5
