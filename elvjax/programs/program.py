@@ -99,7 +99,13 @@ class Program:
         return _loaded.setdefault(key, Once(lambda: self.jitted.lower(*args, **kwargs).compile()))
 
     def _apply(self, fixed: tuple, arguments: dict[str, Any]) -> Any:
-        return self.function(**arguments, **dict(fixed))
+        bound = self._bound(fixed, arguments)
+        return self.function(*bound.args, **bound.kwargs)
+
+    def _bound(self, fixed: tuple, arguments: dict[str, Any]) -> inspect.BoundArguments:
+        bound = self._signature.bind_partial()
+        bound.arguments.update(arguments | dict(fixed))
+        return bound
 
     @functools.cached_property
     def _tangent(self) -> "Program":
@@ -120,7 +126,8 @@ class Program:
         moving, held = eqx.partition(arguments, _is_moving)
         held, results = jax.tree.map(lambda leaf: getattr(leaf, "primal", leaf), held), []
         if not jax.tree.leaves(moving):
-            return self(**held, **dict(fixed))
+            bound = self._bound(fixed, held)
+            return self(*bound.args, **bound.kwargs)
 
         @jax.custom_jvp
         def floats(moving: Any) -> Any:

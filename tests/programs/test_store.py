@@ -59,6 +59,16 @@ def test_forward_mode_around_a_program_is_kept_too(run):
     assert run(slope) == ["[3.0]"]
 
 
+def test_a_program_may_take_any_number_of_arguments(run):
+    code = """
+def total(first, *others, power):
+    return (first + sum(others)) ** power
+
+print(program(total, "power")(1.0, 2.0, 3.0, power=2))
+"""
+    assert run(code) == ["36.0"]
+
+
 def test_a_program_that_holds_the_users_own_code_is_not_kept(run, tmp_path):
     code = """
 def payoff(x):
