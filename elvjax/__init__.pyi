@@ -1,5 +1,6 @@
 from .api.calibrate import calibrate as calibrate
 from .api.greeks import greeks as greeks
+from .api.moments import moments as moments
 from .api.notes import NoteStatistics as NoteStatistics
 from .api.notes import fair_coupon as fair_coupon
 from .api.notes import note_statistics as note_statistics
@@ -10,6 +11,7 @@ from .api.price import price as price
 from .api.price_book import price_book as price_book
 from .api.read_market import read_market as read_market
 from .api.scenarios import scenarios as scenarios
+from .api.simulate import simulate as simulate
 from .api.smile import Smile as Smile
 from .api.smile import smile as smile
 from .basket.collocation import Collocation as Collocation
@@ -22,7 +24,10 @@ from .basket.moments import basket_moments as basket_moments
 from .basket.moments import paper_moments as paper_moments
 from .basket.monte_carlo import monte_carlo as monte_carlo
 from .calibration.fit import Fit as Fit
+from .calibration.parameter_errors import ParameterErrors as ParameterErrors
+from .calibration.quote_errors import quote_errors as quote_errors
 from .calibration.scores import SliceFit as SliceFit
+from .calibration.trainable import trainable as trainable
 from .engines.price import Price as Price
 from .errors import ElvWarning as ElvWarning
 from .errors import InputError as InputError

@@ -1,6 +1,7 @@
 """`calibrate` as users call it: its matrix and history may be files."""
 
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from elvjax.kernels.template import KernelTemplate
 from elvjax.market.history import CorrelationMatrix, History
 from elvjax.market.market import Market
 from elvjax.model.model import Model
+from elvjax.numerics.least_squares import check_optimizer
 from elvjax.programs.precision import require_float64
 from elvjax.programs.tracing import require_concrete
 
@@ -27,7 +29,7 @@ def calibrate(
     *,
     smile: str | None = None,
     kernel: str | Kernel | None = None,
-    objective: str | None = None,
+    objective: str | Callable[[Model, Market], Any] | None = None,
     paper: bool = False,
     correlation: Any = None,
     history: Any = None,
@@ -48,8 +50,12 @@ def calibrate(
     smile: "spline" (default) or "sabr".
     kernel: "regimes" (default), "merton", "gaussian", "stochastic-vol" or
         "stochastic-vol-no-jumps". Or an instance of your own `Kernel`, whose float leaves are
-        fitted without bounds at every expiry, starting from the values that it holds.
-    objective: the index's "quotes" (default) or its "moments".
+        fitted at every expiry, within its `ranges`, starting from the values that it holds.
+    objective: the index's "quotes" (default) or its exact "moments". Or a function `f(model,
+        market)` in `jax.numpy` that returns residuals, as an array or a list of arrays. All
+        expiries are then fitted together to their sum of squares and the usual prior, from the
+        default fit. `quote_errors` are the default's residuals, and `f` may call `price` and
+        `smile`.
     paper: the method as published: SABR, Merton, a seven-node polynomial and moments.
     correlation: a number, or a matrix as a file, a data frame or an array in the members' order.
         Without an index it is the Gaussian kernel's. With one, a matrix gives only the pattern.
@@ -76,13 +82,19 @@ def calibrate(
             name = kernel if isinstance(kernel, str) else type(kernel).__name__
             raise InputError(f"The {name} kernel is fitted to an index. Name one with --index.")
         kernel = "gaussian"
-    settings = settings_of(paper, smile=smile, kernel=kernel, objective=objective)
+    own = objective if callable(objective) else None
+    if own and (paper or not market.indices):
+        raise InputError(
+            "An objective of your own goes on from the default fit to an index, so it needs one, "
+            "and cannot take paper=True. For any other model, optimise elv.trainable(model)."
+        )
+    settings = settings_of(paper, smile=smile, kernel=kernel, objective=None if own else objective)
     closes = None if history is None else read_history(history)
     dependence = Dependence(
         _correlation(correlation, market), closes, repair_correlation, _half_life(half_life, closes)
     )
     template = KernelTemplate.of(kernel) if isinstance(kernel, Kernel) else None
-    choices = Choices(settings, template, dependence, search, start)
+    choices = Choices(settings, template, dependence, search, start, own)
     fit = fit_market(market, choices, progress or (lambda *_: None))
     for message in fit.warnings:
         if message not in market.warnings:
@@ -105,11 +117,8 @@ def _refuse_traced(market: Market, **arguments: Any) -> None:
 
 
 def _search(optimizer: Any, smile_optimizer: Any, most_steps: Any) -> Search:
-    for name, given in (("optimizer", optimizer), ("smile_optimizer", smile_optimizer)):
-        if given is not None and not (hasattr(given, "init") and hasattr(given, "update")):
-            raise InputError(
-                f"{name} is {given!r}. Give an optax optimiser, such as optax.lbfgs()."
-            )
+    check_optimizer("optimizer", optimizer)
+    check_optimizer("smile_optimizer", smile_optimizer)
     if not isinstance(most_steps, int | np.integer) or most_steps < 1:
         raise InputError(f"most_steps is {most_steps!r}. Give a plain whole number of at least 1.")
     return Search(optimizer, smile_optimizer, int(most_steps))

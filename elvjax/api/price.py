@@ -8,16 +8,19 @@ from jaxtyping import ArrayLike, Float
 from elvjax.engines.cautions import tell_of_model_limits
 from elvjax.engines.contract import Options, resolve
 from elvjax.engines.limits import within_range
-from elvjax.engines.price import Price, basket_name, priced
+from elvjax.engines.price import Price, as_price, basket_name, priced
+from elvjax.engines.quadrature import Quadrature
+from elvjax.engines.valuation import present_value
 from elvjax.localvol.dupire import local_vol_chain
 from elvjax.localvol.stochastic import StochasticLocalVol
 from elvjax.localvol.table import LocalVol
 from elvjax.market.expiry import Expiry
 from elvjax.model.model import Model, Shares, require_model
-from elvjax.numerics.sampling import Sampling
+from elvjax.numerics.sampling import Estimate, Sampling
 from elvjax.products import terms
 from elvjax.products.product import Product
 from elvjax.programs.stage import sharing
+from elvjax.programs.tracing import linearised
 
 
 def price(
@@ -36,7 +39,8 @@ def price(
 
     `method` is "quadrature", "mc" (the members at expiry), "pde" or "local-vol-mc" (both on the
     basket's local vol), "joint-mc" (the members' paths), or "auto" for the first of them that can
-    price the product. `paths`, `seed` and `sampling` ("sobol" or "random") steer those that sample.
+    price the product. `paths`, `seed` (a whole number or a JAX key) and `sampling` ("sobol" or
+    "random") steer those that sample.
     `resolution` scales the nodes and time steps, and a `StochasticLocalVol` as `stochastic_vol`
     adds its factor to the basket's local vol. `vol_factor` is the long-run deviation of the log of
     the members' common vol factor on joint paths: by default it is fitted for a model with an
@@ -47,7 +51,11 @@ def price(
         stochastic_vol=stochastic_vol, vol_factor=vol_factor,
     )  # fmt: skip
     with sharing():
-        return priced(*resolve(model, product, options), product.basket)
+        basket, contract = resolve(model, product, options)
+        if not (model.origin and model.origin.is_trial) or contract.engine is Quadrature:
+            return priced(basket, contract, product.basket)
+        # A search wants the slope in each of many parameters, and one way back gives them all.
+        return as_price(Estimate(*linearised(present_value, basket, contract)), contract)
 
 
 def local_vol(model: Model, basket: Shares, expiry: Expiry | Float[ArrayLike, ""]) -> LocalVol:

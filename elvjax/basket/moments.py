@@ -6,20 +6,22 @@ Grzelak, Jablecki and Gatarek, section 3 and appendix C.
 """
 
 from collections.abc import Sequence
-from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Real
 
 from elvjax.basket.collocation import PAPER_COS_TERMS, collocate, collocated
 from elvjax.errors import InputError
-from elvjax.kernels.distribution import AnyKernel, exponential_moments
+from elvjax.kernels.distribution import AnyKernel, exponential_moments, refuse_invalid, validity
 from elvjax.marginals.marginal import Marginal
-from elvjax.programs.precision import jit64
+from elvjax.programs.precision import explaining_nan, jit64
 
 Pairs = Float[Array, "name name"]
+
+_ROUNDING = 1 + 1e-6
 
 
 class Moments(eqx.Module):
@@ -66,22 +68,15 @@ class _Proxy(eqx.Module):
         return jax.lax.scan(add, jnp.zeros_like(self.links[0]), self)[0]
 
 
-@partial(jit64, static=("as_printed", "cos_terms"))
-def basket_moments(
+def closed_form_moments(
     kernel: AnyKernel,
     marginals: Marginal,
-    shares: Float[ArrayLike, " name"] | Sequence[float],
-    forwards: Float[ArrayLike, "..."] = 1.0,
+    shares: Real[ArrayLike, " name"] | Sequence[float],
+    forwards: Real[ArrayLike, "..."] = 1.0,
     as_printed: bool = False,
     cos_terms: int | None = None,
 ) -> Moments:
-    """Moments of the sum of shares_i S_i, where S_i has the mean forwards_i and marginal i.
-
-    They are exact for flat smiles under a Gaussian kernel. Otherwise the deviation is good to a
-    few percent and the skewness, a small difference of large terms, only in kind. `as_printed`
-    puts Cov(S_i, S_j) for Var[S_i S_j], as equation 3.9 does, to reproduce the paper's tables.
-    `cos_terms` is as in `collocate`.
-    """
+    """`basket_moments`, with no test of its result."""
     shares = jnp.asarray(shares, float)
     if marginals.log_slopes.shape[:-1] != shares.shape or shares.ndim != 1:
         raise InputError(
@@ -109,12 +104,37 @@ def basket_moments(
     return Moments(first, second, first * second + amounts @ (pair_scales * covariances) @ amounts)
 
 
-@partial(jit64, static=("as_printed", "cos_terms"))
-def paper_moments(
+def _basket_moments(
     kernel: AnyKernel,
     marginals: Marginal,
-    shares: Float[ArrayLike, " name"] | Sequence[float],
-    forwards: Float[ArrayLike, "..."] = 1.0,
+    shares: Real[ArrayLike, " name"] | Sequence[float],
+    forwards: Real[ArrayLike, "..."] = 1.0,
+    as_printed: bool = False,
+    cos_terms: int | None = None,
+) -> Moments:
+    """The paper's closed form for the sum of shares_i S_i, where S_i has the mean forwards_i.
+
+    It is exact for flat smiles under a Gaussian kernel. Otherwise the deviation is good to a few
+    percent and the skewness only in kind, and large jumps spoil both: `moments` is exact. A
+    deviation above that of stocks that move as one is refused, or NaN if traced.
+
+    `as_printed` refuses no result, and puts Cov(S_i, S_j) for Var[S_i S_j] as equation 3.9 does, to
+    reproduce the paper's tables. `cos_terms` is as in `collocate`.
+    """
+    found = closed_form_moments(kernel, marginals, shares, forwards, as_printed, cos_terms)
+    factor = validity(kernel)
+    if not as_printed:
+        sizes = jnp.abs(jnp.asarray(shares, float) * jnp.asarray(forwards, float))
+        most = sizes @ jnp.sqrt(marginals.moment(2) - 1)
+        factor *= jnp.where(found.deviation <= _ROUNDING * most, 1.0, jnp.nan)
+    return jax.tree.map(lambda moment: factor * moment, found)
+
+
+def _paper_moments(
+    kernel: AnyKernel,
+    marginals: Marginal,
+    shares: Real[ArrayLike, " name"] | Sequence[float],
+    forwards: Real[ArrayLike, "..."] = 1.0,
     as_printed: bool = False,
     cos_terms: int = PAPER_COS_TERMS,
 ) -> Moments:
@@ -125,7 +145,20 @@ def paper_moments(
     `basket_moments`, whose arguments these are, sums those stocks in closed form.
     """
     members = collocated(marginals, kernel, cos_terms=cos_terms)
-    return basket_moments(kernel, members, shares, forwards, as_printed, cos_terms)
+    return _basket_moments(kernel, members, shares, forwards, as_printed, cos_terms)
+
+
+def _refuse(kernel: AnyKernel, *_: Any, **__: Any) -> None:
+    refuse_invalid(kernel)
+    raise InputError(
+        "The paper's closed form fails for this kernel and these marginals: it gives no deviation, "
+        "or one above that of stocks that move as one. Use elv.moments, which is exact, on a model "
+        "from elv.build_model. For the printed formula's own number, pass as_printed=True."
+    )
+
+
+basket_moments = explaining_nan(jit64(_basket_moments, ("as_printed", "cos_terms")), _refuse)
+paper_moments = explaining_nan(jit64(_paper_moments, ("as_printed", "cos_terms")), _refuse)
 
 
 def _proxies(kernel: AnyKernel, marginals: Marginal, cos_terms: int | None) -> list[_Proxy]:

@@ -1,24 +1,25 @@
 """Sampling the members at one date."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from elvjax.basket.collocation import Collocation
 from elvjax.basket.legs import Legs
 from elvjax.errors import InputError
 from elvjax.kernels.copula import Copula
+from elvjax.kernels.distribution import refuse_invalid, validity
 from elvjax.kernels.kernel import Kernel, draw_states
 from elvjax.kernels.pattern import own_variances
 from elvjax.numerics import grid
 from elvjax.numerics.kinks import ramp, robust_deviation
 from elvjax.numerics.normal import normal_cdf
 from elvjax.numerics.sampling import Estimate, Sampler, Sampling, replicate_means, summarise
-from elvjax.programs.precision import jit64
+from elvjax.programs.precision import explaining_nan, jit64
 
 Draw = tuple[Float[Array, "path leg"], Float[Array, " path"]]
 
@@ -29,12 +30,12 @@ _MOST_FINE_LEGS = 64
 def _monte_carlo(
     kernel: Any,
     collocation: Collocation,
-    amounts: Float[ArrayLike, " name"],
-    strikes: Float[ArrayLike, "*strike"],
+    amounts: Real[ArrayLike, " name"] | Sequence[Any],
+    strikes: Real[ArrayLike, "*strike"] | Sequence[Any],
     call: Bool[ArrayLike, "..."] = True,
     *,
     paths: int = 65_536,
-    seed: Int[ArrayLike, ""] = 0,
+    seed: Any = 0,
     sampling: Sampling = "random",
     payoff: Callable[[Array, Array], Array] | None = None,
 ) -> Estimate:
@@ -42,12 +43,13 @@ def _monte_carlo(
 
     X is drawn from `kernel`, g is `collocation`, and an amount is shares times forward. A
     `payoff(B, strikes)` may stand in for the call or put. `sampling` is "random" or "sobol"; a
-    `GeneralMerton` takes only the first. Memory does not grow with `paths`.
+    `GeneralMerton` takes only the first. `seed` is a whole number or a JAX key. Memory does not
+    grow with `paths`.
 
     Values and first derivatives are the plain pathwise ones. A call or put also has a right
     second derivative, in which the payoff's kink counts as a smoothing kernel around the strike.
     """
-    amounts, strikes = jnp.asarray(amounts), jnp.asarray(strikes)
+    amounts, strikes = jnp.asarray(amounts, float), jnp.asarray(strikes, float)
     if payoff is None:
         strikes, call = jnp.broadcast_arrays(strikes, call)
     names = len(amounts)
@@ -68,10 +70,12 @@ def _monte_carlo(
         gain = jnp.where(call, 1.0, -1.0)[None] * (level.reshape(shape) - strikes[None])
         return weights.reshape(shape) * ramp(gain, robust_deviation(level).reshape(shape))
 
-    return summarise(replicate_means(payoffs, sampler))
+    return summarise(replicate_means(payoffs, sampler) * validity(kernel))
 
 
-monte_carlo = jit64(_monte_carlo, static=("paths", "sampling", "payoff"))
+monte_carlo = explaining_nan(
+    jit64(_monte_carlo, static=("paths", "sampling", "payoff")), refuse_invalid
+)
 
 
 def member_dimensions(legs: int, factors: int) -> int:

@@ -1,5 +1,6 @@
 """Putting fitted smiles and kernels together as a model."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -11,15 +12,17 @@ from elvjax.basket.collocation import PAPER_COS_TERMS, collocated
 from elvjax.calibration.objective import Problem
 from elvjax.calibration.slice_grid import LogSlopes
 from elvjax.kernels.copula import KernelTerm, padded_expiries
+from elvjax.kernels.gaussian import Gaussian
 from elvjax.kernels.pattern import FactorPattern
 from elvjax.marginals.marginal import Marginal
 from elvjax.marginals.surface import MarginalSurface
 from elvjax.market.market import Market
 from elvjax.model.building import forward_fields
 from elvjax.model.model import Model
+from elvjax.programs.padding import pad_with_last
 from elvjax.programs.program import always, program
 from elvjax.programs.stage import Stage, Static
-from elvjax.programs.tracing import array_library, on_host
+from elvjax.programs.tracing import on_host
 
 
 def assemble_model(market: Market, surfaces: MarginalSurface, kernels: KernelTerm) -> Model:
@@ -54,10 +57,21 @@ def unpacked_kernels(
 
     They have a row for each expiry, and `problem` says how to read one.
     """
-    rows = np.minimum(np.arange(padded_expiries(len(years))), len(years) - 1)
-    years, parameters = (array_library(x).asarray(x)[rows] for x in on_host((years, parameters)))
-    kernels, fund_parameters = KERNELS.forward(parameters, (Static(problem),))
-    return KernelTerm(jax.device_put(years), kernels, "copula", pattern, fund_parameters)
+    years = jax.device_put(pad_with_last(on_host(years), padded_expiries(len(years))))
+    like = KernelTerm(years, Gaussian(0.0), "copula", pattern)
+    return with_parameters(like, problem, parameters)
+
+
+def with_parameters(
+    term: KernelTerm, problem: Problem, parameters: Float[Any, "expiry parameter"]
+) -> KernelTerm:
+    """Return the term structure with the kernels that these rows of `parameters` stand for.
+
+    This is the one map from an optimiser's numbers to a model: the fit's, and that of `trainable`.
+    """
+    rows = pad_with_last(on_host(parameters), len(term.years))
+    kernels, fund_parameters = KERNELS.forward(rows, (Static(problem),))
+    return dataclasses.replace(term, kernels=kernels, fund_parameters=fund_parameters)
 
 
 def _kernels(parameters: Float[Array, "expiry parameter"], problem: Static[Problem]) -> Any:

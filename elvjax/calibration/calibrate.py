@@ -23,16 +23,16 @@ from elvjax.calibration.diagnostics import diagnose
 from elvjax.calibration.families import FAMILIES
 from elvjax.calibration.fit import Fit, TracedFit
 from elvjax.calibration.kernel_fit import (
-    IndexData,
     Search,
     fit_kernels,
     prepare_kernel_fit,
     refine_kernels,
 )
 from elvjax.calibration.objective import Problem
-from elvjax.calibration.refit import recalibrate
+from elvjax.calibration.own_objective import ObjectiveFit
+from elvjax.calibration.refit import FittedKernels, recalibrate, with_own_search
 from elvjax.calibration.slice_grid import SliceGrid
-from elvjax.calibration.targets import index_expiries, plan_indices, with_pricer
+from elvjax.calibration.targets import IndexData, index_expiries, plan_indices, with_pricer
 from elvjax.errors import InputError, unknown
 from elvjax.kernels.copula import KernelTerm
 from elvjax.kernels.kernel import Kernel
@@ -40,12 +40,12 @@ from elvjax.kernels.pattern import FactorPattern
 from elvjax.kernels.template import KernelTemplate
 from elvjax.marginals.fitting import SMILES, fit_smiles, marginal_vols
 from elvjax.marginals.marginal import SLOPE_SCORES
-from elvjax.market.checks import checked_slices
+from elvjax.market.checks import checked_slices, quote_order
 from elvjax.market.market import Market, Slice
 from elvjax.model.building import kernel_term
 from elvjax.model.model import Model
 from elvjax.model.planning import planned_for_fit
-from elvjax.model.source import Calibration, CalibrationRecord, Settings, Solution
+from elvjax.model.source import Calibration, CalibrationRecord, OwnObjective, Settings, Solution
 from elvjax.numerics.least_squares import Optimum
 from elvjax.programs.cache import cache_in_use
 from elvjax.programs.threads import can_thread, in_background
@@ -55,13 +55,17 @@ Progress = Callable[[str, int, int], None]
 
 _PAPER = Settings(smile="sabr", kernel="merton", objective="moments", nodes=7)
 _PAPER_OPTIMIZER = optax.lbfgs()
+_OR_ELSE = {
+    "kernel": ", or an instance of an elv.Kernel.",
+    "objective": ", or a function of a model and a market.",
+}
 
 
 class Choices(NamedTuple):
     """The arguments of `calibrate`, once checked.
 
-    `template` is set if the caller gave a kernel of their own, and `earlier` if they gave a model
-    to start the searches from.
+    `template` is set if the caller gave a kernel of their own, `objective` if they gave a function,
+    and `earlier` if they gave a model to start the searches from.
     """
 
     settings: Settings
@@ -69,6 +73,7 @@ class Choices(NamedTuple):
     dependence: Dependence
     search: Search
     earlier: Model | None
+    objective: Callable[[Model, Market], Any] | None = None
 
 
 class _Outcome(NamedTuple):
@@ -108,7 +113,7 @@ def settings_of(paper: bool, **chosen: Any) -> Settings:
         elif not isinstance(choice, str):
             raise InputError(
                 f"The {name} is {choice!r}. Give one of {', '.join(known[name])}"
-                + (", or an instance of an elv.Kernel." if name == "kernel" else ".")
+                + _OR_ELSE.get(name, ".")
             )
         elif choice not in known[name]:
             raise unknown(name, choice, known[name])
@@ -132,6 +137,11 @@ def fit_market(market: Market, choices: Choices, progress: Progress) -> Fit:
     as_read = dataclasses.replace(market, slices=move.before) if move else market
     with jax.core.eval_context():
         outcome = _fit_as_read(as_read, choices._replace(search=search), progress)
+        if choices.objective is not None:
+            progress("Fitting the objective", 0, 1)
+            outcome = _with_objective(
+                outcome, OwnObjective(choices.objective, as_read, outcome.model), search
+            )
         if move is None:
             return outcome.scored(market, search)
         if not is_traced(move.vols):
@@ -140,7 +150,7 @@ def fit_market(market: Market, choices: Choices, progress: Progress) -> Fit:
 
     assert outcome.model.source is not None
     record = outcome.model.source.record
-    found = recalibrate(outcome.model, move.vols[_quote_order(as_read, record.quotes)], search)
+    found = recalibrate(outcome.model, move.vols[quote_order(as_read, record.quotes)], search)
     converged = jnp.all(found.smiles_converged)
     if found.searches is not None:
         converged &= jnp.all(found.searches.converged)
@@ -154,7 +164,7 @@ def _fit_as_read(market: Market, choices: Choices, progress: Progress) -> _Outco
     The vols must not be traced. Without an index the kernel is not fitted: it is Gaussian, from the
     user's correlation or history. `progress` is called with (stage, done, total).
     """
-    settings, template, dependence, search, earlier = choices
+    settings, template, dependence, search, earlier, _ = choices
     slices = checked_slices(market)
     vols = np.concatenate([part.vols for part in slices], dtype=float)
     notes: list[str] = []
@@ -215,6 +225,31 @@ def _fit_as_read(market: Market, choices: Choices, progress: Progress) -> _Outco
     return _Outcome(model, fitted, converged, optima, notes)
 
 
+def _with_objective(default: _Outcome, own: OwnObjective, search: Search) -> _Outcome:
+    """Go on from the default fit to the optimum of the user's objective, over all expiries."""
+    assert default.model.source is not None
+    model, record = default.model, default.model.source.record
+    settings = dataclasses.replace(record.settings, objective="own")
+    record = dataclasses.replace(record, settings=settings, objective=own)
+    model = dataclasses.replace(model, source=Calibration(record))
+    start = record.solution.kernel_parameters
+    ObjectiveFit.of(model).check(start)
+    fitted = FittedKernels(model.surface, model.kernels, start, None, None)
+    fitted = with_own_search(model, fitted, None, search)
+    optima = _by_expiry(fitted.searches)
+    record = dataclasses.replace(
+        record,
+        **_convergence(default.smiles_converged, optima),
+        solution=record.solution._replace(kernel_parameters=fitted.parameters),
+    )
+    model = dataclasses.replace(model, kernels=fitted.kernels, source=Calibration(record))
+    return default._replace(model=model, optima=optima)
+
+
+def _by_expiry(searches: Optimum | None) -> list[Optimum]:
+    return [Optimum(*row) for row in zip(*searches, strict=True)] if searches else []
+
+
 def _compile_ahead(
     market: Market,
     slices: Sequence[Slice],
@@ -262,11 +297,11 @@ def _pattern(
     # Labels often come with the weights unasked, so they are no reason to refuse.
     if dependence.pattern(dataclasses.replace(market, sector_labels={}), notes) is not None:
         raise InputError(
-            "The closed-form moments know no correlation pattern. Leave out --paper and "
+            "The fit to moments takes no correlation pattern. Leave out --paper and "
             "--objective moments, or give one index and no --history or --correlation."
         )
     if market.sector_labels:
-        notes.append("The closed-form moments know no sectors, so the labels are not used.")
+        notes.append("The fit to moments takes no sectors, so the labels are not used.")
     return None
 
 
@@ -280,7 +315,7 @@ def _moved(market: Market, before: _Outcome, search: Search) -> _Outcome:
     slices = checked_slices(market)
     found = recalibrate(before.model, np.concatenate([part.vols for part in slices]), search)
     solution, log_slopes, converged, searches = jax.device_get(found[1:])
-    optima = [Optimum(*row) for row in zip(*searches, strict=True)] if searches else []
+    optima = _by_expiry(searches)
     record = dataclasses.replace(
         before.model.source.record,
         **_convergence(converged, optima),
@@ -297,16 +332,6 @@ def _convergence(smiles: Any, optima: Sequence[Optimum]) -> dict[str, Any]:
     """Return the record's fields that say which searches converged. A given kernel needs none."""
     kernels = [bool(optimum.converged) for optimum in optima] or [True]
     return {"smiles_converged": np.array(smiles, bool), "kernels_converged": np.array(kernels)}
-
-
-def _quote_order(market: Market, ordered: Sequence[Slice]) -> np.ndarray:
-    """Return the indices that sort `market.vols` into the order of the `ordered` slices."""
-    ends = np.cumsum([len(part.vols) for part in market.slices])
-    places = {
-        (part.ticker, part.years): np.arange(end - len(part.vols), end)
-        for part, end in zip(market.slices, ends, strict=True)
-    }
-    return np.concatenate([places[part.ticker, part.years] for part in ordered])
 
 
 def _earlier_smiles(

@@ -15,6 +15,7 @@ from elvjax.kernels.kernel import Kernel
 from elvjax.kernels.merton import FEWEST_TERMS, Merton
 from elvjax.kernels.regimes import Regimes
 from elvjax.kernels.stochastic_vol import StochasticVol
+from elvjax.model.source import Settings
 
 
 class Family(NamedTuple):
@@ -104,14 +105,13 @@ FAMILIES = {
     "stochastic-vol-no-jumps": Family(StochasticVol, _VOL_FACTOR, (0.5, -0.5, 0.2), levels=(2,)),
 }
 
-_MERTON_BY_MOMENTS = Family(
-    _merton_by_moments, (_CORRELATION, moments.JUMP_MEAN_RANGE), (0.35, -0.15), levels=()
-)
 
-
-def family(kernel: str, objective: str) -> Family:
-    """Return the `Family` to fit for a built-in kernel's name and an objective.
+def family(settings: Settings) -> Family:
+    """Return the `Family` to fit for a calibration's built-in kernel and its objective.
 
     Merton under the "moments" objective has only its correlation and mean jump free.
     """
-    return _MERTON_BY_MOMENTS if (kernel, objective) == ("merton", "moments") else FAMILIES[kernel]
+    if (settings.kernel, settings.objective) != ("merton", "moments"):
+        return FAMILIES[settings.kernel]
+    jump_means = moments.PRINTED_JUMP_MEANS if settings.nodes else moments.JUMP_MEANS
+    return Family(_merton_by_moments, (_CORRELATION, jump_means), (0.35, -0.15), levels=())

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from elvjax.calibration.parameter_errors import ParameterErrors, parameter_errors
 from elvjax.calibration.scores import Score, SliceFit
 from elvjax.calibration.verdict import Finding, Verdict, findings
 from elvjax.errors import InputError
@@ -47,6 +48,14 @@ class Fit(Tabular):
         """
         return {part.name: part.losses for part in self.indices if part.losses is not None}
 
+    @functools.cached_property
+    def parameter_errors(self) -> ParameterErrors:
+        """Return each fitted kernel parameter's standard error, from the spreads and the prior.
+
+        They are worked out when first read, at about the cost of one vega for each parameter.
+        """
+        return parameter_errors(self.model)
+
     @property
     def verdict(self) -> Verdict:
         """Return "good" if there are no `reasons` against the fit, else "doubtful" or "bad"."""
@@ -71,7 +80,10 @@ class Fit(Tabular):
         settings = self._settings
         line = f"{len(self.model.members)} members, {settings.smile} smiles, "
         line += f"{settings.kernel} kernel"
-        line += f" fitted to the index's {settings.objective}" if self.indices else ""
+        goal = (
+            "your objective" if settings.objective == "own" else f"the index's {settings.objective}"
+        )
+        line += f" fitted to {goal}" if self.indices else ""
         if self.model.kernels.pattern is not None:
             line += ", with a correlation pattern"
         return line

@@ -18,9 +18,10 @@ from jaxtyping import Array, Float
 from elvjax.basket.quadrature import Scheme
 from elvjax.calibration.assembly import KERNELS
 from elvjax.calibration.objective import Problem, Target
-from elvjax.calibration.refit import KernelRefit, all_targets, kernel_at_optimum
+from elvjax.calibration.own_objective import ObjectiveFit
+from elvjax.calibration.refit import calibration_settings, kernel_at_optimum
 from elvjax.calibration.slice_grid import SliceGrid
-from elvjax.calibration.targets import IndexPlan
+from elvjax.calibration.targets import IndexPlan, all_targets
 from elvjax.marginals.borrowing import BORROWING, surface_slopes
 from elvjax.marginals.surface import MarginalSurface
 from elvjax.marginals.surface_jacobian import SurfaceJacobian
@@ -48,8 +49,18 @@ class CalibrationJacobian:
         parameters = np.asarray(record.solution.smile_parameters)
         self._smiles = SurfaceJacobian(record.quotes, model.indices, record.scatters, parameters)
         self._quoted = self._grid.quoted(self._smiles.log_slopes)
-        self._kernels = Once(lambda: _KernelJacobian(model, self._grid, self._smiles.log_slopes))
+        kind = _ObjectiveJacobian if record.settings.objective == "own" else _KernelJacobian
+        self._kernels = Once(lambda: kind(model, self._grid, self._smiles.log_slopes))
         self._has_index = bool(model.indices)
+        problem = Problem.of(record.settings, model.kernels.pattern, record.template)
+        rows = np.asarray(record.solution.kernel_parameters)
+        self._unpacked = pad_with_last(rows, len(model.kernels.years)), (Static(problem),)
+        self._expiries = len(rows)
+
+    @staticmethod
+    def of(model: Model) -> "CalibrationJacobian":
+        """Return the model's own, which is made once."""
+        return model.kept("jacobian", lambda: Once(lambda: CalibrationJacobian(model)))()
 
     @staticmethod
     def serves(model: Model) -> bool:
@@ -68,10 +79,24 @@ class CalibrationJacobian:
 
     def backward(self, gradient: Distribution, kernels: bool) -> Float[np.ndarray, " quote"]:
         """Return the gradient in the vols. The kernels are held unless `kernels` is true."""
-        to_surfaces, to_vols = np.zeros(surface_slopes(self._quoted).shape), 0.0
+        slopes = None
         if kernels and self._has_index:
-            to_surfaces, to_vols = self._kernels().backward(gradient)
-        to_surfaces[: len(gradient.log_slopes)] += gradient.log_slopes
+            slopes = KERNELS.backward(*self._unpacked, whole, tuple(gradient[1:]))
+            slopes = np.asarray(slopes)[: self._expiries]
+        return self.from_parameters(slopes, gradient.log_slopes)
+
+    def from_parameters(
+        self, slopes: Float[np.ndarray, "expiry parameter"] | None, to_members: Any = None
+    ) -> Float[np.ndarray, " quote"]:
+        """Return the gradient in the vols, from one in the kernels' parameters, if they move.
+
+        `to_members` is any gradient in the members' log slopes.
+        """
+        to_surfaces, to_vols = np.zeros(surface_slopes(self._quoted).shape), 0.0
+        if slopes is not None:
+            to_surfaces, to_vols = self._kernels().backward(slopes)
+        if to_members is not None:
+            to_surfaces[: len(to_members)] += to_members
         to_quoted = BORROWING.backward(
             self._quoted, self._grid.borrowing, surface_slopes, to_surfaces
         )
@@ -86,14 +111,13 @@ class _KernelJacobian:
 
     def __init__(self, model: Model, grid: SliceGrid, log_slopes: np.ndarray) -> None:
         assert model.source is not None
-        self._refit = refit = KernelRefit.of(model)
+        self._refit = refit = calibration_settings(model, True)[2]
         self._vols = np.asarray(model.source.quoted_vols)
         padded = functools.partial(pad_with_last, size=len(model.kernels.years))
         plans = [p._replace(expiries=jax.tree.map(padded, p.expiries)) for p in refit.indices]
         self._places = [plan.expiries.strikes.places for plan in plans]
         self._smiles = grid.surfaces(log_slopes), [self._vols[at] for at in self._places]
         self._settings = plans, Static((refit.problem, refit.schemes))
-        self._unpacked = padded(np.asarray(refit.start)), (Static(refit.problem),)
         self._targets = jax.device_get(TARGETS.forward(self._smiles, self._settings))
         self._rows: dict[int, Any] = {}
         self._lock = threading.Lock()
@@ -102,10 +126,9 @@ class _KernelJacobian:
         prepare(_kernel_jacobian, *self._expiry(0))
         TARGETS.backward.prepare(self._smiles, self._settings, _quoted, _moving(self._targets))
 
-    def backward(self, gradient: Distribution) -> tuple[np.ndarray, Float[np.ndarray, " quote"]]:
+    def backward(self, slopes: np.ndarray) -> tuple[np.ndarray, Float[np.ndarray, " quote"]]:
         """Return the gradients in every ticker's log slopes, and in the vols at fixed smiles."""
-        slopes = np.asarray(KERNELS.backward(*self._unpacked, whole, tuple(gradient[1:])))
-        touched = np.flatnonzero(slopes[: len(self._refit.converged)].any(axis=1)).tolist()
+        touched = np.flatnonzero(slopes.any(axis=1)).tolist()
         with self._lock:
             new = [at for at in touched if at not in self._rows]
             side_by_side([functools.partial(self._linearise, at) for at in new], ())
@@ -128,6 +151,28 @@ class _KernelJacobian:
     def _expiry(self, at: int) -> tuple[Any, ...]:
         refit, targets = self._refit, jax.tree.map(lambda rows: rows[at], self._targets)
         return refit.problem, np.asarray(refit.start)[at], refit.converged[at], targets
+
+
+class _ObjectiveJacobian:
+    """The same for kernels that were fitted together, to the user's own objective."""
+
+    def __init__(self, model: Model, grid: SliceGrid, log_slopes: np.ndarray) -> None:
+        assert model.source is not None
+        self._shape = surface_slopes(grid.quoted(log_slopes)).shape
+        solution, is_sound = model.source.solution, model.source.record.kernels_converged.all()
+        optimum = functools.partial(
+            ObjectiveFit.of(model).at_optimum, solution.kernel_parameters, is_sound
+        )
+        self._pull_back = jax.vjp(optimum, (surface_slopes(model.surface), solution.vols))[1]
+
+    def prepare(self) -> None:
+        """Its programs are the user's, which the cache cannot name."""
+
+    def backward(self, slopes: np.ndarray) -> tuple[np.ndarray, Float[np.ndarray, " quote"]]:
+        ((to_members, to_vols),) = jax.device_get(self._pull_back(slopes))
+        to_surfaces = np.zeros(self._shape)
+        to_surfaces[: len(to_members)] = to_members
+        return to_surfaces, to_vols
 
 
 def _targets(

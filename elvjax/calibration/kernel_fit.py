@@ -12,14 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from elvjax.calibration.objective import Problem, Target
-from elvjax.calibration.targets import IndexExpiries, IndexSmiles, index_target, scheme_of
+from elvjax.calibration.objective import Problem, Target, corrected
+from elvjax.calibration.targets import IndexData, index_target, scheme_of
 from elvjax.numerics.least_squares import Optimum, least_squares, unseen_optimum
 from elvjax.programs.padding import padded_size
 from elvjax.programs.program import prepare, program, smaller_than
 from elvjax.programs.threads import in_threads, thread_pool
-
-IndexData = Sequence[tuple[IndexSmiles, IndexExpiries]]
 
 # The share of the loss that a search by the exact pricer may leave, since its steps are dear.
 _TOLERANCE_IF_EXACT = 1e-6
@@ -169,7 +167,7 @@ def kernel_search(
             dataclasses.replace(one, batches=one.batches * (is_corrected | (not one.is_corrected)))
             for one in targets
         )
-        goals = problem.corrected(before.parameters, goals)
+        goals = corrected(*problem.unpack(before.parameters), goals)
         return search(before.parameters, goals, curvature.tolerance), None
 
     first = unseen_optimum(jnp.asarray(start), history)

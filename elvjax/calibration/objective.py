@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from elvjax.basket import quadrature
 from elvjax.basket.legs import Legs
@@ -20,7 +20,7 @@ from elvjax.kernels.template import KernelTemplate
 from elvjax.marginals.marginal import Marginal
 from elvjax.model.source import Settings
 from elvjax.numerics.black import vol_misfit
-from elvjax.numerics.least_squares import BoundedCurvature, Curvature, GaussNewton
+from elvjax.numerics.curvature import BoundedCurvature, Curvature, GaussNewton
 
 # The pull toward the prior, per unit of a parameter, where two moments stand for the quotes.
 _PULL_OF_MOMENTS = 5e-5
@@ -62,7 +62,7 @@ class Target(eqx.Module):
     `members` are the stocks' marginals, `amounts` their shares of the index's forward, and `own`
     the index's own fitted smile. `scheme` and `batches` say which pricer values the index. `pull`
     is the weight of the prior, in vol per unit of a parameter. `corrections` are added to the
-    errors in vol: see `Problem.corrected`.
+    errors in vol: see `corrected`.
     """
 
     members: Marginal
@@ -102,7 +102,12 @@ class Problem(NamedTuple):
     def of(
         settings: Settings, pattern: FactorPattern | None, template: KernelTemplate | None
     ) -> "Problem":
-        """Return the `Problem` with as many fund parameters as `pattern` needs, if there is one."""
+        """Return the `Problem` with as many fund parameters as `pattern` needs, if there is one.
+
+        A user's own objective has the default one's parameters and prior.
+        """
+        if settings.objective == "own":
+            settings = dataclasses.replace(settings, objective="quotes")
         return Problem(settings, 0 if pattern is None else pattern.fitted, template)
 
     @property
@@ -111,7 +116,7 @@ class Problem(NamedTuple):
 
         It is the user's `template` if there is one, and else the built-in family of the settings.
         """
-        return self.template or family(self.settings.kernel, self.settings.objective)
+        return self.template or family(self.settings)
 
     @property
     def smoothed(self) -> bool:
@@ -161,18 +166,28 @@ class Problem(NamedTuple):
     ) -> Float[Array, " residual"]:
         """Return the residuals whose sum of squares one expiry's kernel search minimises.
 
-        They are every index's weighted errors, and then a ridge penalty on the distance from the
-        prior's centre, which makes the optimum unique and its derivative bounded. Nearly all of the
-        correlations' mean logit is left out of that distance. So the prior speaks of the smile's
-        shape alone, and does not fight a crash.
+        They are every index's `errors`, and then the `prior`.
         """
-        by_quotes = self.settings.objective == "quotes"
-        pull = targets[0].pull if by_quotes else _PULL_OF_MOMENTS
-        pull = pull * jnp.matmul(self._prior_matrix(), parameters - self.start())
-        kernel, fund_parameters = self.unpack(parameters)
-        return jnp.concatenate(
-            [*(self._misses(kernel, fund_parameters, one) for one in targets), pull]
-        )
+        errors = self.errors(*self.unpack(parameters), targets)
+        return jnp.append(errors, self.prior(parameters, targets[0].pull))
+
+    def errors(
+        self, kernel: Kernel, fund_parameters: Array | None, targets: tuple[Target, ...]
+    ) -> Float[Array, " error"]:
+        """Return the part of one expiry's residuals that the indices' quotes give."""
+        return jnp.concatenate([self._misses(kernel, fund_parameters, one) for one in targets])
+
+    def prior(
+        self, parameters: Float[Array, " parameter"], pull: Float[ArrayLike, ""]
+    ) -> Float[Array, " parameter"]:
+        """Return the residuals of a ridge penalty on the distance from the prior's centre.
+
+        It makes the optimum unique and its derivative bounded. Nearly all of the correlations' mean
+        logit is left out of that distance. So the prior speaks of the smile's shape alone, and does
+        not fight a crash.
+        """
+        pull = pull if self.settings.objective == "quotes" else _PULL_OF_MOMENTS
+        return pull * jnp.matmul(self._prior_matrix(), parameters - self.start())
 
     def _prior_matrix(self) -> Float[np.ndarray, "parameter parameter"]:
         """Return the map from a distance to the prior's residuals, per unit of pull.
@@ -193,29 +208,30 @@ class Problem(NamedTuple):
         and skewness.
         """
         if self.settings.objective == "moments":
-            by_cos = self.settings.nodes > 0
-            return moment_residuals(kernel, target.members, target.amounts, target.own, by_cos)
+            as_printed = self.settings.nodes > 0
+            return moment_residuals(kernel, target.members, target.amounts, target.own, as_printed)
         scheme = "cumulants" if target.is_corrected else target.scheme
         errors = _errors(kernel, fund_parameters, target, scheme) + target.corrections
         misses = target.weights * errors
         return jnp.append(misses, target.band.residuals(errors)) if target.band else misses
 
-    def corrected(
-        self, parameters: Float[Array, " parameter"], targets: tuple[Target, ...]
-    ) -> tuple[Target, ...]:
-        """Return the targets with a large index's `corrections`: exact less quick, in vol.
 
-        This is defect correction. The quick pricer gives the slopes, and with these added it has
-        the exact one's values at `parameters`. No derivative passes through them: their own
-        slopes are mostly the noise of the exact pricer's rule.
-        """
+def corrected(
+    kernel: Kernel, fund_parameters: Array | None, targets: tuple[Target, ...]
+) -> tuple[Target, ...]:
+    """Return the targets with a large index's `corrections`: exact less quick, in vol.
 
-        def correct(target: Target) -> Target:
-            held = jax.lax.stop_gradient((*self.unpack(parameters), target))
-            gaps = _errors(*held, "either") - _errors(*held, "cumulants")
-            return dataclasses.replace(target, corrections=gaps)
+    This is defect correction. The quick pricer gives the slopes, and with these added it has the
+    exact one's values at this kernel. No derivative passes through them: their own slopes are
+    mostly the noise of the exact pricer's rule.
+    """
 
-        return tuple(correct(one) if one.is_corrected else one for one in targets)
+    def correct(target: Target) -> Target:
+        held = jax.lax.stop_gradient((kernel, fund_parameters, target))
+        gaps = _errors(*held, "either") - _errors(*held, "cumulants")
+        return dataclasses.replace(target, corrections=gaps)
+
+    return tuple(correct(one) if one.is_corrected else one for one in targets)
 
 
 def _errors(

@@ -10,15 +10,22 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from elvjax.basket.quadrature import Scheme
-from elvjax.calibration.assembly import collocated_slopes, unpacked_kernels
-from elvjax.calibration.kernel_fit import IndexData, Search, kernel_search
-from elvjax.calibration.objective import Problem, Target
+from elvjax.calibration.assembly import collocated_slopes, with_parameters
+from elvjax.calibration.kernel_fit import Search, kernel_search
+from elvjax.calibration.objective import Problem, Target, corrected
+from elvjax.calibration.own_objective import ObjectiveFit
 from elvjax.calibration.slice_grid import SliceGrid
-from elvjax.calibration.targets import IndexPlan, index_target, plan_indices, scheme_of, with_pricer
+from elvjax.calibration.targets import (
+    IndexData,
+    IndexPlan,
+    all_targets,
+    plan_indices,
+    scheme_of,
+    with_pricer,
+)
 from elvjax.errors import InputError
 from elvjax.kernels.copula import KernelTerm
 from elvjax.marginals.fitting import SmileRefit
@@ -58,7 +65,7 @@ class FittedKernels(NamedTuple):
     surface: MarginalSurface
     kernels: KernelTerm
     parameters: Float[Any, "expiry parameter"]
-    log_slopes: Float[Any, "slice slope"]
+    log_slopes: Float[Any, "slice slope"] | None
     searches: Optimum | None
 
 
@@ -133,10 +140,7 @@ class KernelRefit(eqx.Module):
             else:
                 searches = _search_kernels(problem, self.schemes, search, parameters, inputs)
                 parameters = searches.parameters
-            fitted = unpacked_kernels(problem, inputs[0][1].years, parameters, term.pattern)
-            term = dataclasses.replace(
-                term, kernels=fitted.kernels, fund_parameters=fitted.fund_parameters
-            )
+            term = with_parameters(term, problem, parameters)
         if nodes := problem.settings.nodes:
             log_slopes = collocated_slopes(log_slopes, self.slice_years, term, nodes)
             surfaces = self.grid.surfaces(log_slopes)
@@ -168,8 +172,27 @@ def refit(model: Model, vols: Float[ArrayLike, " quote"], kernels: bool = True) 
     require_model(model)
     if model.source is None:
         raise InputError("This model was not calibrated, so it has no quotes. Use elv.calibrate.")
-    moved = CALIBRATION.forward(padded_vols(vols), calibration_settings(model, kernels))
+    is_own = kernels and model.source.settings.objective == "own"
+    moved = CALIBRATION.forward(
+        padded_vols(vols), calibration_settings(model, kernels and not is_own)
+    )
+    if is_own:
+        problem, parameters = ObjectiveFit.of(model).problem, refitted_parameters(model, vols)
+        term = with_parameters(model.kernels, problem, parameters)
+        moved = Distribution(moved.log_slopes, term.kernels, term.fund_parameters)
     return replaced(model, distribution, _with_slopes(distribution(model), moved))
+
+
+def refitted_parameters(model: Model, vols: Float[ArrayLike, " quote"]) -> Any:
+    """Return the kernels' fitted parameters, with their derivatives in `vols` as for `refit`."""
+    assert model.source is not None
+    is_own = model.source.settings.objective == "own"
+    smiles, start, kernels = calibration_settings(model, not is_own)
+    fitted = kernels(smiles(start, vols)[1], vols)
+    if not is_own:
+        return fitted.parameters
+    data = fitted.surface.marginals.log_slopes, vols
+    return ObjectiveFit.of(model).at_optimum(fitted.parameters, kernels.converged.all(), data)
 
 
 def calibration_settings(model: Model, kernels: bool) -> tuple[Any, ...]:
@@ -204,26 +227,32 @@ def recalibrate(model: Model, vols: Any, search: Search) -> Recalibration:
     smile_parameters, log_slopes, converged = smile_refit(model)(
         model.source.solution.smile_parameters, vols, search.smile_optimizer, search.most_steps
     )
-    fitted = KernelRefit.of(model)(log_slopes, vols, search)
+    is_own = model.source.settings.objective == "own"
+    fitted = KernelRefit.of(model, not is_own)(log_slopes, vols, search)
+    if is_own:
+        fitted = with_own_search(model, fitted, (fitted.surface.marginals.log_slopes, vols), search)
     moved = dataclasses.replace(model, surface=fitted.surface, kernels=fitted.kernels)
     solution = Solution(vols, smile_parameters, fitted.parameters)
     return Recalibration(moved, solution, fitted.log_slopes, converged, fitted.searches)
+
+
+def with_own_search(model: Model, start: FittedKernels, data: Any, search: Search) -> FittedKernels:
+    """Return the kernels of `start` fitted to the model's own objective, at these `data`.
+
+    It is one search, whose steps, losses and convergence stand for every expiry's.
+    """
+    problem = ObjectiveFit.of(model)
+    found = problem.search(start.parameters, data, search)
+    term = with_parameters(start.kernels, problem.problem, found.parameters)
+    xp, count = array_library(found), len(found.parameters)
+    searches = Optimum(found.parameters, *(xp.stack([part] * count) for part in found[1:]))
+    return start._replace(kernels=term, parameters=found.parameters, searches=searches)
 
 
 @program
 def _with_slopes(values: Distribution, moving: Distribution) -> Distribution:
     """Return arrays that equal `values` exactly, but have the derivatives of `moving` added."""
     return jax.tree.map(lambda old, new: old + (new - jax.lax.stop_gradient(new)), values, moving)
-
-
-def all_targets(
-    problem: Problem, schemes: tuple[Scheme, ...], inputs: IndexData
-) -> tuple[Target, ...]:
-    """Return a `Target` for each index, whose arrays have a leading axis of expiries."""
-    return tuple(
-        jax.vmap(functools.partial(index_target, problem, scheme, smiles))(expiries)
-        for scheme, (smiles, expiries) in zip(schemes, inputs, strict=True)
-    )
 
 
 def _at_optima(
@@ -243,18 +272,8 @@ def kernel_at_optimum(
     problem: Problem, point: Float[Array, " parameter"], is_sound: Any, targets: tuple[Target, ...]
 ) -> Float[Array, " parameter"]:
     """Return one expiry's optimum, with its derivatives in the `targets`, or NaN if not sound."""
-    targets = problem.corrected(point, targets)
-    found = at_optimum(problem.residuals, point, targets, problem.curvature(targets))
-    return _undefined_unless(is_sound, found)
-
-
-@jax.custom_jvp
-def _undefined_unless(is_sound: Bool[Array, ""], values: Float[Array, " n"]) -> Array:
-    """Return the `values`, with derivatives of NaN unless they are sound."""
-    return values
-
-
-_undefined_unless.defjvps(None, lambda move, _, ok, __: move * jnp.where(ok, 1.0, jnp.nan))
+    targets = corrected(*problem.unpack(point), targets)
+    return at_optimum(problem.residuals, point, targets, problem.curvature(targets), is_sound)
 
 
 def _kernel_searches(

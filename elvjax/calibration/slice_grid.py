@@ -60,6 +60,14 @@ class SliceGrid(NamedTuple):
         slices, years = model.source.quotes(), on_host(jax.lax.stop_gradient(model.surface.years))
         return _arranged(slices, _rows(slices, model.tickers), years)
 
+    @staticmethod
+    def of_own(slices: Sequence[Slice], tickers: Sequence[str]) -> "SliceGrid":
+        """Arrange the `slices` of tickers that borrow no smiles."""
+        rows = _rows(slices, tickers)
+        chosen = _padded(rows, padded_size(max(map(len, rows))))
+        years = np.array([part.years for part in slices])[chosen]
+        return SliceGrid(chosen, years, np.array(list(map(len, rows))), None)
+
     @property
     def borrowing(self) -> tuple[Any, Peers | None]:
         """The settings of the stage `BORROWING`."""

@@ -1,5 +1,6 @@
 """From fitted smiles to the vols that each expiry's kernel is fitted to."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -26,7 +27,7 @@ from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model
 from elvjax.model.planning import FIT_BATCHES, planned_for_fit
 from elvjax.numerics.black import implied_deviation, vol_misfit
-from elvjax.programs.padding import pad_with_last
+from elvjax.programs.padding import pad_with_last, padded_size
 from elvjax.programs.program import light_program
 from elvjax.programs.tracing import array_library, is_traced, on_host
 
@@ -66,6 +67,9 @@ class IndexExpiries(NamedTuple):
     pull: Float[Any, "*expiry"]
     strikes: TargetStrikes
     vols: Float[Any, "*expiry strike"] | None
+
+
+IndexData = Sequence[tuple[IndexSmiles, IndexExpiries]]
 
 
 class IndexPlan(NamedTuple):
@@ -109,12 +113,12 @@ def plan_indices(problem: Problem, model: Model, slices: Sequence[Slice]) -> lis
     chosen = (surface_strikes if problem.smoothed else raw_strikes)(slices, model.indices, years)
     padded, pulls = np.pad(years, 1, mode="edge"), prior_pulls(slices, model, years)
     neighbours, plans = np.stack([padded[:-2], padded[2:]], axis=1), []
-    size = len(model.kernels.years)
     for at, (index, strikes) in enumerate(zip(model.indices, chosen, strict=True)):
         basket = model.selection(index).unplanned(0.0)
         batches = np.full(len(years), FIT_BATCHES * (basket.leg_count == FEW_LEGS), np.int32)
-        amounts = on_host(_index_amounts(basket, pad_with_last(years, size)))[: len(years)]
-        scales = jax.tree.map(lambda rows: on_host(rows)[: len(years)], model.kernels.factor_scales)
+        amounts = index_amounts(model, index, years)
+        scales = model.kernels.factor_scales
+        scales = None if scales is None else pad_with_last(on_host(scales), len(years))
         expiries = IndexExpiries(years, neighbours, amounts, scales, batches, pulls, strikes, None)
         rows = model.leg_rows(index), np.array([len(model.members) + at])
         plans.append(IndexPlan(*rows, basket.kernels.pattern, expiries))
@@ -137,9 +141,18 @@ def scheme_of(expiries: IndexExpiries) -> Scheme:
     return "either" if is_traced(expiries.batches) or np.any(expiries.batches) else "cumulants"
 
 
+def index_amounts(
+    model: Model, index: str, years: Float[np.ndarray, " expiry"]
+) -> Float[Any, "expiry leg"]:
+    """Return each leg's share of the index's forward at each time, in rows that sum to 1."""
+    basket = model.selection(index).unplanned(0.0).without_distribution()
+    return on_host(_index_amounts(basket, pad_with_last(years, padded_size(len(years)))))[
+        : len(years)
+    ]
+
+
 @light_program
 def _index_amounts(basket: BasketModel, years: Float[Any, " expiry"]) -> Float[Array, "expiry leg"]:
-    """Return each leg's share of the basket's forward at each time, in rows that sum to 1."""
     amounts = jax.vmap(basket.amounts)(years)
     return amounts / amounts.sum(axis=1, keepdims=True)
 
@@ -188,6 +201,16 @@ def index_target(
         band=band,
         batches=expiry.batches,
         scheme=scheme,
+    )
+
+
+def all_targets(
+    problem: Problem, schemes: tuple[Scheme, ...], inputs: IndexData
+) -> tuple[Target, ...]:
+    """Return a `Target` for each index, whose arrays have a leading axis of expiries."""
+    return tuple(
+        jax.vmap(functools.partial(index_target, problem, scheme, smiles))(expiries)
+        for scheme, (smiles, expiries) in zip(schemes, inputs, strict=True)
     )
 
 

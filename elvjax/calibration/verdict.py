@@ -215,6 +215,11 @@ def _poor_index(index: str, misses: str, settings: Settings) -> str:
             f"Matching moments cannot produce {index}'s smile from its members': it misses "
             f"{misses}. The default objective fits the quotes themselves."
         )
+    if settings.objective == "own":
+        return (
+            f"At the optimum of your objective, the model misses {index}'s {misses}. Give "
+            "quote_errors more weight in it, if you need the index fitted."
+        )
     other = "" if settings.kernel == Settings().kernel else ", or use the default kernel"
     return (
         f"The members' smiles cannot produce {index}'s under the {settings.kernel} kernel. The "

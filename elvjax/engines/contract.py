@@ -18,7 +18,7 @@ from elvjax.market.expiry import DayCount
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.dates import TracedDayCount
 from elvjax.model.model import Model, require_model
-from elvjax.numerics.sampling import Sampler, Sampling
+from elvjax.numerics.sampling import Sampler, Sampling, whole_seed
 from elvjax.products import terms
 from elvjax.products.payoff import Payoff
 from elvjax.products.product import Product
@@ -40,8 +40,8 @@ class Options:
     """Holds the pricing keywords that `price`, `greeks` and `price_book` share.
 
     An unknown `method`, a `resolution` outside 0.1 to 32, a `vol_factor` outside 0 to 1.5, or a
-    `stochastic_vol` of the wrong type raises InputError. `seed` and `sampling` are checked here
-    only if `paths` is given.
+    `stochastic_vol` of the wrong type raises InputError. A key as `seed` becomes a whole number.
+    `sampling` is checked here only if `paths` is given.
     """
 
     method: str = "auto"
@@ -67,6 +67,7 @@ class Options:
                     f"`vol_factor` is {size}. It is the deviation of a log vol: give a number "
                     f"from 0 to {_MOST_VOL_FACTOR}, such as 0.5."
                 )
+        object.__setattr__(self, "seed", whole_seed(self.seed))
         if self.paths is not None:
             Sampler.of(1, self.paths, self.seed, self.sampling)
 

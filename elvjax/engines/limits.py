@@ -20,7 +20,7 @@ _NEGLIGIBLE = 1e-3
 
 
 def within_range(model: Model, shares: Shares, years: Float[ArrayLike, ""]) -> Any:
-    """Return 1 if no stock of the basket is too volatile to price at `years`, and else raise.
+    """Return 1 if the kernels are valid and no stock is too volatile at `years`, and else raise.
 
     Under `jit` or `vmap`, where nothing can raise, the result is NaN instead.
     """
@@ -32,7 +32,12 @@ def within_range(model: Model, shares: Shares, years: Float[ArrayLike, ""]) -> A
     matters = (too_wide & (xp.asarray(layout.shares)[: len(sizes)] != 0)).any()
     matters |= (sizes * too_wide).sum() > _NEGLIGIBLE * sizes.sum()
     if is_traced(matters):
-        return xp.where(matters, np.nan, 1.0)
+        return xp.where(matters | ~at_expiry.has_valid_kernels, np.nan, 1.0)
+    if not at_expiry.has_valid_kernels:
+        raise InputError(
+            "A kernel of this model has a parameter out of its range, such as a correlation above "
+            "1. To move kernels by an optimiser, take their parameters from elv.trainable(model)."
+        )
     if matters:
         rows = np.flatnonzero(too_wide)
         names = (f"{model.members[layout.rows[row]]} ({at_expiry.widths[row]:.3g})" for row in rows)

@@ -15,7 +15,7 @@ from elvjax.kernels.kernel import Kernel
 from elvjax.kernels.pattern import FactorPattern, own_variances
 from elvjax.numerics import grid
 from elvjax.programs.loops import map_where
-from elvjax.programs.padding import padded_size
+from elvjax.programs.padding import pad_with_last, padded_size
 from elvjax.programs.tracing import on_host
 
 Interpolation = Literal["copula", "parameters"]
@@ -120,13 +120,22 @@ class KernelTerm(eqx.Module):
     def is_matrix(self) -> bool:
         return isinstance(self.kernels, MatrixGaussian)
 
+    @property
+    def states(self) -> int:
+        """How many states each kernel has."""
+        return jax.eval_shape(lambda term: term.kernel(0).states(), self).shifts.shape[0]
+
     def kernel(self, expiry: int | Array) -> Kernel:
         """The kernel of one expiry, by its position."""
         return jax.tree.map(lambda leaf: leaf[expiry], self.kernels)
 
+    def is_valid(self) -> Bool[Array, ""]:
+        """Whether every expiry's kernel describes a distribution."""
+        return jax.vmap(lambda kernel: kernel.is_valid())(self.kernels).all()
+
     def resized(self, expiries: int) -> "KernelTerm":
         """The first so many expiries, with the last repeated if need be. Repeats are never read."""
-        rows = np.minimum(np.arange(expiries), len(self.years) - 1)
+        rows = pad_with_last(np.arange(len(self.years))[:expiries], expiries)
         by_expiry = on_host(dataclasses.replace(self, pattern=None))
         resized = jax.tree.map(lambda leaf: leaf[rows], by_expiry)
         return dataclasses.replace(jax.device_put(resized), pattern=self.pattern)

@@ -1,5 +1,8 @@
 """What collocation and the closed-form moments need of a kernel."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -11,6 +14,16 @@ from elvjax.numerics.normal import normal_cdf
 from elvjax.numerics.roots import solve_rising
 
 AnyKernel = Kernel | GeneralMerton
+
+
+def validity(kernel: AnyKernel) -> Float[Array, ""]:
+    """1 for a valid kernel and else NaN: a factor for a result that may be traced."""
+    return jnp.where(kernel.is_valid(), 1.0, jnp.nan)
+
+
+def refuse_invalid(kernel: AnyKernel, *_: Any, **__: Any) -> None:
+    """Raise the `InputError` that says why a function's first argument has no `validity`."""
+    jax.lax.stop_gradient(kernel).check()
 
 
 def quantile(

@@ -1,10 +1,10 @@
 """The Gaussian copula."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Real
 
 from elvjax.errors import InputError
 from elvjax.kernels.correlation import valid_correlation
@@ -15,7 +15,9 @@ from elvjax.programs.tracing import concrete_check, is_traced
 class Gaussian(Kernel):
     """Standard normals with one correlation, from 0 to 1, between every pair."""
 
-    correlation: Float[ArrayLike, "*expiry"]
+    correlation: Real[ArrayLike, "*expiry"]
+
+    ranges: ClassVar = {"correlation": (0.0, 1.0)}
 
     def states(self) -> States:
         return States(jnp.ones(1), jnp.zeros(1), jnp.ones(1), jnp.reshape(self.correlation, 1))
@@ -39,6 +41,11 @@ class MatrixGaussian(Kernel):
         self, normals: Float[Array, "path dimension"]
     ) -> tuple[Float[Array, "path name"], Float[Array, " path"]]:
         return normals[:, :-2] @ self.root().T, jnp.ones(len(normals))
+
+    def is_valid(self) -> Bool[Array, ""]:
+        matrix = jnp.asarray(self.correlation)
+        is_symmetric = jnp.all(jnp.abs(matrix - matrix.T) <= 1e-3)
+        return is_symmetric & jnp.all(jnp.abs(matrix) <= 1 + 1e-3) & jnp.isfinite(self.root()).all()
 
     @concrete_check
     def check(self) -> None:

@@ -6,10 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, Real
 
 from elvjax.errors import InputError
-from elvjax.kernels.gaussian import correlation_root
+from elvjax.kernels.gaussian import MatrixGaussian, correlation_root
 from elvjax.kernels.kernel import States
 from elvjax.kernels.merton import Merton, poisson_rule, poisson_terms
 from elvjax.programs.precision import require_float64
@@ -34,14 +34,14 @@ class GeneralMerton(eqx.Module):
     intensity: ByName
     jump_mean: ByName
     jump_vol: ByName
-    years: Float[ArrayLike, ""] = 1.0
+    years: Real[ArrayLike, ""] = 1.0
     common_counter: bool = eqx.field(static=True, default=True)
     terms: int = eqx.field(static=True, default=0)
 
     def __post_init__(self) -> None:
         require_float64()
         object.__setattr__(self, "terms", poisson_terms(self.intensity, self.years, self.terms))
-        for name in ("vol", "correlation", "intensity", "jump_mean", "jump_vol"):
+        for name in ("vol", "correlation", "intensity", "jump_mean", "jump_vol", "years"):
             object.__setattr__(self, name, jnp.asarray(getattr(self, name), float))
 
     def __check_init__(self) -> None:
@@ -55,10 +55,11 @@ class GeneralMerton(eqx.Module):
             raise InputError(
                 "A common counter has one intensity. Give one number, or common_counter=False."
             )
-        self._check_values()
+        self.check()
 
     @concrete_check
-    def _check_values(self) -> None:
+    def check(self) -> None:
+        """Refuse parameters that describe no distribution. Traced ones cannot be checked."""
         matrix = np.asarray(self.correlation)
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(self)):
             raise InputError("A parameter of the kernel is NaN or infinite. Give finite numbers.")
@@ -73,6 +74,10 @@ class GeneralMerton(eqx.Module):
             raise InputError("vol and years must be positive.")
         if np.min(self.intensity) < 0:
             raise InputError("intensity cannot be negative. Give 0 for no jumps.")
+
+    def is_valid(self) -> Bool[Array, ""]:
+        """Whether `check` would pass, as an array that may be traced."""
+        return self.states().are_in_range() & MatrixGaussian(self.correlation).is_valid()
 
     def by_name(self) -> Merton:
         """Each name's own process, as one `Merton` whose parameters have an axis of names."""

@@ -1,17 +1,18 @@
 """The base class of kernels, and the mixture of Gaussian states by which each is described."""
 
 import abc
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PRNGKeyArray
 
 from elvjax.errors import InputError
 from elvjax.numerics.normal import normal_cdf, normal_pdf, normal_quantile
-from elvjax.programs.tracing import concrete_check
+from elvjax.programs.tracing import array_library, concrete_check, store_as_floats
 
 
 class States(eqx.Module):
@@ -24,6 +25,13 @@ class States(eqx.Module):
     shifts: Float[Any, " state"]
     widths: Float[Any, " state"]
     correlations: Float[Any, " state"]
+
+    def are_in_range(self) -> Any:
+        """Whether the numbers are finite, with positive widths and correlations from 0 to 1."""
+        xp = array_library(self)
+        p, shifts, widths, correlations = map(xp.asarray, jax.tree.leaves(self))
+        valid = (p >= 0) & (abs(shifts) < np.inf) & (widths > 0) & (widths < np.inf)
+        return xp.all(valid & (abs(correlations - 0.5) <= 0.5 + 1e-12))
 
     def standardised(self, x: Float[ArrayLike, "*n"]) -> Float[Array, "*n state"]:
         """(x - shift) / width for each state, along a new last axis."""
@@ -40,8 +48,14 @@ class States(eqx.Module):
 class Kernel(eqx.Module):
     """The latent variables X_i, alike in law, whose copula ties the stocks together.
 
-    A new kernel needs only `states`.
+    A new kernel needs only `states`. `ranges` may give a field's least and greatest value, between
+    which a calibration and `trainable` keep it. Whole numbers in those fields are taken as floats.
     """
+
+    ranges: ClassVar[Mapping[str, tuple[float, float]]] = {}
+
+    def __check_init__(self) -> None:
+        store_as_floats(self, self.ranges)
 
     @abc.abstractmethod
     def states(self) -> States: ...
@@ -49,6 +63,11 @@ class Kernel(eqx.Module):
     def check(self) -> None:
         """Refuse parameters that describe no distribution. Traced ones cannot be checked."""
         _check_states(self.states(), type(self).__name__)
+
+    def is_valid(self) -> Bool[Array, ""]:
+        """Whether `check` would pass, as an array that may be traced."""
+        states = self.states()
+        return states.are_in_range() & (jnp.abs(jnp.sum(states.probabilities) - 1) <= 1e-6)
 
     def characteristic(self, u: Float[ArrayLike, "*n"]) -> Complex[Array, "*n"]:
         """E[exp(i u X)] of one name."""
@@ -86,16 +105,15 @@ class Kernel(eqx.Module):
 @concrete_check
 def _check_states(states: States, name: str) -> None:
     """Raise `InputError` unless `states` are a valid mixture. `name` is the kernel's class."""
-    p, shifts, widths, correlations = jax.device_get(jax.tree.leaves(states))
-    valid = (p >= 0) & (abs(shifts) < np.inf) & (widths > 0) & (abs(correlations - 0.5) <= 0.5)
-    if not valid.all():
+    states = jax.device_get(states)
+    if not states.are_in_range():
         raise InputError(
             f"This {name} kernel is not valid. Give finite parameters: positive "
             "vols and widths, no negative probability or intensity, correlations from 0 to 1."
         )
-    if abs(p.sum() - 1) > 1e-6:
+    if abs((total := np.sum(states.probabilities)) - 1) > 1e-6:
         raise InputError(
-            f"The probabilities of this {name} kernel's states sum to {p.sum():.6g}. "
+            f"The probabilities of this {name} kernel's states sum to {total:.6g}. "
             "Make them sum to 1, for example by dividing them by their sum."
         )
 

@@ -5,12 +5,13 @@ discontinuous, as Grzelak, Jablecki and Gatarek use it.
 """
 
 import math
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float, Real
 
 from elvjax.kernels.kernel import Kernel, States
 from elvjax.programs.tracing import is_traced
@@ -33,13 +34,22 @@ class Merton(Kernel):
     for the states is handled by Gauss quadrature: see `poisson_rule`.
     """
 
-    vol: Float[ArrayLike, "..."]
-    correlation: Float[ArrayLike, "..."]
-    intensity: Float[ArrayLike, "..."]
-    jump_mean: Float[ArrayLike, "..."]
-    jump_vol: Float[ArrayLike, "..."]
-    years: Float[ArrayLike, "..."] = 1.0
+    vol: Real[ArrayLike, "..."]
+    correlation: Real[ArrayLike, "..."]
+    intensity: Real[ArrayLike, "..."]
+    jump_mean: Real[ArrayLike, "..."]
+    jump_vol: Real[ArrayLike, "..."]
+    years: Real[ArrayLike, "..."] = 1.0
     terms: int = eqx.field(static=True, default=0)
+
+    ranges: ClassVar = {
+        "vol": (1e-4, 10.0),
+        "correlation": (0.0, 1.0),
+        "intensity": (0.0, 1e3),
+        "jump_mean": (-5.0, 5.0),
+        "jump_vol": (0.0, 3.0),
+        "years": (1e-4, 100.0),
+    }
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "terms", poisson_terms(self.intensity, self.years, self.terms))

@@ -76,7 +76,7 @@ class FactorPattern(eqx.Module):
         directions = jnp.asarray(self.directions)
         falls = states.probabilities @ states.shifts - states.shifts
         falls /= jnp.sqrt(states.probabilities @ (falls**2 + states.widths**2))
-        levels, tilts = fund_parameters.reshape(2, 1, -1)
+        levels, tilts = jnp.clip(fund_parameters, -50, 50).reshape(2, 1, -1)  # or exp overflows
         gains = jnp.expm1(levels + tilts * jnp.tanh(falls)[:, None])
         along = residuals @ directions.T
         stretched = residuals + (gains[:, None, :] * along) @ directions

@@ -1,14 +1,14 @@
 """The default kernel: a few market regimes."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Real
 
 from elvjax.kernels.kernel import Kernel, States
 
-ByState = Float[ArrayLike, "*expiry state"] | Sequence[Any]
+ByState = Real[ArrayLike, "*expiry state"] | Sequence[Any]
 
 
 class Regimes(Kernel):
@@ -21,6 +21,13 @@ class Regimes(Kernel):
     shifts: ByState
     widths: ByState
     correlations: ByState
+
+    ranges: ClassVar = {
+        "probabilities": (1e-12, 1e6),
+        "shifts": (-100.0, 100.0),
+        "widths": (1e-3, 1e3),
+        "correlations": (0.0, 1.0),
+    }
 
     def states(self) -> States:
         odds = jnp.asarray(self.probabilities)

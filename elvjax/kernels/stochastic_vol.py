@@ -1,8 +1,10 @@
 """A kernel in which every name shares one random variance."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Float, Real
 
 from elvjax.kernels.kernel import Kernel, States
 
@@ -28,12 +30,21 @@ class StochasticVol(Kernel):
     `jump_probability` every name also takes one common jump N(jump_mean, jump_vol^2).
     """
 
-    vol_of_vol: Float[ArrayLike, "..."]
-    leverage: Float[ArrayLike, "..."]
-    correlation: Float[ArrayLike, "..."]
-    jump_probability: Float[ArrayLike, "..."] | None = None
-    jump_mean: Float[ArrayLike, "..."] = 0.0
-    jump_vol: Float[ArrayLike, "..."] = 0.0
+    vol_of_vol: Real[ArrayLike, "..."]
+    leverage: Real[ArrayLike, "..."]
+    correlation: Real[ArrayLike, "..."]
+    jump_probability: Real[ArrayLike, "..."] | None = None
+    jump_mean: Real[ArrayLike, "..."] = 0.0
+    jump_vol: Real[ArrayLike, "..."] = 0.0
+
+    ranges: ClassVar = {
+        "vol_of_vol": (0.0, 3.0),
+        "leverage": (-0.9999, 0.9999),
+        "correlation": (0.0, 1.0),
+        "jump_probability": (0.0, 1.0),
+        "jump_mean": (-100.0, 100.0),
+        "jump_vol": (0.0, 100.0),
+    }
 
     def states(self) -> States:
         nu = jnp.asarray(self.vol_of_vol) + 1e-12

@@ -6,16 +6,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from elvjax.errors import InputError
+from elvjax.kernels.gaussian import MatrixGaussian
 from elvjax.kernels.kernel import Kernel
 
 
 class KernelTemplate(NamedTuple):
     """A kernel's pytree structure, and its leaves end to end. It can be a static argument.
 
-    The entries of float leaves are `free`, and are fitted without bounds. Whole numbers are held.
+    The entries of float leaves are `free`, and whole numbers are held. Any numbers give a valid
+    kernel: a field that leaves its `Kernel.ranges` is reflected back into it, and those of a
+    correlation matrix are the rows of its root.
     """
 
     structure: Any
@@ -44,11 +47,36 @@ class KernelTemplate(NamedTuple):
         """The kernel with these numbers in its free entries."""
         flat = jnp.array(self.values).at[np.flatnonzero(self.free)].set(parameters)
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes])[:-1]
-        return self.structure.unflatten(map(jnp.reshape, jnp.split(flat, ends), self.shapes))
+        leaves = map(jnp.reshape, jnp.split(flat, ends), self.shapes)
+        return _bounded(self.structure.unflatten(leaves))
+
+    def parameters(self, kernel: Kernel) -> Float[Array, " parameter"]:
+        """The numbers from which `kernel` makes this one again."""
+        leaves = [kernel.root()] if isinstance(kernel, MatrixGaussian) else jax.tree.leaves(kernel)
+        return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves])[np.flatnonzero(self.free)]
 
     def start(self) -> Float[np.ndarray, " parameter"]:
         """The free entries as they were given."""
         return np.compress(self.free, self.values)
+
+
+def _bounded(kernel: Kernel) -> Kernel:
+    """The valid kernel that one of unbounded numbers stands for."""
+    if isinstance(kernel, MatrixGaussian):
+        products = kernel.correlation @ kernel.correlation.T
+        products += 1e-12 * jnp.eye(len(products))
+        scales = jax.lax.rsqrt(jnp.diag(products))
+        return MatrixGaussian(products * jnp.outer(scales, scales))
+
+    def reflected(path: Any, leaf: Array) -> Array:
+        if (limits := kernel.ranges.get(getattr(path[0], "name", ""))) is None:
+            return leaf
+        low, high = limits
+        span = high - low
+        folded = high - jnp.abs((leaf - low) % (2 * span) - span)
+        return jnp.where((leaf >= low) & (leaf <= high), leaf, jnp.clip(folded, low, high))
+
+    return jax.tree.map_with_path(reflected, kernel)
 
 
 def _is_list_of_numbers(node: Any) -> bool:

@@ -4,13 +4,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Real
 
 from elvjax.errors import InputError, listing
 from elvjax.marginals.marginal import Marginal
 from elvjax.marginals.quantiles import from_smile
 from elvjax.programs.precision import jit64, require_float64
-from elvjax.programs.tracing import concrete_check, float_array
+from elvjax.programs.tracing import concrete_check, float_array, store_as_floats
 
 
 class Sabr(eqx.Module):
@@ -20,12 +20,15 @@ class Sabr(eqx.Module):
     Hagan, Kumar, Lesniewski and Woodward (2002), Managing Smile Risk.
     """
 
-    alpha: Float[ArrayLike, "*batch"]
-    beta: Float[ArrayLike, "*batch"]
-    rho: Float[ArrayLike, "*batch"]
-    nu: Float[ArrayLike, "*batch"]
-    years: Float[ArrayLike, "*batch"]
-    forward: Float[ArrayLike, "*batch"] = 1.0
+    alpha: Real[ArrayLike, "*batch"]
+    beta: Real[ArrayLike, "*batch"]
+    rho: Real[ArrayLike, "*batch"]
+    nu: Real[ArrayLike, "*batch"]
+    years: Real[ArrayLike, "*batch"]
+    forward: Real[ArrayLike, "*batch"] = 1.0
+
+    def __check_init__(self) -> None:
+        store_as_floats(self, list(vars(self)))
 
     def vols(self, strikes: Float[ArrayLike, "*n"]) -> Float[Array, "..."]:
         """Black vols. The strikes broadcast against the parameters.

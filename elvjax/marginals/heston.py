@@ -7,7 +7,9 @@ form in Albrecher, Mayer, Schoutens and Tistaert (2007), The Little Heston Trap.
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float, Real
+
+from elvjax.programs.tracing import store_as_floats
 
 
 class Heston(eqx.Module):
@@ -18,12 +20,15 @@ class Heston(eqx.Module):
     Price it with `cos_price`; pass its `characteristic` to `marginal_from_characteristic`.
     """
 
-    variance: Float[ArrayLike, ""]
-    reversion: Float[ArrayLike, ""]
-    long_variance: Float[ArrayLike, ""]
-    vol_of_variance: Float[ArrayLike, ""]
-    correlation: Float[ArrayLike, ""]
-    years: Float[ArrayLike, ""] = 1.0
+    variance: Real[ArrayLike, ""]
+    reversion: Real[ArrayLike, ""]
+    long_variance: Real[ArrayLike, ""]
+    vol_of_variance: Real[ArrayLike, ""]
+    correlation: Real[ArrayLike, ""]
+    years: Real[ArrayLike, ""] = 1.0
+
+    def __check_init__(self) -> None:
+        store_as_floats(self, list(vars(self)))
 
     def characteristic(self, u: Float[ArrayLike, "*n"]) -> Complex[Array, "*n"]:
         """E[exp(i u X)], in the form whose logarithm never crosses its branch cut.

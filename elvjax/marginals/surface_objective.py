@@ -26,7 +26,7 @@ from elvjax.marginals.marginal import SLOPE_SCORES, Marginal, spline_time_values
 from elvjax.market.weighting import QuoteRows
 from elvjax.numerics import grid
 from elvjax.numerics.black import vol_misfit
-from elvjax.numerics.least_squares import Curvature, Residuals
+from elvjax.numerics.curvature import Curvature, Residuals
 from elvjax.numerics.tridiagonal_blocks import BlockTridiagonal
 
 Parameters = Float[Array, "expiry parameter"]

@@ -1,8 +1,10 @@
 """What a calibration needs of a market, however the market was made."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Int
 
 from elvjax.errors import InputError, listing
 from elvjax.market.market import Market, Slice
@@ -40,3 +42,13 @@ def checked_slices(market: Market) -> list[Slice]:
         if (early.ticker, early.years) == (late.ticker, late.years):
             raise InputError(f"{late.ticker} has the expiry {late.label} twice. Merge the two.")
     return slices
+
+
+def quote_order(market: Market, ordered: Sequence[Slice]) -> Int[np.ndarray, " quote"]:
+    """Return the indices that sort `market.vols` into the order of the `ordered` slices."""
+    ends = np.cumsum([len(part.vols) for part in market.slices])
+    places = {
+        (part.ticker, part.years): np.arange(end - len(part.vols), end)
+        for part, end in zip(market.slices, ends, strict=True)
+    }
+    return np.concatenate([places[part.ticker, part.years] for part in ordered])

@@ -25,6 +25,7 @@ class Slice:
 
     `bid_vols` and `ask_vols` are both NaN at a quote that has no spread. `label` is the expiry as
     the user wrote it. `filled` are the strikes that were not quoted, but made up to fill a gap.
+    `as_read` is the slice from which `Market.with_vols` made this one.
     """
 
     ticker: str
@@ -36,6 +37,7 @@ class Slice:
     bid_vols: Float[Any, " quote"]
     ask_vols: Float[Any, " quote"]
     filled: tuple[float, ...] = ()
+    as_read: "Slice | None" = field(default=None, kw_only=True, repr=False)
 
     @property
     def log_moneyness(self) -> Float[np.ndarray, " quote"]:
@@ -125,7 +127,7 @@ class Market:
         rows = vols, vols + (old[1] - old[0]), vols + (old[2] - old[0])
         columns = [arrays.split(row, ends) for row in rows]
         after = tuple(
-            replace(part, vols=mids, bid_vols=bids, ask_vols=asks)
+            replace(part, vols=mids, bid_vols=bids, ask_vols=asks, as_read=part)
             for part, mids, bids, asks in zip(before, *columns, strict=True)
         )
         return replace(self, slices=after, _move=VolMove(before, after, vols))

@@ -27,7 +27,7 @@ from elvjax.market.market import Market
 from elvjax.model.dates import Dates
 from elvjax.model.model import Model, require_model
 from elvjax.programs.precision import require_float64
-from elvjax.programs.tracing import concrete_check, float_array, on_host
+from elvjax.programs.tracing import concrete_check, float_array, known_value, on_host
 
 Kernels = Kernel | Mapping[float, Kernel]
 # By ticker: pairs of an ex-date and a cash amount per share, or a mapping of the one to the other.
@@ -181,11 +181,45 @@ def lognormal_model(
     )
 
 
-def with_kernel(model: Model, kernel: Kernels) -> Model:
-    """The same marginals under other kernels, without a pattern. It is no longer a calibration."""
+def with_kernel(model: Model, kernel: Kernels | KernelTerm, pattern: bool | None = None) -> Model:
+    """The same marginals under one other kernel, or others by expiry in years, or a model's own.
+
+    The model's correlation pattern is kept if `pattern` is true, and by default for kernels of the
+    kind that it has. They are given and not fitted, so a vega holds them, and says so.
+    """
     require_model(model)
-    kernels = _for_members(kernel_term(kernel), len(model.members))
-    return dataclasses.replace(model, kernels=kernels, source=None)
+    own = model.kernels
+    term = _for_members(_checked_term(kernel), len(model.members))
+    if pattern is None:
+        pattern = type(term.kernels) is type(own.kernels)
+    if not pattern:
+        term = KernelTerm(term.years, term.kernels, term.interpolation)
+    elif term.pattern is None and own.pattern is not None:
+        term = _with_pattern_of(own, term)
+    return dataclasses.replace(model, kernels=term, source=None, origin=None)
+
+
+def _checked_term(kernel: Kernels | KernelTerm) -> KernelTerm:
+    """The kernels as a term structure, without the padding of one that a calibration made."""
+    if not isinstance(kernel, KernelTerm):
+        return kernel_term(kernel)
+    years = known_value(kernel.years)
+    return kernel if years is None else kernel.resized(len(np.unique(years)))
+
+
+def _with_pattern_of(own: KernelTerm, term: KernelTerm) -> KernelTerm:
+    """The kernels of `term` under the pattern of `own`, as that is at the nearest expiry."""
+    if term.is_matrix:
+        raise InputError("A full correlation matrix takes no pattern. Leave out `pattern`.")
+    nearest = jnp.abs(term.years[:, None] - own.years[None, :]).argmin(axis=1)
+    funds, scales = jax.tree.map(
+        lambda rows: jnp.asarray(rows)[nearest], (own.fund_parameters, own.factor_scales)
+    )
+    if scales is not None and scales.shape[1] != (states := term.states):
+        scales = jnp.repeat(scales.mean(axis=1, keepdims=True), states, axis=1)
+    return dataclasses.replace(
+        term, pattern=own.pattern, fund_parameters=funds, factor_scales=scales
+    )
 
 
 def with_interpolation(model: Model, rule: Interpolation) -> Model:

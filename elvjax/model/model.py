@@ -21,7 +21,7 @@ from elvjax.model.basket_model import BasketModel
 from elvjax.model.dates import Dates, ExYears
 from elvjax.model.layout import Layout, held_tickers, lay_out
 from elvjax.model.selection import Selection, select
-from elvjax.model.source import Calibration
+from elvjax.model.source import Calibration, Origin
 from elvjax.programs.precision import require_float64
 from elvjax.programs.tracing import float_array, is_eager, is_traced, known_value
 
@@ -52,7 +52,8 @@ class Model(_WithMemory, eqx.Module):
     A pytree whose leaves are all floats, so `jax.grad` of a price is a Model of sensitivities.
     Arrays by ticker follow `tickers`: the members, then the indices. `index_weights` are shares of
     value. The correlation pattern is `kernels.pattern`. A calibration pads the kernels, as it does
-    the marginals, by repeating the last expiry.
+    the marginals, by repeating the last expiry. A model that `trainable` built has no `source`, as
+    its kernels are no optimum, but an `origin`.
 
     `forwards` puts the forwards' fields together. `yields` are the continuous yields that, with
     the cash `dividends` on each ticker's `ex_years`, give the forwards at `expiries`. After the
@@ -74,6 +75,7 @@ class Model(_WithMemory, eqx.Module):
     source: Calibration | None
     tail_yields: Float[Array, " ticker"] | None = None
     dividends: Float[Array, "ticker dividend"] | None = None
+    origin: Origin | None = eqx.field(static=True, default=None)
 
     @property
     def tickers(self) -> tuple[str, ...]:
@@ -118,7 +120,7 @@ class Model(_WithMemory, eqx.Module):
     def kernel_expiries(self) -> int:
         """How many of the kernels' rows are not padding."""
         if self.source is None:
-            return len(self.kernels.years)
+            return self.origin.expiries if self.origin else len(self.kernels.years)
         return len(self.source.record.kernels_converged)
 
     def kept(self, name: str, work: Callable[[], Any]) -> Any:

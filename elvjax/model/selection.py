@@ -30,7 +30,8 @@ class AtExpiry(NamedTuple):
     """A basket's holdings at one date, with no derivative.
 
     `prices` are one share's spot and then its forward. Each leg has its part of the basket's
-    forward in `amounts`, and its vol times root time in `widths`.
+    forward in `amounts`, and its vol times root time in `widths`. `has_valid_kernels` is false if
+    an optimiser or a trace has moved a kernel's parameters out of their range.
     """
 
     shares: Float[Any, " holding"]
@@ -38,6 +39,7 @@ class AtExpiry(NamedTuple):
     amounts: Float[Any, " leg"]
     widths: Float[Any, " leg"]
     discount: Float[Any, ""]
+    has_valid_kernels: Bool[Any, ""]
 
     def main_widths(self) -> Float[Any, " leg"]:
         """The widths of the legs that have at least a tenth of the largest risk, and else 0."""
@@ -106,8 +108,8 @@ def _holdings_at_expiry(basket: BasketModel, years: Float[ArrayLike, ""]) -> AtE
     smiles = basket.surface.at(jnp.maximum(years, 1e-10))
     # A flat smile's median is exp(-width^2 / 2), which also tells of mass that is piled near 0.
     widths = jnp.maximum(smiles.width(), jnp.sqrt(jnp.maximum(-2 * smiles.quantile(0.0), 0.0)))
-    discount = basket.curve.discount(years)
-    return AtExpiry(jnp.asarray(basket.shares), prices, basket.amounts(years), widths, discount)
+    rest = basket.amounts(years), widths, basket.curve.discount(years), basket.kernels.is_valid()
+    return AtExpiry(jnp.asarray(basket.shares), prices, *rest)
 
 
 def select(

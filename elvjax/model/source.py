@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from elvjax.kernels.template import KernelTemplate
-from elvjax.market.market import Slice
+from elvjax.market.market import Market, Slice
 from elvjax.programs.guarded import Guarded
 
 
@@ -21,13 +21,38 @@ from elvjax.programs.guarded import Guarded
 class Settings:
     """The choices behind a calibration.
 
-    `nodes` is 0 for the monotone collocation map.
+    `objective` is "quotes", "moments" or, for the user's function, "own". `nodes` is 0 for the
+    monotone collocation map.
     """
 
     smile: str = "spline"
     kernel: str = "regimes"
     objective: str = "quotes"
     nodes: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class OwnObjective:
+    """The user's `function`, the `market` as it was read, and the default fit's model."""
+
+    function: Callable[[Any, Market], Any]
+    market: Market
+    start: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """The calibration from which `trainable` made a model: its settings, and so many `expiries`.
+
+    `model` is that calibration's, unless it was traced. A model that `is_trial` is a step in the
+    search under a user's objective.
+    """
+
+    settings: Settings
+    template: KernelTemplate | None
+    expiries: int
+    model: Any
+    is_trial: bool = False
 
 
 class Solution(NamedTuple):
@@ -45,7 +70,8 @@ class CalibrationRecord:
     A slice is one ticker's quotes at one expiry. The quotes of all slices stand end to end, and
     `slices` gives each one's ticker, expiry as written, and count. Where a quote has no spread,
     its bid and ask are NaN. `template` is the user's own kernel if one was given. The searches
-    for some smiles, and for some expiries' kernels, may have stopped short of an optimum.
+    for some smiles, and for some expiries' kernels, may have stopped short of an optimum. The
+    user's own `objective` is not saved, so a loaded model lacks it.
     """
 
     settings: Settings
@@ -61,6 +87,7 @@ class CalibrationRecord:
     solution: Solution
     smiles_converged: Bool[np.ndarray, " slice"]
     kernels_converged: Bool[np.ndarray, " expiry"]
+    objective: OwnObjective | None = None
 
     @staticmethod
     def quote_fields(slices: Sequence[Slice]) -> dict[str, Any]:
@@ -95,9 +122,9 @@ class CalibrationRecord:
         """The settings and a hash of all the arrays, by which records are compared."""
         values = [getattr(self, part.name) for part in dataclasses.fields(self)]
         digest = hashlib.sha256(repr(self.slices).encode())
-        for array in jax.tree.leaves(values[3:]):
+        for array in jax.tree.leaves(values[3:-1]):
             digest.update(np.nan_to_num(np.asarray(array, float), nan=-1.0).tobytes())
-        return (*values[:2], digest.digest())
+        return (*values[:2], self.objective, digest.digest())
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, CalibrationRecord) and self._identity == other._identity

@@ -1,8 +1,6 @@
 """Nonlinear least squares by any optax optimiser, with derivatives from the optimality condition.
 
-The loss is L(p, data) = |r(p, data)|^2 / 2. Its gradient g in p is zero at the optimum whatever the
-data, so by the implicit function theorem the optimum moves by dp = -H^-1 (dg/d data) d data, where
-H is the Hessian of L in p. No derivative passes through the steps of the search.
+No derivative passes through the steps of a search: `curvature` has the implicit function theorem.
 
 Source, cited at second hand: Blondel and others (2022), Efficient and Modular Implicit
 Differentiation.
@@ -11,7 +9,6 @@ Differentiation.
 import functools
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -22,18 +19,15 @@ from jax.custom_batching import sequential_vmap
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from elvjax.errors import InputError
+from elvjax.numerics.curvature import Curvature, Parameters, Residuals
 from elvjax.numerics.secant import is_positive_definite, secant_update
 
-Parameters = Float[Array, "..."]
-Residuals = Callable[[Any, Any], Any]
-
 _LONGEST_STEP = 1.0
-# The share of the loss that a further step may promise to gain when the search has converged.
-_TOLERANCE, _FIRST_ORDER_TOLERANCE = 1e-8, 1e-4
+# The share of the loss that a further step may promise to gain when optax has converged.
+_FIRST_ORDER_TOLERANCE = 1e-4
 _NEGLIGIBLE_LOSS = 1e-20
 _STEPS_BETWEEN_TESTS = 10
-# A point is near an optimum if a Gauss-Newton step promises no more than this share of the loss.
-_NEAR_OPTIMUM, _SATURATED_LOGIT = 0.02, 5.5
 # Gauss-Newton is left alone for as long as a step changes the loss by more than this share.
 _FAST_PROGRESS = 0.2
 
@@ -57,149 +51,6 @@ def unseen_optimum(start: Parameters, history: int) -> Optimum:
 def _loss(residuals: Residuals, point: Parameters, data: Any) -> Float[Array, ""]:
     """Half the sum of squared residuals."""
     return jnp.sum(residuals(point, data) ** 2) / 2
-
-
-@dataclass(frozen=True)
-class Curvature:
-    """How the loss's second derivatives are formed and solved with: here, as one dense matrix.
-
-    A problem with structure, such as a block-tridiagonal one, overrides the methods and may
-    hold its matrix as any pytree. `tolerance` is the share of the loss that a further step may
-    promise to gain when the search has converged. With `secant`, which needs a dense matrix,
-    Levenberg-Marquardt adds the estimate of `numerics.secant` to J'J once its progress slows.
-    """
-
-    tolerance: float = _TOLERANCE
-    secant: bool = False
-
-    def gauss_newton(
-        self, residuals: Residuals, point: Parameters, data: Any
-    ) -> tuple[Float[Array, ""], Parameters, Any]:
-        """The loss, its gradient J'r and the matrix J'J, where J is the residuals' Jacobian."""
-
-        def along(direction: Array) -> tuple[Array, Array]:
-            flat = lambda point: residuals(point, data).ravel()  # noqa: E731
-            return jax.jvp(flat, (point,), (direction.reshape(point.shape),))
-
-        values, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(point.size))
-        return values @ values / 2, (slopes @ values).reshape(point.shape), slopes @ slopes.T
-
-    def solve(self, matrix: Any, ridge: Float[ArrayLike, ""], right: Parameters) -> Parameters:
-        """The x for which (matrix + ridge I) x = right."""
-        shifted = matrix + ridge * jnp.eye(right.size)
-        return jnp.linalg.solve(shifted, right.ravel()).reshape(right.shape)
-
-    def mean_diagonal(self, matrix: Any) -> Float[Array, ""]:
-        """The scale against which damping is measured."""
-        return jnp.mean(jnp.diag(matrix))
-
-    def optimum_change(
-        self, residuals: Residuals, point: Parameters, data: Any, moves: dict[int, Array]
-    ) -> Parameters:
-        """The optimum's change -H^-1 dg, when the leaves of `data` at some places have `moves`."""
-        systems = _newton_systems(residuals, point, data, moves, [1.0])[:2]
-        hessian, mixed = jax.tree.map(lambda only: only[0], systems)
-        return _newton_step(hessian, mixed, moves).reshape(point.shape)
-
-
-class GaussNewton(Curvature):
-    """A dense curvature whose optimum moves as that of the residuals' linearisation does."""
-
-    def optimum_change(
-        self, residuals: Residuals, point: Parameters, data: Any, moves: dict[int, Array]
-    ) -> Parameters:
-        """The optimum's change -(J'J)^-1 J' dr, where dr is the residuals' change with the data.
-
-        It leaves out the residuals' own curvature, so it is near the exact change where they are
-        small. With a ridge among them it is bounded, even at a point that is no optimum.
-        """
-        jacobian, change = _gauss_newton_system(residuals, point, data, moves)
-        return -jnp.linalg.solve(jacobian.T @ jacobian, change).reshape(point.shape)
-
-
-class BoundedCurvature(Curvature):
-    """A dense curvature that is exact at a well-posed optimum, and else fades into Gauss-Newton."""
-
-    def optimum_change(
-        self, residuals: Residuals, point: Parameters, data: Any, moves: dict[int, Array]
-    ) -> Parameters:
-        """The optimum's change, with a share of the residuals' own curvature.
-
-        The share is the most that keeps the Hessian above half of J'J. It is 0 at a point that is
-        no optimum, and near a logit's upper bound, where that curvature holds over no real move.
-        """
-        (normal, hessian), mixed, (loss, gradient) = _newton_systems(
-            residuals, point, data, moves, [0.0, 1.0]
-        )
-        fixed, gram, gradient, held = jax.lax.stop_gradient((hessian, normal, gradient, point))
-        unit = jnp.linalg.inv(jnp.linalg.cholesky(gram))
-        least = jnp.linalg.eigvalsh(unit @ fixed @ unit.T)[0]
-        is_optimum = jnp.sum((unit @ gradient) ** 2) <= 2 * _NEAR_OPTIMUM * loss
-        share = is_optimum * 0.5 / jnp.maximum(1 - least, 0.5)
-        share *= jnp.clip(_SATURATED_LOGIT - held.max(), 0.0, 1.0)
-        mixed = jax.tree.map(lambda both: both[0] + share * (both[1] - both[0]), mixed)
-        return _newton_step(normal + share * (hessian - normal), mixed, moves).reshape(point.shape)
-
-
-def _with_leaves(data: Any, moving: dict[int, Array]) -> Any:
-    leaves, structure = jax.tree.flatten(data)
-    return structure.unflatten([moving.get(at, leaf) for at, leaf in enumerate(leaves)])
-
-
-def _newton_systems(
-    residuals: Residuals, point: Parameters, data: Any, moves: dict[int, Array], shares: list[float]
-) -> tuple[Array, dict[int, Array], tuple[Array, Array]]:
-    """The loss's Hessian H and its gradient's derivatives in the data, at each of the `shares`.
-
-    Mixed partials commute, so differentiating the loss's gradients in the parameters and in the
-    data along each parameter gives both. They have that share of the residuals' own curvature, as
-    the residuals are measured from the rest of their present values. The loss and its gradient at
-    the last share come too.
-    """
-    leaves, size = jax.tree.leaves(data), point.size
-
-    def loss(point: Array, moving: dict[int, Array], share: Array) -> Array:
-        values = residuals(point, _with_leaves(data, moving))
-        return jnp.sum((values - (1 - share) * jax.lax.stop_gradient(values)) ** 2) / 2
-
-    def column(row: tuple[Array, Array, Array]) -> Any:
-        def gradients(flat: Array) -> Any:
-            moving = {at: leaves[at] for at in moves}
-            return jax.value_and_grad(loss, (0, 1))(flat.reshape(point.shape), moving, row[2])
-
-        (value, (gradient, _)), (_, columns) = jax.jvp(gradients, (row[0],), (row[1],))
-        return columns, (value, gradient.ravel())
-
-    # A loop is a far smaller program than a batch. Were the point not among its rows, JAX would
-    # lift half of the pass out of it, and keep every intermediate.
-    points = jnp.tile(point.ravel(), (len(shares) * size, 1))
-    rows = points, np.tile(np.eye(size), (len(shares), 1)), np.repeat(shares, size)
-    (hessians, mixed), here = jax.lax.map(column, rows)
-
-    def by_share(columns: Array) -> Array:
-        return jnp.moveaxis(columns.reshape(len(shares), size, *columns.shape[1:]), 1, -1)
-
-    last = jax.tree.map(lambda rows: rows[-1], here)
-    return hessians.reshape(-1, size, size), jax.tree.map(by_share, mixed), last
-
-
-def _newton_step(hessian: Array, mixed: dict[int, Array], moves: dict[int, Array]) -> Array:
-    change = sum(jnp.tensordot(move, mixed[at], move.ndim) for at, move in moves.items())
-    return -jnp.linalg.solve(hessian, jnp.asarray(change))
-
-
-def _gauss_newton_system(
-    residuals: Residuals, point: Parameters, data: Any, moves: dict[int, Array]
-) -> tuple[Array, Array]:
-    """The residuals' Jacobian J, and J' times their change dr with the data."""
-    leaves = jax.tree.leaves(data)
-
-    def of_data(moving: dict[int, Array]) -> Array:
-        return residuals(point, _with_leaves(data, moving)).ravel()
-
-    change = jax.jvp(of_data, ({at: leaves[at] for at in moves},), (moves,))[1]
-    jacobian = jax.jacfwd(residuals)(point, data).reshape(-1, point.size)
-    return jacobian, change @ jacobian
 
 
 _DENSE = Curvature()
@@ -249,10 +100,23 @@ def at_optimum(
     parameters: Float[ArrayLike, "..."],
     data: Any,
     curvature: Curvature = _DENSE,
+    is_sound: Bool[ArrayLike, ""] | None = None,
 ) -> Parameters:
-    """`parameters`, an optimum that is already known, with the optimum's derivatives in `data`."""
+    """`parameters`, an optimum that is already known, with the optimum's derivatives in `data`.
+
+    They are NaN if `is_sound` is false, since a search that stopped short has no optimum to follow.
+    """
     known = jax.lax.stop_gradient(jnp.asarray(parameters))
-    return _implicit(residuals, curvature, known, data)
+    found = _implicit(residuals, curvature, known, data)
+    return found if is_sound is None else _undefined_unless(is_sound, found)
+
+
+@jax.custom_jvp
+def _undefined_unless(is_sound: Bool[ArrayLike, ""], values: Parameters) -> Parameters:
+    return values
+
+
+_undefined_unless.defjvps(None, lambda move, _, ok, __: move * jnp.where(ok, 1.0, jnp.nan))
 
 
 def searches_by_row(search: Callable[..., Any], *rows: Any) -> Any:
@@ -263,6 +127,23 @@ def searches_by_row(search: Callable[..., Any], *rows: Any) -> Any:
     """
     in_turn = sequential_vmap(lambda rows: jax.lax.map(lambda row: search(*row), rows))
     return in_turn(jax.lax.stop_gradient(rows))
+
+
+def check_optimizer(name: str, optimizer: Any) -> None:
+    """Refuse anything but None or an optax optimiser that a search can run."""
+    if optimizer is None:
+        return
+    cure = "Give an optax optimiser, such as optax.adam(0.05) or optax.lbfgs()."
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise InputError(f"{name} is {optimizer!r}. {cure}")
+    try:
+        jax.eval_shape(lambda start: minimise(jnp.sin, start, 1, optimizer), np.ones(2))
+    except Exception as error:  # an optimiser is the user's own code, and may raise anything
+        cause = str(error).partition("\n")[0][:200]
+        raise InputError(
+            f"{name} cannot step one array of parameters from its loss and gradient "
+            f"({type(error).__name__}: {cause}). {cure}"
+        ) from error
 
 
 def optimizer_name(optimizer: Any) -> str:
@@ -396,7 +277,7 @@ def _descend(
         best, point, state = carry
         loss, gradient = jax.value_and_grad(loss_at)(point)
         updates, state = rule.update(
-            gradient, state, point, value=loss, grad=gradient, value_fn=loss_at
+            gradient, state, point, value=loss, grad=gradient, value_fn=loss_at, obj_fn=loss_at
         )
         best = _after_step(best, point, loss, loss < best.loss)
         return best, optax.apply_updates(point, updates), state

@@ -19,7 +19,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from elvjax.errors import InputError, unknown
 from elvjax.programs.devices import map_over_devices
-from elvjax.programs.tracing import concrete_check
+from elvjax.programs.tracing import at_once, concrete_check, on_host
 
 Sampling = Literal["sobol", "random"]
 
@@ -88,7 +88,7 @@ class Sampler(eqx.Module):
             raise unknown("sampling", sampling, ("sobol", "random"))
         if not (isinstance(paths, numbers.Real) and 2 <= paths <= _MOST_PATHS and paths % 1 == 0):
             raise InputError(f"Paths must be a whole number from 2 to 2^32, not {paths}.")
-        _check_seed(seed)
+        seed = whole_seed(seed)
         if sampling == "sobol" and dimensions > _SOBOL_DIMENSIONS:
             raise InputError(
                 f"Sobol points have at most {_SOBOL_DIMENSIONS} dimensions, and this needs "
@@ -210,10 +210,26 @@ def summarise(replicates: Any) -> Estimate:
     return Estimate(mean, jax.tree.map(std_error, replicates))
 
 
+def whole_seed(seed: Any) -> Int[ArrayLike, ""]:
+    """A seed, checked, or the seed that a JAX key stands for: `jax.random.key(n)` is n."""
+    dtype = getattr(seed, "dtype", None)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and not seed.shape:
+        with at_once(seed):
+            seed = jax.random.key_data(seed)[-2:]
+    if getattr(seed, "dtype", None) == np.uint32 and np.shape(seed) == (2,):
+        high, low = on_host(seed).astype(np.int64)
+        return (high % 2**31) << 32 | low
+    _check_seed(seed)
+    return seed
+
+
 @concrete_check
 def _check_seed(seed: Any) -> None:
-    if np.asarray(seed).dtype.kind not in "iu" or seed < 0:
-        raise InputError(f"The seed must be a whole number from 0 to 2^63, not {seed}.")
+    is_key = isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
+    if is_key or np.ndim(seed) or np.asarray(seed).dtype.kind not in "iu" or seed < 0:
+        raise InputError(
+            f"The seed must be a whole number from 0 to 2^63, or one JAX key, not {seed}."
+        )
 
 
 def _power_of_two_below(count: int) -> int:

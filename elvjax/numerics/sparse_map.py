@@ -73,19 +73,19 @@ def _bind(
 
 
 def _evaluate(*arrays: Any, linear: Linear, constants: int, results: tuple) -> list[Any]:
-    """Apply `linear` to each row, or give zeros with no work if all the row's vectors are 0.
+    """Apply `linear` to each row. The first `constants` of the `arrays` are not its vectors."""
+    one = functools.partial(_if_touched, linear, constants, results)
+    return jax.lax.map(one, list(arrays))
 
-    The first `constants` of the `arrays` are the constants, and the others the vectors.
-    """
+
+def _if_touched(linear: Linear, constants: int, results: tuple, row: Sequence[Any]) -> list[Any]:
+    """Apply `linear` to one row, or give zeros with no work if all the row's vectors are 0."""
 
     def zeros(*_: Any) -> list[Any]:
         return [jnp.zeros(result.shape[1:], result.dtype) for result in results]
 
-    def one(row: Sequence[Any]) -> list[Any]:
-        touched = jnp.array([jnp.any(vector != 0) for vector in row[constants:]]).any()
-        return jax.lax.cond(touched, linear, zeros, row[:constants], row[constants:])
-
-    return jax.lax.map(one, list(arrays))
+    touched = jnp.array([jnp.any(vector != 0) for vector in row[constants:]]).any()
+    return jax.lax.cond(touched, linear, zeros, row[:constants], row[constants:])
 
 
 def _transpose(
@@ -111,7 +111,7 @@ def _jvp(
 ) -> tuple[list[Any], list[Any]]:
     """The primitive's own derivative, by the product rule over its vectors and its constants.
 
-    A row is skipped in the first term only if the tangents of its vectors are 0.
+    Each term skips the rows at which one of its factors is 0.
     """
     fixed, vectors = list(primals[:constants]), list(primals[constants:])
     values = _bind(linear, fixed, vectors, results)
@@ -120,11 +120,13 @@ def _jvp(
         changes = _bind(linear, fixed, [*map(ad.instantiate_zeros, tangents[constants:])], results)
     if moving := [at for at in range(constants) if not isinstance(tangents[at], ad.Zero)]:
 
-        def of_moving(*moved: Any) -> list[Any]:
-            arrays = _replaced(primals, moving, moved)
-            return _evaluate(*arrays, linear=linear, constants=constants, results=results)
+        def in_constants(row: Sequence[Any], moves: Sequence[Any]) -> list[Any]:
+            def of_moving(*moved: Any) -> list[Any]:
+                return _if_touched(linear, constants, results, _replaced(row, moving, moved))
 
-        more = jax.jvp(of_moving, [fixed[at] for at in moving], [tangents[at] for at in moving])[1]
+            return jax.jvp(of_moving, [row[at] for at in moving], list(moves))[1]
+
+        more = _bind(in_constants, primals, [tangents[at] for at in moving], results)
         changes = jax.tree.map(jnp.add, changes, more)
     return values, changes
 

@@ -1,5 +1,7 @@
 """Array sizes rounded up, so that new data reuses programs already compiled."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Shaped
 
@@ -9,6 +11,6 @@ def padded_size(size: int, least: int = 8) -> int:
     return least << max(0, -(-int(size) // least) - 1).bit_length()
 
 
-def pad_with_last(values: Shaped[np.ndarray, "n ..."], size: int) -> Shaped[np.ndarray, "size ..."]:
+def pad_with_last(values: Shaped[Any, "n ..."], size: int) -> Shaped[Any, "size ..."]:
     """Lengthen the first axis by repeating the last entry, which is sure to be valid."""
     return values[np.minimum(np.arange(size), len(values) - 1)]

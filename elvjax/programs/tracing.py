@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from types import ModuleType
 from typing import Any, ParamSpec, TypeVar
 
@@ -11,6 +11,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import get_opaque_trace_state
 
 from elvjax.errors import InputError
@@ -85,6 +86,32 @@ def _derivatives_of(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any
     return primals[0] - jax.lax.stop_gradient(primals[0]), tangents[0]
 
 
+def linearised(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, which returns a number and anything else, as its own tangent plane.
+
+    The number's gradient is found once, by reverse mode. A derivative in any direction is then one
+    product with it, and second derivatives are 0. The rest of the result has no derivative.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    traced = {at: leaf for at, leaf in enumerate(leaves) if is_traced(leaf)}
+
+    def applied(given: dict[int, Any]) -> Any:
+        return function(*structure.unflatten([given.get(*pair) for pair in enumerate(leaves)]))
+
+    def rule(primals: tuple[dict], tangents: tuple[dict]) -> tuple[Any, Any]:
+        moves = {at: move for at, move in tangents[0].items() if type(move) is not SymbolicZero}
+        held = jax.lax.stop_gradient(primals[0])
+        both = jax.value_and_grad(lambda moving: applied(held | moving), has_aux=True)
+        (value, rest), slopes = both({at: held[at] for at in moves})
+        value += sum(jnp.vdot(slopes[at], primals[0][at] - held[at]) for at in moves)
+        change = sum(jnp.vdot(slopes[at], moves[at]) for at in moves)
+        return (value, rest), (change, jax.tree.map(jnp.zeros_like, rest))
+
+    plane = jax.custom_jvp(lambda given: tuple(applied(given)))
+    plane.defjvp(rule, symbolic_zeros=True)
+    return plane(traced)
+
+
 def known_value(value: Any) -> Any:
     """A number or array in NumPy. Under `grad` it is known; under `jit` or `vmap` it is None."""
     value = jax.lax.stop_gradient(value) if is_traced(value) else value
@@ -107,6 +134,18 @@ def scatter_add(shape: tuple[int, ...], places: Any, values: Any) -> Any:
 def float_array(values: Any) -> Any:
     """Numbers, or lists of them, as an array of floats: JAX's if any of them is, else NumPy's."""
     return array_library(values).asarray(values, float)
+
+
+def store_as_floats(record: Any, names: Iterable[str]) -> None:
+    """Turn whole numbers in these fields of a new frozen record into floats, which have slopes."""
+
+    def as_float(leaf: Any) -> Any:
+        if getattr(getattr(leaf, "dtype", None), "kind", None) in ("i", "u"):
+            return leaf.astype(float)
+        return float(leaf) if type(leaf) is int else leaf
+
+    for name in names:
+        object.__setattr__(record, name, jax.tree.map(as_float, getattr(record, name)))
 
 
 @custom_vmap

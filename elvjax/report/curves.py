@@ -82,7 +82,7 @@ def flat_fit(model: Model, part: SliceFit) -> SliceFit:
     strikes, weights = pad_with_last(quotes.strikes, padded_size(count, 64)), quote_weights(quotes)
 
     def vols_at(correlation: float) -> Curve:
-        flat = with_kernel(model, Gaussian(float(correlation)))
+        flat = with_kernel(model, Gaussian(float(correlation)), pattern=False)
         basket = flat.selection({quotes.ticker: 1.0}).unplanned(quotes.years)
         return np.asarray(_vols(basket, quotes.years, strikes))[:count]
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from elvjax.api.price import local_vol
 from elvjax.calibration.fit import GOOD, Fit
+from elvjax.calibration.parameter_errors import parameter_errors
 from elvjax.calibration.scores import Score, SliceFit, by_ticker, worst_first
 from elvjax.calibration.verdict import index_shares, share_touched
 from elvjax.errors import ElvWarning, InputError, listing, warn
@@ -21,6 +22,8 @@ from elvjax.report.markup import Html, document, folded, picture, pictures, tabl
 
 _MOST_PANELS, _MOST_LINES, _MOST_MEMBERS, _MOST_DROPPED = 18, 5, 8, 2000
 _MOST_FUND_PANELS, _MOST_ROWS, _MOST_WARNINGS = 6, 20, 8
+# The parameters' errors cost a pass over every member's quotes for each expiry that is shown.
+_MOST_MEMBER_EXPIRIES = 240
 
 
 def write_report(fit: Fit, path: FilePath) -> None:
@@ -30,7 +33,7 @@ def write_report(fit: Fit, path: FilePath) -> None:
     check_outputs([path], [])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ElvWarning)
-        sections = [*_indices(fit), *_members(fit), *_dropped(fit)]
+        sections = [*_indices(fit), *_parameters(fit), *_members(fit), *_dropped(fit)]
     found = [str(one.message) for one in caught if one.category is ElvWarning]
     for message in dict.fromkeys(found):
         warn(message)
@@ -116,6 +119,36 @@ def _indices(fit: Fit) -> Iterator[Html]:
     for fund in widest_first[1:]:
         yield tag("h2", f"{fund} by expiry")
         yield pictures(_smile(fit, part) for part in _spread(groups[fund], _MOST_FUND_PANELS))
+
+
+def _parameters(fit: Fit) -> Iterator[Html]:
+    """The kernels' parameters with their errors: at every expiry, or in a large market at a few."""
+    model = fit.model
+    if not fit.indices or not all(part.converged for part in fit.indices):
+        return
+    count, most = model.kernel_expiries, max(_MOST_MEMBER_EXPIRIES // len(model.members), 1)
+    rows = ((np.arange(most) + 0.5) * count / most).astype(int).tolist()
+    found = fit.parameter_errors if count <= most else parameter_errors(model, rows)
+    cells = [
+        [
+            f"{value:.3f} ± {error:.3f}" + " *" * bool(is_prior)
+            for value, error, is_prior in zip(*row, strict=True)
+        ]
+        for row in zip(found.values.T, found.errors.T, found.fixed_by_prior.T, strict=True)
+    ]
+    yield tag("h2", "The kernels' parameters")
+    yield tag(
+        "p",
+        "Each error is the scatter of refits to quotes inside their spreads. Quotes without a "
+        "spread are held, so an error says little where few have one. A star marks a parameter "
+        "that the prior alone fixes.",
+        f" These are {most} of {count} expiries: fit.parameter_errors has all." * (count > most),
+        class_="quiet",
+    )
+    names = [*found.names, "risk on quotes with a spread"]
+    cells.append([f"{share:.0%}" for share in found.covered.mean(axis=1)])
+    by_expiry = map(Column, found.expiries, zip(*cells, strict=True))
+    yield table([Column("parameter", names), *by_expiry])
 
 
 def _pattern(fit: Fit) -> Iterator[Html]:

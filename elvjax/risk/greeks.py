@@ -9,7 +9,7 @@ import numpy as np
 
 from elvjax.engines.contract import Contract
 from elvjax.engines.price import Price, as_price
-from elvjax.errors import InputError
+from elvjax.errors import InputError, warn
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model
 from elvjax.printing import Column, Tabular
@@ -110,6 +110,12 @@ def contract_greeks(
     """The `wanted` Greeks of a product that has been resolved to a basket and a contract."""
     if model.source is None:
         wanted -= {"quotes", "uncertainty"}
+        if model.indices and "vega" in wanted:
+            warn(
+                "This model's kernels were given, not fitted, so `vega` holds them: it shifts each "
+                "member's smiles in parallel, and the index has none. For the vega of a refit, "
+                "calibrate with your own `kernel` or `objective`."
+            )
     trade = Sensitivities(model, product.basket, basket, contract, wanted)
     found, errors = trade.with_errors()
     price = as_price(found["price"], contract)

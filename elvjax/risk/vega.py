@@ -14,7 +14,7 @@ from elvjax.model.basket_model import BasketModel
 from elvjax.model.distribution import Distribution, distribution
 from elvjax.model.model import Model, Shares
 from elvjax.programs.stage import replaced, whole
-from elvjax.programs.threads import Once, in_background
+from elvjax.programs.threads import in_background
 from elvjax.programs.tracing import array_library, is_eager, is_traced, on_host, scatter_add
 from elvjax.risk.parallel_shift import at_zero_shift, shift_gradient
 from elvjax.risk.quotes import VOL_POINT
@@ -32,7 +32,7 @@ class VolInputs:
     def __init__(self, model: Model) -> None:
         self.model, self._prepared = model, set()
         self.slices: list[Slice] = [] if model.source is None else list(model.source.quotes())
-        self._jacobian = None
+        self._is_kept = False
         if model.source is None:
             self.tickers = model.members
             self.owners: Int[np.ndarray, " vol"] = np.arange(len(model.members))
@@ -43,19 +43,18 @@ class VolInputs:
         counts = [len(part.strikes) for part in self.slices]
         self.owners = np.repeat([rows[part.ticker] for part in self.slices], counts)
         self.values = model.source.quoted_vols
-        if CalibrationJacobian.serves(model) and is_eager(model):
-            self._jacobian = Once(lambda: CalibrationJacobian(model))
+        self._is_kept = CalibrationJacobian.serves(model) and is_eager(model)
 
     @staticmethod
     def of(model: Model) -> "VolInputs":
-        """Return the model's own, which keeps the calibration's Jacobian for all of its trades."""
+        """Return the model's own, which all of its trades share."""
         return model.kept("vols", lambda: VolInputs(model))
 
     def prepare(self, kernels: bool) -> None:
         """Start to compile what `vegas` needs, in the background."""
-        if (jacobian := self._jacobian) and kernels not in self._prepared:
+        if self._is_kept and kernels not in self._prepared:
             self._prepared.add(kernels)
-            in_background(lambda: jacobian().prepare(kernels))
+            in_background(lambda: CalibrationJacobian.of(self.model).prepare(kernels))
 
     def refitted(self, vols: Vols) -> Distribution:
         """The model's marginals and kernels, with their derivatives in `vols` at today's values."""
@@ -74,8 +73,10 @@ class VolInputs:
         model, vols = self.model, self.values if vols is None else vols
         if model.source is None:
             return VOL_POINT * on_host(shift_gradient(model.surface, vols, gradient.log_slopes))
-        if self._jacobian and is_eager(gradient, vols):
-            slopes = self._jacobian().backward(gradient, kernels)
+        if self._is_kept and is_eager(gradient, vols):
+            slopes = CalibrationJacobian.of(model).backward(gradient, kernels)
+        elif kernels and model.source.settings.objective == "own":
+            slopes = on_host(jax.vjp(self.refitted, vols)[1](gradient)[0])
         else:
             settings = calibration_settings(model, kernels)
             slopes = CALIBRATION.backward(padded_vols(vols), settings, whole, gradient)

@@ -15,7 +15,8 @@ from elvjax.marginals.arbitrage import quotes_in_arbitrage
 from elvjax.marginals.fitting import SmileRefit
 from elvjax.marginals.surface import MarginalSurface
 from elvjax.marginals.surface_data import surface_data
-from elvjax.numerics.least_squares import Curvature, at_optimum
+from elvjax.numerics.curvature import Curvature
+from elvjax.numerics.least_squares import at_optimum
 from elvjax.numerics.tridiagonal_blocks import BlockTridiagonal
 
 YEARS = (0.1, 0.25, 0.5, 1.0, 2.0)

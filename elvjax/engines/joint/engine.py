@@ -167,7 +167,7 @@ class JointMonteCarlo(Engine):
 
     def value(self, basket: BasketModel, contract: Contract) -> Estimate:
         assert contract.sampler is not None
-        payoff, simulate = _path_generator(basket, contract, contract.sampler)
+        payoff, simulate = path_generator(basket, contract, contract.sampler)
         policy = contract.setup.policy
         hedge = _hedge(basket, contract) if can_hedge(payoff) else None
 
@@ -214,12 +214,12 @@ def path_mean(
     the result is not to be differentiated.
     """
     assert contract.sampler is not None
-    payoff, simulate = _path_generator(basket, contract, contract.sampler)
+    payoff, simulate = path_generator(basket, contract, contract.sampler)
     means = replicate_means(lambda *place: function(payoff, simulate(*place)), contract.sampler)
     return summarise(means)
 
 
-def _path_generator(
+def path_generator(
     basket: BasketModel, contract: Contract, sampler: Sampler
 ) -> tuple[Payoff, Callable[[Array, Array], JointPaths]]:
     """Set up the simulation of a contract, and return its payoff and a function that draws paths.
@@ -259,7 +259,7 @@ def _hedge(basket: BasketModel, contract: Contract) -> Hedge:
     """Return the hedge that quiets the Greeks. A price never reads it, and so never pays for it."""
     basket, contract = jax.lax.stop_gradient((basket, contract))
     assert contract.sampler is not None
-    payoff, simulate = _path_generator(basket, contract, contract.sampler.pilot())
+    payoff, simulate = path_generator(basket, contract, contract.sampler.pilot())
     paths, policy = simulate(*jnp.zeros(2, int)), contract.setup.policy
     return fitted_hedge(payoff, paths, policy and policy.decision(payoff, paths))
 
@@ -281,7 +281,7 @@ def _has_given_correlation(model: Model) -> bool:
     """
     term = model.kernels
     is_plain = len(term.years) == 1 and term.pattern is None
-    was_fitted = model.source is not None and bool(model.indices)
+    was_fitted = (model.source or model.origin) is not None and bool(model.indices)
     return isinstance(term.kernels, Gaussian | MatrixGaussian) and is_plain and not was_fitted
 
 
@@ -304,7 +304,7 @@ def _exercise_policy(basket: BasketModel, contract: Contract) -> ExercisePolicy:
     basket, contract = jax.lax.stop_gradient((basket, contract))
     assert contract.sampler is not None
     sampler = dataclasses.replace(contract.sampler, active=None)
-    payoff, simulate = _path_generator(basket, contract, sampler)
+    payoff, simulate = path_generator(basket, contract, sampler)
     dates = np.size(payoff.dates)
     paths = min(max(sampler.paths, 4096), _TRAINING_PATHS, _TRAINING_POINTS // dates)
     replicates, blocks = np.divmod(np.arange(-(-paths // sampler.block_size)), sampler.blocks)

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 
 from elvjax.errors import InputError
@@ -55,7 +54,7 @@ def kernels_document(term: KernelTerm) -> dict[str, Any]:
         "interpolation": term.interpolation,
         "years": term.years,
         "parameters": {name: getattr(term.kernels, name) for name in _KERNELS[kind][2]},
-        "states": _states(term),
+        "states": term.states,
         "pattern": term.pattern
         and {
             "betas": term.pattern.betas,
@@ -65,10 +64,6 @@ def kernels_document(term: KernelTerm) -> dict[str, Any]:
             "scales": term.factor_scales,
         },
     }
-
-
-def _states(term: KernelTerm) -> int:
-    return jax.eval_shape(lambda term: term.kernel(0).states(), term).shifts.shape[0]
 
 
 def read_kernels(node: Node, names: int) -> KernelTerm:
@@ -89,7 +84,7 @@ def read_kernels(node: Node, names: int) -> KernelTerm:
         ("copula", "parameters") if build is Merton else ("copula",)
     )
     term = KernelTerm(years, kernels, interpolation)
-    if (states := _states(term)) != sizes["state"]:
+    if (states := term.states) != sizes["state"]:
         raise node["states"].fault(f"is {sizes['state']}, but the kernel has {states}")
     if build is Regimes and not parameters["probabilities"].any(axis=1).all():
         raise given["probabilities"].fault("are all 0 at an expiry")

@@ -96,5 +96,24 @@ def _source(node: Node, expiries: int, block_parameters: int, quoted: int) -> di
     }
 
 
+def _from_version_3(root: Node) -> dict[str, Any]:
+    """Rewrite the mean jump of a fit to moments, whose range began at -0.25 and not at -1."""
+    document, source = root.value | {"version": 4}, root["source"]
+    if source.value is None or not root["indices"].texts():
+        return document
+    settings = source["settings"]
+    chosen = settings["kernel"].text(), settings["objective"].text(), settings["nodes"].value
+    if chosen == ("merton", "moments", 0) and source["kernel_start"].value is None:
+        kernels = source["kernel_parameters"].numbers((None, 2))
+        below_top = 0.4 / 1.15 * (1 - np.tanh(kernels[:, 1].clip(-30, 30) / 2)) / 2
+        kernels[:, 1] = np.log((1 - below_top) / below_top)
+        document["source"] = source.value | {"kernel_parameters": kernels}
+    return document
+
+
 # The step at place n - 1 turns a document of version n into one of version n + 1.
-MIGRATIONS: tuple[Callable[[Node], dict[str, Any]], ...] = (_from_version_1, _from_version_2)
+MIGRATIONS: tuple[Callable[[Node], dict[str, Any]], ...] = (
+    _from_version_1,
+    _from_version_2,
+    _from_version_3,
+)

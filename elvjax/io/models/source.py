@@ -58,7 +58,7 @@ def read_source(node: Node, model: Model) -> Calibration:
     settings = Settings(
         smile=chosen["smile"].text(SMILES),
         kernel=chosen["kernel"].text(None if template else FAMILIES),
-        objective=chosen["objective"].text(("quotes", "moments")),
+        objective=chosen["objective"].text(("quotes", "moments", "own")),
         nodes=chosen["nodes"].integers((), Range(0, 100)),
     )
     tickers = slices["tickers"].texts()
