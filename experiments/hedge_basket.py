@@ -3,7 +3,7 @@
     python -m experiments.hedge_basket [--small] [--dow DIR] [--out FILE.png]
 
 The hedge is held to expiry, and its error is the standard deviation of the two puts' difference
-under the calibrated model. Descent starts from equal weights on all members. A growing penalty on
+on the members' joint paths. Descent starts from equal weights on all members. A growing penalty on
 the weights' entropy, while that is above ln 5, drives the others out, so no subset is ever
 enumerated. The market is synthetic, with five sectors, unless DIR holds the paper's Dow quotes.
 """
@@ -19,7 +19,7 @@ import optax
 from matplotlib.figure import Figure
 
 import elvjax as elv
-from paper_repro.dow import read_dow
+from paper_repro import read_dow
 
 YEARS, STRIKE, STOCKS, STEPS = 1.0, 0.9, 5, 400
 
@@ -35,16 +35,6 @@ class Hedge(NamedTuple):
 
     def payoffs(self, returns: jax.Array) -> jax.Array:
         return jnp.maximum(self.strike - returns @ self.weights(), 0.0)
-
-
-def member_returns(model: elv.Model, paths: int, seed: int) -> jax.Array:
-    """Each member's price at expiry over its spot, drawn from the model: a row for each path."""
-    shares = dict.fromkeys(model.members, 1.0)
-    basket, holdings = model.basket(shares, YEARS), model.holdings(shares)
-    normals = jax.random.normal(jax.random.key(seed), (paths, basket.dimensions))
-    ratios = jax.jit(lambda basket, z: basket.member_sampler(YEARS)(z)[0])(basket, normals)
-    returns = ratios * basket.growth(YEARS)[None]
-    return returns[:, np.array([holdings.index(name) for name in model.members])]
 
 
 @jax.jit
@@ -91,7 +81,11 @@ def main(small: bool = False, dow: Path | None = None, out: Path | None = None) 
     else:
         market = elv.synthetic_market(sectors=STOCKS)
         model = elv.calibrate(market, correlation=market.correlation()).model
-    training, fresh = (member_returns(model, 2**13 if small else 2**16, seed) for seed in (0, 1))
+    spots, paths = np.asarray(model.spots)[: len(model.members)], 2**13 if small else 2**16
+    training, fresh = (
+        elv.simulate(model, model.indices[0], [YEARS], paths=paths, seed=seed)[:, 0] / spots[None]
+        for seed in (0, 1)
+    )
     index = Hedge(jnp.log(model.index_weights[0]), jnp.asarray(STRIKE))
     target, fresh_target = index.payoffs(training), index.payoffs(fresh)
 
@@ -105,7 +99,7 @@ def main(small: bool = False, dow: Path | None = None, out: Path | None = None) 
         "five largest, reweighted": tuned(index),
         "gradient descent": tuned(sparse),
     }
-    errors, spots = {}, np.asarray(model.spots)
+    errors = {}
     print(f"Hedges of a one-year index put struck at {STRIKE:.0%}, per 100 of the index")
     print(f"{'':26}{'error':>7}{'strike':>8}{'premium':>9}  weights")
     for name, hedge in hedges.items():

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 import elvjax as elv
-from paper_repro.dow import read_dow
+from paper_repro import read_dow
 
 KERNELS = ("regimes", "merton", "stochastic-vol", "gaussian")
 CONTRACTS: dict[str, dict[str, Any]] = {

@@ -9,8 +9,6 @@ it is handed to `calibrate` as the start for one of them.
 """
 
 import argparse
-import dataclasses
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -41,59 +39,39 @@ class Network(elv.Kernel):
         return elv.States(jnp.asarray(PROBABILITIES), shifts, widths, 0.98 * jax.nn.sigmoid(logits))
 
 
-class OneCorrelation(elv.Kernel):
-    logit: jax.Array
+def train(kernel: elv.Kernel, fits: Sequence[elv.Fit], steps: int) -> tuple[elv.Kernel, np.ndarray]:
+    """The kernel after Adam's steps on the default objective of all the markets, and its losses."""
+    parameters, build = elv.trainable(elv.with_kernel(fits[0].model, kernel))
+    adam = optax.adam(optax.warmup_cosine_decay_schedule(0.0, 0.05, steps // 10, steps))
 
-    def states(self) -> elv.States:
-        return elv.Gaussian(jax.nn.sigmoid(self.logit)).states()
+    @jax.jit
+    @jax.value_and_grad
+    def loss(parameters: Any) -> Any:
+        kernels = build(parameters).kernels
+        errors = [elv.quote_errors(elv.with_kernel(fit.model, kernels), fit.market) for fit in fits]
+        return jnp.sum((100 * jnp.stack(errors)) ** 2) / len(fits)
 
-
-def batch_of(markets: Sequence[elv.Market]) -> tuple[elv.Model, jax.Array, jax.Array]:
-    """The members' smiles of each market, stacked, with its index's strikes and quoted vols."""
-    with warnings.catch_warnings(action="ignore", category=elv.ElvWarning):  # a Gaussian misses
-        fits = [elv.calibrate(market, kernel="gaussian") for market in markets]
-    rows = [
-        (dataclasses.replace(fit.model, source=None), quotes.strikes, quotes.vols)
-        for fit in fits
-        for quotes in [fit.indices[0].quotes]
-    ]
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *rows)
-
-
-@jax.jit
-def errors(kernel: elv.Kernel, batch: tuple) -> jax.Array:
-    """Each market's index vols under this kernel, less its quotes, in vol points."""
-
-    def one(row: tuple) -> jax.Array:
-        model, strikes, quoted = row
-        smile = elv.smile(elv.with_kernel(model, kernel), "INDEX", 1.0, strikes=strikes)
-        return 100 * (smile.vols - quoted)
-
-    return jax.lax.map(one, batch)
+    state, history = adam.init(parameters), []
+    for _ in range(steps):
+        value, slopes = loss(parameters)
+        updates, state = adam.update(slopes, state)
+        parameters, history = parameters + updates, [*history, value]
+    return build(parameters).kernels.kernel(0), np.array(history)
 
 
-def train(kernel: elv.Kernel, batch: tuple, steps: int) -> tuple[elv.Kernel, np.ndarray]:
-    """The trained kernel, and its rms error at each step."""
-    optimizer = optax.adam(optax.warmup_cosine_decay_schedule(0.0, 0.05, steps // 10, steps))
-
-    def step(carry: tuple, _: None) -> tuple[tuple, jax.Array]:
-        kernel, state = carry
-        loss, slopes = jax.value_and_grad(lambda one: jnp.mean(errors(one, batch) ** 2))(kernel)
-        updates, state = optimizer.update(slopes, state)
-        return (optax.apply_updates(kernel, updates), state), jnp.sqrt(loss)
-
-    start: Any = kernel
-    (kernel, _), history = jax.lax.scan(step, (start, optimizer.init(start)), length=steps)
-    return kernel, np.asarray(history)
+def misses(kernel: elv.Kernel, fit: elv.Fit) -> np.ndarray:
+    """The index's vols under this kernel, less its quotes, in vol points."""
+    model, quotes = elv.with_kernel(fit.model, kernel), fit.indices[0].quotes
+    return 100 * (elv.smile(model, "INDEX", 1.0, strikes=quotes.strikes).vols - quotes.vols)
 
 
 def draw(out: str, trained: dict[str, tuple], moneyness: np.ndarray, network: Network) -> None:
     figure = Figure(figsize=(13, 3.8), layout="constrained")
     training, unseen, states = figure.subplots(1, 3)
-    for colour, (name, (history, misses)) in zip(("C1", "C0"), trained.items(), strict=True):
+    for colour, (name, (history, errors)) in zip(("C1", "C0"), trained.items(), strict=True):
         training.semilogy(history, color=colour, label=name)
-        unseen.plot(100 * moneyness.T, misses.T, color=colour)
-    training.set(title="Training markets", xlabel="step", ylabel="rms error, vol points")
+        unseen.plot(100 * moneyness.T, errors.T, color=colour)
+    training.set(title="Training markets", xlabel="step", ylabel="weighted loss")
     training.legend()
     unseen.axhline(0, color="grey", linewidth=0.5)
     unseen.set(title="Unseen markets", xlabel="strike, % of forward", ylabel="error, vol points")
@@ -108,25 +86,25 @@ def draw(out: str, trained: dict[str, tuple], moneyness: np.ndarray, network: Ne
 def main(small: bool = False, out: str = "learned_kernel.png") -> dict[str, float]:
     seen, steps = (2, 40) if small else (6, 300)
     markets = [elv.synthetic_market(expiries=["1y"], seed=seed) for seed in range(seen + 3)]
-    training, unseen = batch_of(markets[:seen]), batch_of(markets[seen:])
+    fits = [elv.calibrate(market) for market in markets]
     readout = 0.1 * jax.random.normal(jax.random.key(0), (4, 3))
     starts = {
-        "one correlation": OneCorrelation(jnp.zeros(())),
+        "one correlation": elv.Gaussian(0.5),
         "network": Network(jnp.ones(4), jnp.linspace(-1.5, 1.5, 4), readout, jnp.zeros(3)),
     }
     kernels, trained, scores = {}, {}, {}
     print(f"{'rms, vol points':18}{'trained on':>12}{'unseen':>8}")
     for name, start in starts.items():
-        kernels[name], history = train(start, training, steps)
-        misses = np.asarray(errors(kernels[name], unseen))
-        trained[name], scores[name] = (history, misses), float(np.sqrt(np.mean(misses**2)))
-        print(f"{name:18}{history[-1]:12.2f}{scores[name]:8.2f}")
+        kernels[name], history = train(start, fits[:seen], steps)
+        own, unseen = np.split(np.array([misses(kernels[name], fit) for fit in fits]), [seen])
+        trained[name], scores[name] = (history, unseen), float(np.sqrt(np.mean(unseen**2)))
+        print(f"{name:18}{np.sqrt(np.mean(own**2)):12.2f}{scores[name]:8.2f}")
 
     (index,) = elv.calibrate(markets[-1], kernel=kernels["network"]).indices
     scores["calibrated"] = 100 * index.rms
     print(f"calibrate, from the network, fits an unseen market within {100 * index.rms:.2f}")
-    quotes = [part for m in markets[seen:] for part in m.slices if part.ticker == "INDEX"]
-    draw(out, trained, np.exp([part.log_moneyness for part in quotes]), kernels["network"])
+    moneyness = np.exp([fit.indices[0].quotes.log_moneyness for fit in fits[seen:]])
+    draw(out, trained, moneyness, kernels["network"])
     return scores
 
 

@@ -4,7 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 import elvjax as elv
-from paper_repro.dow import EXPIRIES, INDEX, Dow, match_correlation
+from paper_repro.dow import Dow, match_correlation
+from paper_repro.dow_files import EXPIRIES, INDEX
 from paper_repro.drawing import MONEYNESS, VOL, panels, with_legends
 from paper_repro.five_stocks import NAMES
 from paper_repro.results import Check, Result
@@ -97,9 +98,10 @@ def _index_smiles(dow: Dow, labels: tuple[str, str]) -> Result:
     return Result(
         title=f"The index with and without jumps, at {labels[0]} and {labels[1]}",
         kind="in kind",
-        notes="The paper gives no correlation for the model without jumps; ours meets the quote at "
-        "the money. Jumps add the skew, as the paper says. It also finds every quote inside its "
-        "spread, which we check with Table 7's parameters as printed. Spreads start at 3m.",
+        notes="The paper gives no correlation for the model without jumps; ours is "
+        f"{dow.assumed.no_jump_correlation}. Jumps add the skew, as the paper says. It also "
+        "finds every quote inside its spread, which we check with Table 7's parameters as printed. "
+        "Spreads start at 3m.",
         checks=[Check(f"Quotes outside their spread, of {spreads}", int(outside), 0)],
         figure=with_legends(figure),
     )

@@ -8,8 +8,9 @@ import numpy as np
 
 import elvjax as elv
 from paper_repro import five_stocks as five
-from paper_repro.dow import EXPIRIES, INDEX, Dow
-from paper_repro.results import Check, Grid, Result, gap, printed
+from paper_repro.dow import Dow
+from paper_repro.dow_files import EXPIRIES, INDEX
+from paper_repro.results import Check, Grid, Result, against_print, printed
 
 
 def _holdings(dow: Dow) -> tuple[np.ndarray, np.ndarray]:
@@ -26,6 +27,9 @@ def table_7(dow: Dow) -> Result:
         deviation = elv.paper_moments(kernel, members, shares, spots).deviation / (shares @ spots)
         miss = 100 * (deviation / np.sqrt(dow.index(label).moment(2) - 1) - 1)
         rows.append([*(getattr(kernel, name) for name in theirs.columns), miss])
+    ours = np.abs(np.array(rows)[:, -1]).max()
+    index, proxy = printed(8).array(columns=["index deviation", "proxy deviation"]).T
+    most = 100 * np.abs(proxy / index - 1).max()
     return Result(
         title="Kernel parameters for the Dow",
         kind="in kind",
@@ -35,7 +39,7 @@ def table_7(dow: Dow) -> Result:
         "The closed form understates skew, so it asks for ever larger jumps; we stop jump_mean at "
         "-0.25, the largest in the print.",
         checks=[
-            Check("Miss of the index's deviation, %", np.abs(np.array(rows)[:, -1]).max(), 0.5)
+            Check("Miss of the index's deviation, against the paper's in Table 8, %", ours, most)
         ],
         ours=Grid.of(EXPIRIES, [*theirs.columns, "deviation miss (%)"], rows),
         theirs=theirs,
@@ -50,19 +54,19 @@ def _plain_sabr(quotes: elv.Slice) -> elv.Sabr:
 
 
 @jax.jit
-def _index_moments(index: elv.Sabr) -> elv.Moments:
-    """Moments of Hagan's density, the second derivative of the call, up to three times the spot."""
+def _index_moments(index: elv.Sabr, reach: float) -> elv.Moments:
+    """Moments of Hagan's density, the call's second derivative, up to `reach` times the spot."""
 
     def call(strike: jax.Array) -> jax.Array:
         return elv.black_price(index.forward, strike, index.years, index.vols(strike))
 
-    levels = index.forward * jnp.linspace(0, 3, 3001)[1:]
+    levels = index.forward * jnp.linspace(0, reach, 3001)[1:]
     density = jnp.maximum(jax.vmap(jax.grad(jax.grad(call)))(levels), 0.0)
     return elv.Moments(*(jnp.average(levels**power, weights=density) for power in (1, 2, 3)))
 
 
 def table_8(dow: Dow, paths: int = 2**18) -> Result:
-    theirs, rows = printed(8), []
+    theirs, rows, errors, reach = printed(8), [], [], dow.assumed.density_reach
     shares, spots = _holdings(dow)
     for label, kernel in dow.printed_kernels.items():
         members = dow.members(label)
@@ -70,22 +74,22 @@ def table_8(dow: Dow, paths: int = 2**18) -> Result:
             five.deviation_and_ratio(elv.paper_moments(kernel, members, shares, spots, slip))
             for slip in (True, False)
         )
-        index = five.deviation_and_ratio(_index_moments(_plain_sabr(dow.quotes(label))))
-        sampled = five.sampled_moments(kernel, members, shares * spots, paths)
+        index = five.deviation_and_ratio(_index_moments(_plain_sabr(dow.quotes(label)), reach))
+        sampled, error = five.sampled_moments(
+            kernel, members, shares * spots, paths, dow.assumed.polynomial == "straight"
+        )
         rows.append([*index, *sampled, *proxy, corrected[1]])
+        errors.append(error)
     ours = Grid.of(EXPIRIES, [*theirs.columns, "corrected ratio"], rows)
-    limits = {"index deviation": 1.45, "mc deviation": 3.2, "proxy deviation": 3.2}
+    noise = Grid.of(EXPIRIES, ["mc deviation", "mc ratio"], errors)
     return Result(
         title="Moments of the Dow",
         notes="The basket's columns use the printed parameters of Table 7, and are as in Table 5; "
         f"Monte Carlo takes {paths:,} Sobol paths. The index's SABR density is integrated up to "
-        "three times the spot: the paper gives no cut-off, and the long expiries depend on it. A "
-        "ratio differs from the print about three times as much as its deviation, whose cube it "
-        "holds.",
-        checks=[
-            Check(f"{name} against the print, %", gap(ours, theirs, (), [name], True), limit)
-            for name, limit in limits.items()
-        ],
+        f"{reach:g} times the spot: the paper gives no cut-off, and the long expiries depend on "
+        "it. A ratio differs from the print about three times as much as its deviation, whose cube "
+        "it holds. The limits do not allow for the rounding of Table 7's parameters.",
+        checks=[against_print(name, ours, theirs, (), [name], noise) for name in theirs.columns],
         ours=ours,
         theirs=theirs,
     )

@@ -8,8 +8,9 @@ import numpy as np
 
 import elvjax as elv
 from paper_repro import five_stocks as five
+from paper_repro.assumptions import Assumptions
 from paper_repro.five_stocks import KERNEL, LEVELS, MONEYNESS, NAMES, SHARES, SPOTS
-from paper_repro.results import Check, Grid, Result, gap, printed
+from paper_repro.results import Check, Grid, Result, against_print, printed
 
 
 def table_1() -> Result:
@@ -31,11 +32,9 @@ def table_2() -> Result:
     error = np.abs(five.sabr_vols() - five.QUOTES.array(columns=LEVELS)).max()
     return Result(
         title="SABR parameters",
-        notes="A least-squares fit of Hagan's vols, with beta held at 0.9.",
-        checks=[
-            Check("Largest difference from the print", gap(ours, theirs), 0.011),
-            Check("Largest miss of a quote, vol points", error, 0.056),
-        ],
+        notes="A least-squares fit of Hagan's vols, with beta held at 0.9. It misses no quote by "
+        f"more than {error:.3f} vol points. The paper does not say how it weighs the quotes.",
+        checks=[against_print(name, ours, theirs, (), [name]) for name in theirs.columns[1:]],
         ours=ours,
         theirs=theirs,
     )
@@ -47,7 +46,6 @@ def table_3() -> Result:
     logs = np.asarray(to_stock.values) + np.log(SPOTS)[:, None]
     rows = [elv.collocation_scores(7), elv.cos_cdf(KERNEL, nodes), nodes, *logs]
     ours = Grid.of(theirs.rows, theirs.columns, rows)
-    limits = [0.023, 0.006, 0.002, 0.001, 0.001, 0.003, 0.007]
     return Result(
         title="Collocation nodes",
         notes="The nodes x invert the kernel's COS distribution function, of 256 terms. The "
@@ -55,12 +53,9 @@ def table_3() -> Result:
         "different drift would have it; the drift does not reach the basket. The outer values of "
         "log s lie far beyond the quoted strikes, where small differences in the SABR fit grow.",
         checks=[
-            Check("z and its probability", gap(ours, theirs, theirs.rows[:2]), 0.0005),
-            Check("x", gap(ours, theirs, ["x"]), 0.0006),
-            *(
-                Check(f"log s at {node}", gap(ours, theirs, theirs.rows[3:], [node]), limit)
-                for node, limit in zip(theirs.columns, limits, strict=True)
-            ),
+            against_print("z and its probability", ours, theirs, theirs.rows[:2]),
+            against_print("x", ours, theirs, ["x"]),
+            against_print("log s", ours, theirs, theirs.rows[3:]),
         ],
         ours=ours,
         theirs=theirs,
@@ -77,60 +72,51 @@ def table_4() -> Result:
     mapped = 100 * np.asarray(elv.implied_vol(calls, 1.0, MONEYNESS, 1.0))
     rows = np.stack([five.sabr_vols(), mapped, five.sabr_vols() - mapped], axis=1)
     ours = Grid.of(theirs.rows, LEVELS, rows.reshape(-1, len(LEVELS)))
+    most = np.abs(theirs.array(theirs.rows[2::3])).max() + max(theirs.rounding.values())
     return Result(
         title="Vols (%) of the collocated marginals",
         notes="Calls on the bare seven-node polynomial, integrated over the kernel out to 4.5 "
         "standard deviations.",
         checks=[
-            Check("Largest error of collocation, vol points", np.abs(rows[:, 2]).max(), 0.18),
-            Check("SABR vols against the print", gap(ours, theirs, theirs.rows[::3]), 0.1),
-            Check("Collocated vols against the print", gap(ours, theirs, theirs.rows[1::3]), 0.2),
+            Check(
+                "Largest error of collocation, against the print's", np.abs(rows[:, 2]).max(), most
+            ),
+            against_print("SABR vols", ours, theirs, theirs.rows[::3]),
+            against_print("Collocated vols", ours, theirs, theirs.rows[1::3]),
         ],
         ours=ours,
         theirs=theirs,
     )
 
 
-def table_5(paths: int = 2**20) -> Result:
-    theirs, rows = printed(5), []
+def table_5(paths: int = 2**20, assumed: Assumptions | None = None) -> Result:
+    theirs, rows, errors, assumed = printed(5), [], [], assumed or Assumptions()
     shares = np.full(len(NAMES), SHARES)
     for label in theirs.rows:
         name, _, value = label.partition("=")
-        kernel = five.kernel(**{name: float(value)}) if value else KERNEL
+        kernel = five.kernel(**{"vol": assumed.base_vol} | ({name: float(value)} if value else {}))
         proxy, corrected = (
             five.deviation_and_ratio(
                 elv.paper_moments(kernel, five.marginals(), shares, SPOTS, slip)
             )
             for slip in (True, False)
         )
-        sampled = five.sampled_moments(kernel, five.marginals(), shares * SPOTS, paths)
+        sampled, error = five.sampled_moments(
+            kernel, five.marginals(), shares * SPOTS, paths, assumed.polynomial == "straight"
+        )
         rows.append([*sampled, *proxy, corrected[1]])
+        errors.append(error)
     ours = Grid.of(theirs.rows, [*theirs.columns, "corrected ratio"], rows)
-
-    def against_print(column: str, limit: float) -> Check:
-        percent = column.endswith("ratio")
-        miss = gap(ours, theirs, columns=[column], percent=percent)
-        return Check(f"{column} against the print" + ", %" * percent, miss, limit)
-
-    base = ours.array(["base"], ["corrected ratio", "mc ratio"])[0]
+    noise = Grid.of(theirs.rows, theirs.columns[:2], errors)
     return Result(
         title="Moments of the five-stock basket",
         notes="The deviation is sigma_B and the ratio E[B^3] / sigma_B^3. The base row has vol "
-        f"0.1, as in Table 3, where the print says 0.2. Monte Carlo takes {paths:,} Sobol paths, "
-        "with the polynomial continued straight beyond its end nodes. The proxy is the closed "
-        "form as printed, on the variances of the collocated stocks; the last column corrects its "
-        "Var[S1 S2]. The printed Monte Carlo columns carry sampling noise that ours do not: at "
-        "the 50,000 paths of Table 6 a deviation has a standard error near 0.1. From the base row "
-        "to vol=0.5 it rises by 0.09 in both of our columns and in the printed proxy, but by 0.01 "
-        "in the printed Monte Carlo. The limits on those two columns are tighter than that noise.",
-        checks=[
-            *map(against_print, theirs.columns, [0.05, 0.8, 0.2, 3.0]),
-            Check(
-                "Corrected ratio against Monte Carlo, base row, %",
-                100 * abs(base[0] / base[1] - 1),
-                1,
-            ),
-        ],
+        f"{assumed.base_vol:g}, where Table 3 has 0.1 and the print says 0.2. Monte Carlo takes "
+        f"{paths:,} Sobol paths, and the polynomial is {assumed.polynomial} beyond its end nodes. "
+        "The proxy is the closed form as printed, on the variances of the collocated stocks; the "
+        "last column corrects its Var[S1 S2]. The limits on Monte Carlo allow for the noise of the "
+        "50,000 paths of Table 6.",
+        checks=[against_print(name, ours, theirs, (), [name], noise) for name in theirs.columns],
         ours=ours,
         theirs=theirs,
     )
@@ -157,7 +143,12 @@ def table_6() -> Result:
         lambda: kernel_nodes(KERNEL),
         lambda: stock_nodes(five.sabr()),
         lambda: elv.monte_carlo(
-            KERNEL, to_stock, amounts, amounts.sum(keepdims=True), paths=50_000, sampling="random"
+            KERNEL,
+            to_stock,
+            amounts,
+            amounts.sum(keepdims=True),
+            paths=five.PRINTED_PATHS,
+            sampling="random",
         ),
     ]
     return Result(

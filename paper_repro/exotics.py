@@ -5,30 +5,44 @@ import functools
 import numpy as np
 
 import elvjax as elv
+from paper_repro.assumptions import Assumptions
 from paper_repro.dow import Dow
 from paper_repro.drawing import panels, with_legends
 from paper_repro.five_stocks import BASKET
 from paper_repro.results import Check, Grid, Result, printed
 
-_YEARS = 2.0
 _STRIKE = 123.82
-_ASSUMPTIONS = (
-    "Calls on the five-stock basket, priced on its local vol. The paper gives neither the expiry, "
-    "the fixings nor the correlation without jumps. We take two years, the last calibrated expiry; "
-    "an average of 24 monthly fixings; a barrier watched continuously; Table 7's parameters with "
-    "jumps, and without them the correlations that meet the index at the money."
-)
+
+
+def _notes(dow: Dow) -> str:
+    assumed = dow.assumed
+    return (
+        "Calls on the five-stock basket, priced on its local vol, with Table 7's parameters for "
+        "the jumps. The paper gives neither the expiries, the fixings nor the correlation without "
+        f"jumps. Here the Asian has {assumed.fixings} fixings in {assumed.asian_years:g} years, "
+        f"the barrier {assumed.barrier_years:g} years with {assumed.monitoring} monitoring, and "
+        f"that correlation is {assumed.no_jump_correlation}."
+    )
+
+
+def option(assumed: Assumptions, product: str, level: float) -> elv.Product:
+    """The "asian" at a strike, or the "barrier" at a level."""
+    if product == "asian":
+        return elv.Asian(
+            basket=BASKET, type="call", expiry=assumed.asian_years, strike=level,
+            fixings=assumed.fixings,
+        )  # fmt: skip
+    return elv.Barrier(
+        basket=BASKET, type="call", expiry=assumed.barrier_years, strike=_STRIKE, barrier=level,
+        knock="up-and-out", monitoring=assumed.monitoring,
+    )  # fmt: skip
 
 
 @functools.cache
 def _prices(dow: Dow, product: str, level: float) -> tuple[float, float]:
     """With jumps and without, at an Asian's strike or a barrier's level."""
-    terms = {"basket": BASKET, "type": "call", "expiry": _YEARS}
-    if product == "asian":
-        option = elv.Asian(**terms, strike=level, fixings=24)
-    else:
-        option = elv.Barrier(**terms, strike=_STRIKE, barrier=level, knock="up-and-out")
-    with_jumps, without = (elv.price(m, option).value for m in (dow.as_printed, dow.without_jumps))
+    trade = option(dow.assumed, product, level)
+    with_jumps, without = (elv.price(m, trade).value for m in (dow.as_printed, dow.without_jumps))
     return float(with_jumps), float(without)
 
 
@@ -41,10 +55,9 @@ def table_9(dow: Dow) -> Result:
     return Result(
         title="Prices without jumps less those with them",
         kind="in kind",
-        notes=f"{_ASSUMPTIONS} A row gives the Asian's strike or the barrier's level. The "
-        "barrier's differences have the printed sign, and roughly the size. The paper finds the "
-        "Asian's ten times smaller, and we do not: a two-year Asian struck low holds a put far "
-        "out of the money, which feels the skew. The paper's Asian may be a shorter one.",
+        notes=f"{_notes(dow)} A row gives the Asian's strike or the barrier's level. The paper "
+        "finds the barrier's differences ten times the Asian's. A long Asian struck low holds a "
+        "put far out of the money, which feels the skew: try --asian-years.",
         checks=[
             Check("Largest Asian difference over the largest barrier one", asian / barrier, 0.1)
         ],
@@ -67,6 +80,6 @@ def figure_11(dow: Dow) -> Result:
     return Result(
         title="Asian and barrier prices with and without jumps",
         kind="in kind",
-        notes=_ASSUMPTIONS,
+        notes=_notes(dow),
         figure=with_legends(figure),
     )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ MONEYNESS = np.array(LEVELS, float)
 SPOTS = QUOTES.array(columns=["spot"])[:, 0]
 # The paper omits the weights. Its basket of 123.82 gives each stock its shares in the Dow / 100.
 SHARES = 1 / 15.172752595384
+PRINTED_PATHS = 50_000
 BASKET = dict.fromkeys(NAMES, SHARES)
 KERNEL = elv.Merton(
     vol=0.1, correlation=0.5, intensity=0.25, jump_mean=0.0, jump_vol=0.02, years=0.5
@@ -66,20 +68,32 @@ def basket_vols(dependence: elv.Merton, moneyness: np.ndarray) -> np.ndarray:
 
 
 def sampled_moments(
-    dependence: elv.Merton, members: elv.Marginal, amounts: np.ndarray, paths: int
-) -> tuple[float, float]:
-    """The paper's two Monte Carlo figures: sigma_B, and E[B^3] / sigma_B^3."""
-    to_stock = collocate(dependence, members)
-    powers = elv.monte_carlo(
-        dependence,
-        to_stock,
-        amounts,
-        np.arange(1.0, 4),
-        paths=paths,
-        sampling="sobol",
-        payoff=lambda level, powers: level ** powers[None, :],
+    dependence: elv.Merton, members: elv.Marginal, amounts: np.ndarray, paths: int, straight: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The paper's two Monte Carlo figures, sigma_B and E[B^3] / sigma_B^3, and their noise.
+
+    That is the standard error of a difference from the print, by the delta method: the paper's own
+    on its 50,000 paths, with ours as if our paths were random too.
+    """
+    scale, to_stock = amounts.sum(), collocate(dependence, members, straight=straight)
+    found = elv.monte_carlo(
+        dependence, to_stock, amounts / scale, np.arange(1.0, 7), paths=paths, sampling="sobol",
+        payoff=_powers,
+    )  # fmt: skip
+    powers = np.asarray(found.value)
+    (first, second, third), order = powers[:3], np.arange(3)
+    deviation = np.sqrt(second - first**2)
+    ratio, to_deviation = third / deviation**3, np.array([-first, 0.5, 0.0]) / deviation
+    slopes = np.stack(
+        [scale * to_deviation, ratio * ((order == 2) / third - 3 * to_deviation / deviation)]
     )
-    return deviation_and_ratio(elv.Moments(*powers.value))
+    covariance = powers[np.add.outer(order, order) + 1] - np.outer(powers[:3], powers[:3])
+    variances = np.diag(slopes @ covariance @ slopes.T) * (1 / PRINTED_PATHS + 1 / paths)
+    return np.array([scale * deviation, ratio]), np.sqrt(variances)
+
+
+def _powers(level: Any, powers: Any) -> Any:
+    return level ** powers[None, :]
 
 
 def deviation_and_ratio(moments: elv.Moments) -> tuple[float, float]:

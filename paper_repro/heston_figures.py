@@ -58,7 +58,7 @@ def figure_2(paths: int = 50_000) -> Result:
         "left we lower the vols of variance to 0.4 and 0.2. Each stock is independent of the "
         "other's variance, which allows correlations up to 0.618 between the two.",
         checks=[
-            Check("Share of the correlation left after five years, condition met", kept[0], 0.9),
+            Check("Share of the correlation left after five years, condition met", kept[0], 1.0),
             Check("The same with the condition broken, against the first", kept[1], kept[0]),
         ],
         figure=with_legends(figure),

@@ -1,7 +1,9 @@
 """The one page that shows every table and figure with its verdict."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Sequence
 from html import escape
+from typing import NamedTuple
 
 from paper_repro.results import Result
 
@@ -18,11 +20,26 @@ def label(name: str) -> str:
     return name.replace("_", " ").capitalize()
 
 
-def page(results: Mapping[str, Result], remarks: list[str]) -> str:
-    contents = [
-        _row([f'<a href="#{name}">{label(name)}</a>', escape(result.title), _verdict(result)])
-        for name, result in results.items()
-    ]
+class Part(NamedTuple):
+    """One table or figure on the page: its `row` in the contents, and its `section`."""
+
+    row: str
+    section: str
+
+
+def part(name: str, result: Result) -> Part:
+    link = f'<a href="#{name}">{label(name)}</a>'
+    return Part(_row([link, escape(result.title), _verdict(result)]), _section(name, result))
+
+
+def parts_of(text: str) -> dict[str, Part]:
+    """The parts of a page that was written earlier, by name."""
+    rows = {m[1]: m[0] for m in re.finditer(r'^<tr><td><a href="#(\w+)">.*', text, re.MULTILINE)}
+    sections = re.finditer(r'^<h2 id="(\w+)">.*?(?=\n<h2 |\Z)', text, re.MULTILINE | re.DOTALL)
+    return {m[1]: Part(rows[m[1]], m[0]) for m in sections if m[1] in rows}
+
+
+def page(parts: Sequence[Part], remarks: list[str]) -> str:
     return "\n".join(
         [
             '<!doctype html><html lang="en"><meta charset="utf-8">',
@@ -31,12 +48,13 @@ def page(results: Mapping[str, Result], remarks: list[str]) -> str:
             "<p>Grzelak, Jablecki and Gatarek, <i>Efficient Pricing and Calibration of "
             "High-Dimensional Basket Options</i>. In the tables our number stands above the "
             "printed one, which is grey. <i>In kind</i> marks an experiment whose data or settings "
-            "the paper does not give: it runs under stated assumptions.</p>",
+            "the paper does not give: it runs under stated assumptions. A cell matches the print "
+            "if it rounds to it or, where the paper sampled, is within three standard errors.</p>",
             *(f"<p><b>{escape(remark)}</b></p>" for remark in remarks),
             '<table class="words">',
-            *contents,
+            *(one.row for one in parts),
             "</table>",
-            *(_section(name, result) for name, result in results.items()),
+            *(one.section for one in parts),
         ]
     )
 

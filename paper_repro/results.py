@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 
 @dataclass(frozen=True)
 class Grid:
-    """Numbers by row and column."""
+    """Numbers by row and column. A printed one's `rounding` is half a unit in its last digit."""
 
     cells: dict[tuple[str, str], float] = field(default_factory=dict)
+    rounding: dict[tuple[str, str], float] = field(default_factory=dict)
 
     @staticmethod
     def of(rows: Iterable[str], columns: Sequence[str], values: ArrayLike) -> "Grid":
@@ -45,7 +46,9 @@ def printed(table: int) -> Grid:
     """One of the paper's tables. Tables 1 and 7 are inputs; the others are only compared with."""
     text = (resources.files("paper_repro") / "printed" / f"table_{table}.csv").read_text("utf-8")
     head, *lines = csv.reader(line for line in text.splitlines() if not line.startswith("#"))
-    return Grid.of([line[0] for line in lines], head[1:], [line[1:] for line in lines])
+    rows, texts = [line[0] for line in lines], [line[1:] for line in lines]
+    halves = [[0.5 * 10.0 ** -len(text.partition(".")[2]) for text in line] for line in texts]
+    return Grid(Grid.of(rows, head[1:], texts).cells, Grid.of(rows, head[1:], halves).cells)
 
 
 def gap(
@@ -72,6 +75,33 @@ class Check:
     @property
     def holds(self) -> bool:
         return bool(self.measured <= self.limit)
+
+
+def against_print(
+    name: str,
+    ours: Grid,
+    theirs: Grid,
+    rows: Sequence[str] = (),
+    columns: Sequence[str] = (),
+    noise: Grid | None = None,
+) -> Check:
+    """The check of some cells against the print, at the cell that is worst for its limit.
+
+    A cell's limit is the rounding of the print, and three of any standard errors in `noise`.
+    """
+    places = [(row, col) for row in rows or theirs.rows for col in columns or theirs.columns]
+    errors = noise.cells if noise else {}
+    misses = np.array([abs(ours.cells[place] - theirs.cells[place]) for place in places])
+    limits = np.array([theirs.rounding[place] + 3 * errors.get(place, 0.0) for place in places])
+    worst = int(np.argmax(misses / limits))
+    share = (
+        f", {misses[worst] / abs(size):.2%} of it" if (size := theirs.cells[places[worst]]) else ""
+    )
+    claim = (
+        f"{name}: {np.sum(misses <= limits)} of {len(places)} cells match the print. The worst is "
+        f"{', '.join(places[worst])}{share}"
+    )
+    return Check(claim, misses[worst], limits[worst])
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -52,8 +52,10 @@ def price(
     )  # fmt: skip
     with sharing():
         basket, contract = resolve(model, product, options)
-        if not (model.origin and model.origin.is_trial) or contract.engine is Quadrature:
+        searched = model.origin and model.origin.dear_methods
+        if searched is None or contract.engine is Quadrature:
             return priced(basket, contract, product.basket)
+        searched.add(contract.method)
         # A search wants the slope in each of many parameters, and one way back gives them all.
         return as_price(Estimate(*linearised(present_value, basket, contract)), contract)
 

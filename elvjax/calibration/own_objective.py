@@ -6,6 +6,7 @@ smiles and the quoted vols, and its optimum is differentiated in them as the def
 
 import dataclasses
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -43,10 +44,13 @@ class ObjectiveFit:
         start, record = own.start, own.start.source.record
         self._own, self.shape = own, record.solution.kernel_parameters.shape
         self.problem = Problem.of(record.settings, start.kernels.pattern, record.template)
-        self._build = builder(start, self.problem, self.shape, is_trial=True)
+        self.dear_methods: set[str] = set()
+        self._build = builder(start, self.problem, self.shape, self.dear_methods)
         self._pulls = index_quotes(start, own.market).plans[0].expiries.pull
         self._unsorted = np.argsort(quote_order(own.market, record.quotes))
         self._at_optimum = jax.jit(self._optimum)
+        self._searched = jax.jit(self._search, static_argnames="search")
+        self._lock = threading.Lock()
 
     @staticmethod
     def of(model: Model) -> "ObjectiveFit":
@@ -73,25 +77,11 @@ class ObjectiveFit:
 
     def search(self, start: Parameters, data: Data, search: Search) -> Optimum:
         """Return the optimum from `start`. It has derivatives in any traced `data`."""
-        # Known data stay plain numbers, with which the user's function may do what it likes.
-        known, moving = (None, data) if is_traced(data) else (data, None)
-
-        def residuals(point: Array, moving: Data) -> Array:
-            return self._residuals(point, moving or known)
-
-        def one(point: Array, moving: Data) -> Optimum:
-            steps, optimizer = search.most_steps, search.optimizer
-            return least_squares(
-                residuals, point, moving, steps, optimizer, _CURVATURE, search.history
-            )
-
-        rows = jax.tree.map(lambda leaf: leaf[None], (start.ravel(), moving))
-        found = _explained(jax.jit(functools.partial(searches_by_row, one)))(*rows)
-        found = jax.tree.map(lambda leaf: leaf[0], found if moving else jax.device_get(found))
-        parameters = found.parameters.reshape(self.shape)
-        if moving:
-            parameters = self.at_optimum(parameters, found.converged, moving)
-        return found._replace(parameters=parameters)
+        with self._lock:  # threads that met in `jit` would each compile
+            found = _explained(self._searched)(start, data, search)
+        if not is_traced(found, data):
+            return jax.device_get(found)
+        return found._replace(parameters=self.at_optimum(found.parameters, found.converged, data))
 
     def at_optimum(self, parameters: Parameters, is_sound: Any, data: Data) -> Parameters:
         """Return a known optimum with its derivatives in the `data`, which are NaN if not sound."""
@@ -101,6 +91,15 @@ class ObjectiveFit:
         """Return J'J, for the Jacobian J of all the residuals in all the parameters."""
         system = functools.partial(_CURVATURE.gauss_newton, self._residuals)
         return _explained(jax.jit(system))(parameters.ravel(), data)[2]
+
+    def _search(self, start: Parameters, data: Data, search: Search) -> Optimum:
+        def one(point: Array, data: Data) -> Optimum:
+            rule = search.most_steps, search.optimizer, _CURVATURE, search.history
+            return least_squares(self._residuals, point, data, *rule)
+
+        rows = jax.tree.map(lambda leaf: leaf[None], (start.ravel(), data))
+        found = jax.tree.map(lambda leaf: leaf[0], searches_by_row(one, *rows))
+        return found._replace(parameters=found.parameters.reshape(self.shape))
 
     def _optimum(self, parameters: Parameters, is_sound: Any, data: Data) -> Parameters:
         found = at_optimum(self._residuals, parameters.ravel(), data, _CURVATURE, is_sound)

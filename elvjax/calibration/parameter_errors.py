@@ -1,10 +1,12 @@
 """How well a calibration knows each of its kernels' parameters.
 
-The optimum p is a function of the quoted vols v. If each quote is uniform inside its spread and
-independent of the others, then to first order p has the covariance S diag((ask - bid)^2 / 12) S',
-where S = dp/dv is the derivative that vega uses. The prior is part of that derivative, so it makes
-the scatter of a parameter that the quotes leave free small as well. Such a parameter is told apart
-by the share of its prior variance that is left under J'J, as in Bayesian least squares.
+Take each quote to be uniform inside its spread, and independent of the others. A parameter's error
+is its standard deviation over refits to such quotes: the parametric bootstrap. Where refits are
+dear it is taken to first order instead, as the root of the sum of (dp/dv)^2 (ask - bid)^2 / 12.
+
+The prior steadies every refit, so a parameter that the quotes leave free has a small error too. It
+is told apart by the share of its prior variance that is left under J'J, as in Bayesian least
+squares.
 """
 
 import dataclasses
@@ -20,9 +22,10 @@ from jaxtyping import Array, Bool, Float
 
 from elvjax.basket.quadrature import Scheme
 from elvjax.calibration.jacobian import CalibrationJacobian
+from elvjax.calibration.kernel_fit import Search
 from elvjax.calibration.objective import Problem
 from elvjax.calibration.own_objective import ObjectiveFit
-from elvjax.calibration.refit import calibration_settings, refitted_parameters
+from elvjax.calibration.refit import calibration_settings, recalibrate, refitted_parameters
 from elvjax.calibration.strikes import prior_pulls
 from elvjax.calibration.targets import IndexData, all_targets, index_expiries
 from elvjax.errors import InputError
@@ -37,6 +40,10 @@ Table = Float[Any, "*batch expiry name"]
 
 # The prior alone fixes a parameter if the quotes leave it more than this share of its variance.
 _LEFT_TO_THE_PRIOR = 0.8
+# So many refits give an error to about a tenth of itself.
+_REFITS = 64
+_MOST_MEMBERS_REFITTED = 64
+_SEARCH = Search(None, None, 200)
 
 
 @jax.tree_util.register_dataclass
@@ -44,19 +51,20 @@ _LEFT_TO_THE_PRIOR = 0.8
 class ParameterErrors(Tabular):
     """The kernels' fitted parameters and their standard errors, by `expiries` and `names`.
 
-    `errors` are the standard deviations of `values` over refits to quotes that are drawn inside
-    their spreads. Quotes without a spread are held, and `covered` is the share of a parameter's
-    sensitivity that lies on the others. `prior_shares` are the shares of the prior's variance that
-    the quotes leave. `covariances` are those of each expiry's row of `trainable`'s parameters.
+    `errors` are the standard deviations of `values` when the quotes are drawn inside their spreads,
+    by the `method` "refits" or "first order". Quotes without a spread are held, and `with_spreads`
+    is the share of the indices' quotes that have one. `prior_shares` are the shares of the prior's
+    variance that the quotes leave. `unbounded` are the errors of `trainable`'s parameters.
     """
 
     expiries: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    method: str = dataclasses.field(metadata={"static": True})
     values: Table
     errors: Table
     prior_shares: Table
-    covered: Table
-    covariances: Float[Any, "*batch expiry parameter parameter"]
+    with_spreads: Float[Any, "*batch expiry"]
+    unbounded: Float[Any, "*batch expiry parameter"]
 
     @property
     def fixed_by_prior(self) -> Bool[Any, "*batch expiry name"]:
@@ -64,7 +72,7 @@ class ParameterErrors(Tabular):
         return self.prior_shares > _LEFT_TO_THE_PRIOR
 
     def caption(self) -> str:
-        return "Errors are the scatter of refits to quotes inside their spreads."
+        return f"Errors are the scatter for quotes inside their spreads, by {self.method}."
 
     def columns(self) -> list[Column]:
         places = [(expiry, name) for expiry in self.expiries for name in self.names]
@@ -75,7 +83,7 @@ class ParameterErrors(Tabular):
             Column("parameter", names),
             Column("value", np.ravel(self.values), ".4f"),
             Column("error", np.ravel(self.errors), ".4f"),
-            Column("on quotes with a spread", np.ravel(self.covered), ".0%"),
+            Column("with a spread", np.repeat(self.with_spreads, len(self.names)), ".0%"),
             Column("left to the prior", np.ravel(self.prior_shares), ".0%"),
             Column("prior alone", np.ravel(self.fixed_by_prior)),
         ]
@@ -97,33 +105,77 @@ def parameter_errors(model: Model, rows: Sequence[int] | None = None) -> Paramet
         )
     problem = Problem.of(record.settings, model.kernels.pattern, record.template)
     years = index_expiries(record.quotes, model.indices)
-    labels = {part.years: part.label for part in record.quotes if part.ticker in model.indices}
     chosen = np.arange(len(years)) if rows is None else np.asarray(rows)
-    pulls = prior_pulls(record.quotes, model, years)
+    quoted = [
+        [p for p in record.quotes if p.ticker in model.indices and p.years == years[at]]
+        for at in chosen
+    ]
     names, moving = _fitted_fields(problem)
+    pulls = prior_pulls(record.quotes, model, years)
     values, slopes, priors = on_host(_fields(problem, solution.kernel_parameters, pulls))
     values, slopes, priors = values[chosen][:, moving], slopes[chosen][:, moving], priors[chosen]
-
-    spreads = np.nan_to_num(record.ask_vols - record.bid_vols).clip(0)
-    in_vols, xp = _gradient_in_vols(model), array_library(values)
-    size = solution.kernel_parameters.shape[1]
-
-    def of_expiry(at: int, to_fields: Any) -> tuple[Any, Any]:
-        units = np.zeros((size, len(years), size))
-        units[:, at] = np.eye(size)
-        responses = for_each(in_vols, units, model)
-        sizes = abs(to_fields @ responses)
-        covered = sizes @ (1.0 * (spreads > 0)) / (sizes.sum(axis=1) + 1e-300)
-        return (responses * spreads[None] ** 2 / 12) @ responses.T, covered
+    xp = array_library(values)
 
     def variances(matrices: Any) -> Any:
         return xp.einsum("enp,epq,enq->en", slopes, matrices, slopes)
 
-    covariances, covered = map(xp.stack, zip(*map(of_expiry, chosen, slopes), strict=True))
-    shares = variances(_inverse_normals(model)[chosen]) / variances(xp.linalg.inv(priors))
-    expiries = tuple(labels[expiry] for expiry in years[chosen])
-    errors = xp.sqrt(variances(covariances))
-    return ParameterErrors(expiries, names, values, errors, shares, covered, covariances)
+    if is_refitted := refits_are_cheap(model):
+        refits = _refits(model)
+        fields = for_each(lambda one: _fields(problem, one, pulls)[0], refits, model)
+        errors = fields.std(axis=0, ddof=1)[chosen][:, moving]
+        unbounded = refits.std(axis=0, ddof=1)[chosen]
+    else:
+        covariances = _covariances(model, chosen)
+        errors = xp.sqrt(variances(covariances))
+        unbounded = xp.sqrt(xp.einsum("epp->ep", covariances))
+    return ParameterErrors(
+        tuple(parts[0].label for parts in quoted),
+        names,
+        "refits" if is_refitted else "first order",
+        values,
+        errors,
+        variances(_inverse_normals(model)[chosen]) / variances(xp.linalg.inv(priors)),
+        np.array([np.isfinite(np.hstack([p.bid_vols for p in parts])).mean() for parts in quoted]),
+        unbounded,
+    )
+
+
+def refits_are_cheap(model: Model) -> bool:
+    """Whether the market is small, and any objective of the user's prices by quadrature alone."""
+    assert model.source is not None
+    is_own = model.source.settings.objective == "own"
+    is_small = len(model.members) <= _MOST_MEMBERS_REFITTED
+    return is_small and not (is_own and ObjectiveFit.of(model).dear_methods)
+
+
+def _refits(model: Model) -> Float[Any, "refit expiry parameter"]:
+    """Return the kernels' parameters when they are refitted to vols drawn inside the spreads."""
+    assert model.source is not None
+    record, vols = model.source.record, model.source.quoted_vols
+    draws = np.random.default_rng(0).uniform(size=(_REFITS, len(record.strikes)))
+    drawn = record.bid_vols + draws * (record.ask_vols - record.bid_vols)
+
+    def refitted(moves: Any) -> Any:
+        return recalibrate(model, vols + moves, _SEARCH).solution.kernel_parameters
+
+    return for_each(refitted, np.nan_to_num(drawn - record.solution.vols[None]), model)
+
+
+def _covariances(model: Model, rows: Sequence[int] | np.ndarray) -> Float[Any, "row p p"]:
+    """Return the first-order covariances of the parameters within each of these expiries."""
+    assert model.source is not None
+    record, in_vols = model.source.record, _gradient_in_vols(model)
+    deviations = np.nan_to_num(record.ask_vols - record.bid_vols) / np.sqrt(12)
+    expiries, size = record.solution.kernel_parameters.shape
+
+    def covariance(at: int) -> Any:
+        units = np.zeros((size, expiries, size))
+        units[:, at] = np.eye(size)
+        moves = for_each(in_vols, units, model) * deviations[None]
+        return moves @ moves.T
+
+    found = [covariance(at) for at in rows]
+    return array_library(found).stack(found)
 
 
 def _gradient_in_vols(model: Model) -> Callable[[Any], Any]:

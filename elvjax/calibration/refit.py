@@ -224,11 +224,12 @@ def recalibrate(model: Model, vols: Any, search: Search) -> Recalibration:
     `solution`.
     """
     assert model.source is not None
-    smile_parameters, log_slopes, converged = smile_refit(model)(
-        model.source.solution.smile_parameters, vols, search.smile_optimizer, search.most_steps
-    )
     is_own = model.source.settings.objective == "own"
-    fitted = KernelRefit.of(model, not is_own)(log_slopes, vols, search)
+    smiles, start, kernels = calibration_settings(model, not is_own)
+    smile_parameters, log_slopes, converged = smiles(
+        start, vols, search.smile_optimizer, search.most_steps
+    )
+    fitted = kernels(log_slopes, vols, search)
     if is_own:
         fitted = with_own_search(model, fitted, (fitted.surface.marginals.log_slopes, vols), search)
     moved = dataclasses.replace(model, surface=fitted.surface, kernels=fitted.kernels)

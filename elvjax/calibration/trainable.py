@@ -40,13 +40,13 @@ def trainable(model: Model) -> tuple[Parameters, Build]:
 
 
 def builder(
-    model: Model, problem: Problem, shape: tuple[int, ...], is_trial: bool = False
+    model: Model, problem: Problem, shape: tuple[int, ...], dear_methods: set[str] | None = None
 ) -> Build:
     """Return the function from parameters of this shape, as `problem` reads them, to the model."""
     origin = model.origin
     if model.source is not None:
         record, known = model.source.record, None if is_traced(model) else model
-        origin = Origin(record.settings, record.template, shape[0], known, is_trial)
+        origin = Origin(record.settings, record.template, shape[0], known, dear_methods)
 
     def build(parameters: Parameters) -> Model:
         if np.shape(parameters) != shape:

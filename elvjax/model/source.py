@@ -44,15 +44,15 @@ class OwnObjective:
 class Origin:
     """The calibration from which `trainable` made a model: its settings, and so many `expiries`.
 
-    `model` is that calibration's, unless it was traced. A model that `is_trial` is a step in the
-    search under a user's objective.
+    `model` is that calibration's, unless it was traced. In the search under a user's objective,
+    `dear_methods` collects the engines but the quadrature that price its trial models.
     """
 
     settings: Settings
     template: KernelTemplate | None
     expiries: int
     model: Any
-    is_trial: bool = False
+    dear_methods: set[str] | None = None
 
 
 class Solution(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 
 from elvjax.api.price import local_vol
 from elvjax.calibration.fit import GOOD, Fit
-from elvjax.calibration.parameter_errors import parameter_errors
+from elvjax.calibration.parameter_errors import parameter_errors, refits_are_cheap
 from elvjax.calibration.scores import Score, SliceFit, by_ticker, worst_first
 from elvjax.calibration.verdict import index_shares, share_touched
 from elvjax.errors import ElvWarning, InputError, listing, warn
@@ -22,7 +22,7 @@ from elvjax.report.markup import Html, document, folded, picture, pictures, tabl
 
 _MOST_PANELS, _MOST_LINES, _MOST_MEMBERS, _MOST_DROPPED = 18, 5, 8, 2000
 _MOST_FUND_PANELS, _MOST_ROWS, _MOST_WARNINGS = 6, 20, 8
-# The parameters' errors cost a pass over every member's quotes for each expiry that is shown.
+# To first order, a parameter's error costs a pass over every member's quotes.
 _MOST_MEMBER_EXPIRIES = 240
 
 
@@ -127,8 +127,11 @@ def _parameters(fit: Fit) -> Iterator[Html]:
     if not fit.indices or not all(part.converged for part in fit.indices):
         return
     count, most = model.kernel_expiries, max(_MOST_MEMBER_EXPIRIES // len(model.members), 1)
-    rows = ((np.arange(most) + 0.5) * count / most).astype(int).tolist()
-    found = fit.parameter_errors if count <= most else parameter_errors(model, rows)
+    if refits_are_cheap(model) or count <= most:
+        found = fit.parameter_errors
+    else:
+        found = parameter_errors(model, [(2 * at + 1) * count // (2 * most) for at in range(most)])
+    shown = len(found.expiries)
     cells = [
         [
             f"{value:.3f} ± {error:.3f}" + " *" * bool(is_prior)
@@ -139,14 +142,14 @@ def _parameters(fit: Fit) -> Iterator[Html]:
     yield tag("h2", "The kernels' parameters")
     yield tag(
         "p",
-        "Each error is the scatter of refits to quotes inside their spreads. Quotes without a "
-        "spread are held, so an error says little where few have one. A star marks a parameter "
-        "that the prior alone fixes.",
-        f" These are {most} of {count} expiries: fit.parameter_errors has all." * (count > most),
+        found.caption(),
+        " Quotes without a spread are held, so an error says little where few have one. A star "
+        "marks a parameter that the prior alone fixes.",
+        f" These are {shown} of {count} expiries: fit.parameter_errors has all." * (count > shown),
         class_="quiet",
     )
-    names = [*found.names, "risk on quotes with a spread"]
-    cells.append([f"{share:.0%}" for share in found.covered.mean(axis=1)])
+    names = [*found.names, "quotes with a spread"]
+    cells.append([f"{share:.0%}" for share in found.with_spreads])
     by_expiry = map(Column, found.expiries, zip(*cells, strict=True))
     yield table([Column("parameter", names), *by_expiry])
 

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import QuantLib as ql
 
 import elvjax as elv
@@ -49,6 +50,22 @@ def rows(setting: Setting) -> Iterator[Row]:
     yield in_times("Risk to every quote, European on the index", risk, cold, 1, "a calibration")
     risk = timed(lambda: elv.greeks(model, asian, "quotes"))
     yield in_times("Risk to every quote, two-year Asian on 5 names", risk, cold, 1, "a calibration")
+
+
+def training_rows(setting: Setting) -> Iterator[Row]:
+    """A researcher's own loop on the default objective."""
+    market, adam = setting.market, optax.adam(0.01)
+    parameters, build = elv.trainable(setting.model)
+
+    @jax.jit
+    def step(parameters: Any, state: Any) -> Any:
+        slopes = jax.grad(lambda p: jnp.sum(elv.quote_errors(build(p), market) ** 2))(parameters)
+        updates, state = adam.update(slopes, state)
+        return optax.apply_updates(parameters, updates), state
+
+    state = adam.init(parameters)
+    stepped = timed(lambda: step(parameters, state))
+    yield in_units("A step of Adam on seven expiries", stepped, setting.unit, 1 / 20)
 
 
 def batch_rows(setting: Setting) -> Iterator[Row]:

@@ -23,6 +23,7 @@ from experiments.benchmarks.setting import Setting
 
 GROUPS: dict[str, Callable[[Setting], Iterable[Row]]] = {
     "main": main_job.rows,
+    "training": main_job.training_rows,
     "vmap": main_job.batch_rows,
     "floors": main_job.floor_rows,
     "smiles": main_job.smile_rows,

@@ -1,11 +1,13 @@
 import pytest
 
 from experiments import (
+    asian_settings,
     autodiff_or_bumping,
     convergence,
     gradient_or_search,
     hedge_basket,
     kernel_risk,
+    learned_kernel,
 )
 
 
@@ -43,3 +45,17 @@ def test_kernel_risk():
     assert error < 0.15
     assert 0 < near < far
     assert put > 0
+
+
+@pytest.mark.slow
+def test_learned_kernel(tmp_path):
+    errors = learned_kernel.main(small=True, out=tmp_path / "kernel.png")
+    assert errors["calibrated"] < errors["network"] < errors["one correlation"]
+
+
+@pytest.mark.slow
+def test_asian_settings(data):
+    misses = asian_settings.main(data / "dow_2021-12-08", small=True)
+    name, rule = "asian, 4 fixings", "at-the-money"
+    assert misses[name, 0.25, rule] < misses[name, 2.0, rule]
+    assert misses["barrier", 2.0, rule] < misses["barrier", 0.25, rule]
