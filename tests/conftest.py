@@ -37,6 +37,12 @@ def programs_shared_with_commands(monkeypatch):
     monkeypatch.setattr("elvjax.programs.program._is_storing", lambda: False)
 
 
+@pytest.fixture(autouse=True)
+def few_refits_in_reports(monkeypatch):
+    """The tests of parameters' errors take the full number."""
+    monkeypatch.setattr("elvjax.calibration.parameter_errors._REFITS", 2)
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of real quotes and published values, which the project does not ship."""

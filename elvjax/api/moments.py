@@ -20,7 +20,7 @@ from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares, require_model
 from elvjax.products import terms
 from elvjax.programs.program import light_program, program
-from elvjax.programs.tracing import is_traced
+from elvjax.programs.tracing import is_traced, on_host
 
 
 def moments(
@@ -44,7 +44,9 @@ def moments(
     factor = within_range(model, shares, years) * model.dates.validity(counter)
     factor *= _within_grid(selection.at_expiry(years).main_widths().max())
     tell_of_model_limits(model, shares, years)
-    return _basket_moments(selection.unplanned(years), terms.array(years), terms.array(factor))
+    return on_host(
+        _basket_moments(selection.unplanned(years), terms.array(years), terms.array(factor))
+    )
 
 
 def _quoted_moments(market: Market, ticker: Any, expiry: Any) -> Moments:
@@ -58,7 +60,9 @@ def _quoted_moments(market: Market, ticker: Any, expiry: Any) -> Moments:
     if expiry not in labels and gaps[at] > 1 / DAYS_A_YEAR:
         raise InputError(f"{ticker} is not quoted at {expiry}. Give one of {listing(labels)}.")
     smile = Marginal(fit_smiles(own, indices=tuple(market.indices)).marginals.log_slopes[at])
-    return _smile_moments(smile, terms.array(own[at].forward * _within_grid(smile.width())))
+    return on_host(
+        _smile_moments(smile, terms.array(own[at].forward * _within_grid(smile.width())))
+    )
 
 
 def _within_grid(width: Any) -> Any:

@@ -91,10 +91,7 @@ def cumulant_errors(legs: Legs, copula: Copula, two_sided: bool) -> Float[Array,
     changes = _relative(values[1:] - values[:1], values[0], gaps, two_sided)
     errors = jnp.abs(changes).max(axis=(0, 2))
 
-    risks = legs.risks()
-    slopes = jax.vmap(own_factor, (None, 0))(risks, copula.factor_loadings(len(risks))).slopes
-    residuals = _widths(legs) * jnp.sqrt(jnp.maximum(copula.probabilities @ (1 - slopes**2), 0.0))
-    is_narrow = jnp.all((residuals <= _WIDEST_RESIDUAL) | (risks == 0))
+    is_narrow = jnp.all((_residual_widths(legs, copula) <= _WIDEST_RESIDUAL) | (legs.risks() == 0))
     return jnp.nan_to_num(errors, nan=np.inf).at[1].add(jnp.where(is_narrow, 0.0, np.inf))
 
 
@@ -136,6 +133,22 @@ def exact_plan(
     order = jnp.where(scale < 0, np.arange(PROBES)[::-1], np.arange(PROBES))
     batches = jnp.where(one_group, count // GROUPS, count)
     return Plan(batches, scale * (legs.amounts.sum() + gaps[1, order]), errors[:, order])
+
+
+def resolves_gamma(legs: Legs, copula: Copula) -> Bool[Array, ""]:
+    """Whether the short rule of a large basket can vouch for the gamma of its riskiest leg.
+
+    That gamma weighs each point by the square of the leg's price. If the leg's residual is wide, a
+    few points carry it, though the basket's density is smooth.
+    """
+    return _residual_widths(legs, copula)[jnp.abs(legs.risks()).argmax()] <= _WIDEST_RESIDUAL
+
+
+def _residual_widths(legs: Legs, copula: Copula) -> Float[Array, " leg"]:
+    """The part of each leg's width that the basket's own factor leaves."""
+    risks = legs.risks()
+    slopes = jax.vmap(own_factor, (None, 0))(risks, copula.factor_loadings(len(risks))).slopes
+    return _widths(legs) * jnp.sqrt(jnp.maximum(copula.probabilities @ (1 - slopes**2), 0.0))
 
 
 def _widths(legs: Legs) -> Float[Array, " leg"]:

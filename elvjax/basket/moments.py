@@ -11,7 +11,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Real
+from jaxtyping import Array, ArrayLike, Float
 
 from elvjax.basket.collocation import PAPER_COS_TERMS, collocate, collocated
 from elvjax.errors import InputError
@@ -21,22 +21,23 @@ from elvjax.programs.precision import explaining_nan, jit64
 
 Pairs = Float[Array, "name name"]
 
-_ROUNDING = 1 + 1e-6
+# The polynomial moves each stock's own deviation a little.
+_LEEWAY = 1.01
 
 
 class Moments(eqx.Module):
     """E[B], E[B^2] and E[B^3]."""
 
-    first: Float[Array, ""]
-    second: Float[Array, ""]
-    third: Float[Array, ""]
+    first: Float[Any, ""]
+    second: Float[Any, ""]
+    third: Float[Any, ""]
 
     @property
-    def deviation(self) -> Float[Array, ""]:
-        return jnp.sqrt(self.second - self.first**2)
+    def deviation(self) -> Float[Any, ""]:
+        return (self.second - self.first**2) ** 0.5
 
     @property
-    def skewness(self) -> Float[Array, ""]:
+    def skewness(self) -> Float[Any, ""]:
         return (self.third - self.first * (3 * self.second - 2 * self.first**2)) / self.deviation**3
 
 
@@ -71,8 +72,8 @@ class _Proxy(eqx.Module):
 def closed_form_moments(
     kernel: AnyKernel,
     marginals: Marginal,
-    shares: Real[ArrayLike, " name"] | Sequence[float],
-    forwards: Real[ArrayLike, "..."] = 1.0,
+    shares: Float[ArrayLike, " name"] | Sequence[float],
+    forwards: Float[ArrayLike, "..."] = 1.0,
     as_printed: bool = False,
     cos_terms: int | None = None,
 ) -> Moments:
@@ -107,8 +108,8 @@ def closed_form_moments(
 def _basket_moments(
     kernel: AnyKernel,
     marginals: Marginal,
-    shares: Real[ArrayLike, " name"] | Sequence[float],
-    forwards: Real[ArrayLike, "..."] = 1.0,
+    shares: Float[ArrayLike, " name"] | Sequence[float],
+    forwards: Float[ArrayLike, "..."] = 1.0,
     as_printed: bool = False,
     cos_terms: int | None = None,
 ) -> Moments:
@@ -122,19 +123,14 @@ def _basket_moments(
     reproduce the paper's tables. `cos_terms` is as in `collocate`.
     """
     found = closed_form_moments(kernel, marginals, shares, forwards, as_printed, cos_terms)
-    factor = validity(kernel)
-    if not as_printed:
-        sizes = jnp.abs(jnp.asarray(shares, float) * jnp.asarray(forwards, float))
-        most = sizes @ jnp.sqrt(marginals.moment(2) - 1)
-        factor *= jnp.where(found.deviation <= _ROUNDING * most, 1.0, jnp.nan)
-    return jax.tree.map(lambda moment: factor * moment, found)
+    return _if_possible(found, kernel, marginals, shares, forwards, as_printed)
 
 
 def _paper_moments(
     kernel: AnyKernel,
     marginals: Marginal,
-    shares: Real[ArrayLike, " name"] | Sequence[float],
-    forwards: Real[ArrayLike, "..."] = 1.0,
+    shares: Float[ArrayLike, " name"] | Sequence[float],
+    forwards: Float[ArrayLike, "..."] = 1.0,
     as_printed: bool = False,
     cos_terms: int = PAPER_COS_TERMS,
 ) -> Moments:
@@ -145,7 +141,23 @@ def _paper_moments(
     `basket_moments`, whose arguments these are, sums those stocks in closed form.
     """
     members = collocated(marginals, kernel, cos_terms=cos_terms)
-    return _basket_moments(kernel, members, shares, forwards, as_printed, cos_terms)
+    found = closed_form_moments(kernel, members, shares, forwards, as_printed, cos_terms)
+    return _if_possible(found, kernel, marginals, shares, forwards, as_printed)
+
+
+def _if_possible(
+    found: Moments,
+    kernel: AnyKernel,
+    marginals: Marginal,
+    shares: Any,
+    forwards: Any,
+    as_printed: bool,
+) -> Moments:
+    """The moments, or NaN for an invalid kernel or a deviation that no copula gives."""
+    most = jnp.abs(jnp.multiply(shares, forwards)) @ jnp.sqrt(marginals.moment(2) - 1)
+    is_possible = as_printed | (found.deviation <= _LEEWAY * most)
+    factor = validity(kernel) * jnp.where(is_possible, 1.0, jnp.nan)
+    return jax.tree.map(lambda moment: factor * moment, found)
 
 
 def _refuse(kernel: AnyKernel, *_: Any, **__: Any) -> None:

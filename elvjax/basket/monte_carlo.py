@@ -1,12 +1,12 @@
 """Sampling the members at one date."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from elvjax.basket.collocation import Collocation
 from elvjax.basket.legs import Legs
@@ -30,8 +30,8 @@ _MOST_FINE_LEGS = 64
 def _monte_carlo(
     kernel: Any,
     collocation: Collocation,
-    amounts: Real[ArrayLike, " name"] | Sequence[Any],
-    strikes: Real[ArrayLike, "*strike"] | Sequence[Any],
+    amounts: Float[ArrayLike, " name"],
+    strikes: Float[ArrayLike, "*strike"],
     call: Bool[ArrayLike, "..."] = True,
     *,
     paths: int = 65_536,
@@ -49,7 +49,7 @@ def _monte_carlo(
     Values and first derivatives are the plain pathwise ones. A call or put also has a right
     second derivative, in which the payoff's kink counts as a smoothing kernel around the strike.
     """
-    amounts, strikes = jnp.asarray(amounts, float), jnp.asarray(strikes, float)
+    amounts, strikes = jnp.asarray(amounts), jnp.asarray(strikes)
     if payoff is None:
         strikes, call = jnp.broadcast_arrays(strikes, call)
     names = len(amounts)

@@ -32,7 +32,7 @@ from elvjax.programs.tracing import is_traced
 
 Parameters = Float[Any, "expiry parameter"]
 # The members' log slopes, and the quoted vols in the record's order. None is the market as read.
-Data = tuple[Float[Any, "name expiry slope"], Float[Any, " quote"]] | None
+Data = tuple[Float[Any, "name smile slope"], Float[Any, " quote"]] | None
 
 _CURVATURE = ColumnCurvature(secant=True)
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from elvjax.calibration.assembly import with_parameters
 from elvjax.calibration.objective import Problem
@@ -18,7 +18,7 @@ from elvjax.model.model import Model, require_model
 from elvjax.model.source import Origin, Settings
 from elvjax.programs.tracing import at_once, is_traced
 
-Parameters = Float[Array, "expiry parameter"]
+Parameters = Float[Any, "expiry parameter"]
 Build = Callable[[Parameters], Model]
 
 
@@ -48,7 +48,7 @@ def builder(
         record, known = model.source.record, None if is_traced(model) else model
         origin = Origin(record.settings, record.template, shape[0], known, dear_methods)
 
-    def build(parameters: Parameters) -> Model:
+    def build(parameters: Any) -> Model:
         if np.shape(parameters) != shape:
             raise InputError(
                 f"These parameters have the shape {np.shape(parameters)}, and the model's have "

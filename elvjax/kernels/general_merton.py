@@ -103,7 +103,7 @@ class GeneralMerton(eqx.Module):
         """Each name's own law: the fields have a leading axis of names."""
         return jax.vmap(Merton.states)(self.by_name())
 
-    def expectation(self, powers: Float[ArrayLike, "*n name"]) -> Float[Array, "*n"]:
+    def expectation(self, powers: Real[ArrayLike, "*n name"]) -> Float[Array, "*n"]:
         """E[exp(sum of powers_i X_i)] in closed form: the paper's Lemma 3.1, for any number.
 
         A name that appears twice in a product takes the sum of its two powers.

@@ -79,8 +79,8 @@ def fit_smiles(
     if most_steps is None:
         most_steps = _MOST_STEPS if optimizer is None else _MOST_OPTAX_STEPS
     if is_traced([list(vars(part).values()) for part in slices]):
+        known = [_known(part) for part in slices]
         with jax.core.eval_context():
-            known = [_known(part) for part in slices]
             first = fit_smiles(known, smile, start, optimizer, most_steps, indices, progress)
             refit = SmileRefit.of(known, smile, first.scatters, indices)
         vols = jnp.concatenate([jnp.asarray(part.vols, float) for part in slices])

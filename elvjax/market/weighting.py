@@ -68,7 +68,7 @@ def quote_rows(
         return rows
 
     k, vols, bids, asks = map(padded, ("log_moneyness", "vols", "bid_vols", "ask_vols"))
-    years = np.array([part.years for part in slices])
+    years = np.array([part.years for part in slices], float)
     roots = np.sqrt(years)[:, None]
     noise = _noise(asks - bids, np.asarray(scatters, float)[:, None])
     weights = _within_reach(k, vols * roots) * _LEAST_NOISE / noise

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from elvjax.basket.accuracy import SAFE, Plan, cumulant_errors, exact_plan
-from elvjax.basket.legs import FEW_LEGS
+from elvjax.basket.accuracy import SAFE, Plan, cumulant_errors, exact_plan, resolves_gamma
+from elvjax.basket.legs import FEW_LEGS, SOME_LEGS
 from elvjax.model.basket_model import BasketModel
 from elvjax.programs.program import light_program, program
 from elvjax.programs.tracing import array_library, held_fixed, is_traced
@@ -64,4 +64,10 @@ def _exact_pricer_plan(
     basket: BasketModel, years: Float[ArrayLike, ""], is_safe: Bool[ArrayLike, ""]
 ) -> Plan:
     years, wanted = jnp.maximum(years, 1e-10), jnp.logical_not(is_safe)
-    return exact_plan(basket.legs(years), basket.kernels.at(years), basket.two_sided, wanted)
+    legs, copula = basket.legs(years), basket.kernels.at(years)
+    plan = exact_plan(legs, copula, basket.two_sided, wanted)
+    # An index that is held by name has no gamma in its members.
+    if basket.leg_count <= SOME_LEGS or len(basket.index_weights):
+        return plan
+    is_rough = wanted & ~resolves_gamma(legs, copula)
+    return plan._replace(errors=jnp.asarray(plan.errors).at[1].add(1.0 * is_rough))

@@ -1,10 +1,12 @@
 """The guards of public building blocks: against float32, and against a silent NaN."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from elvjax.errors import InputError
@@ -22,14 +24,27 @@ def require_float64() -> None:
 
 
 def jit64(function: Function, static: tuple[str, ...] = ()) -> Function:
-    """`jax.jit` that refuses to trace with float64 off. `static` names the static arguments."""
+    """`jax.jit` that refuses to trace with float64 off. `static` names the static arguments.
+
+    Any other whole numbers, alone or in arrays or lists, become floats, but for a `seed` or a
+    `call`.
+    """
+    signature = inspect.signature(function)
 
     @functools.wraps(function)
     def guarded(*args: Any, **kwargs: Any) -> Any:
         require_float64()
-        return function(*args, **kwargs)
+        given = signature.bind(*args, **kwargs).arguments
+        kept = {name: given.pop(name) for name in (*static, "seed", "call") if name in given}
+        return function(**kept, **{name: _as_floats(value) for name, value in given.items()})
 
     return cast(Function, jax.jit(guarded, static_argnames=static))
+
+
+def _as_floats(value: Any) -> Any:
+    array = jnp.asarray(value) if type(value) in (list, tuple) else value
+    is_whole = isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jnp.integer)
+    return jnp.asarray(array, float) if is_whole else array
 
 
 def explaining_nan(jitted: Function, explain: Callable[..., None]) -> Function:

@@ -9,7 +9,10 @@ import pytest
 
 import elvjax as elv
 from elvjax.calibration.objective import Problem
+from elvjax.io.models.document import Node
 from elvjax.io.models.file import VERSION
+from elvjax.io.models.migrations import MIGRATIONS
+from elvjax.model.source import Settings
 
 # Synthetic: six stocks, their index and a sector's. These files and prices must never be changed.
 SAVED = Path(__file__).parent / "saved"
@@ -158,3 +161,13 @@ def test_an_unsound_model_does_not_replace_a_file(tmp_path):
     with pytest.raises(elv.InputError, match="cannot be saved"):
         elv.save(jax.tree.map(lambda leaf: np.asarray(leaf) * np.nan, by_hand()), file)
     assert file.read_text() == "earlier"
+
+
+def test_a_version_3_fit_to_moments_keeps_its_mean_jump():
+    settings = {"smile": "spline", "kernel": "merton", "objective": "moments", "nodes": 0}
+    source = {"settings": settings, "kernel_start": None, "kernel_parameters": [[0.3, -1.0]]}
+    document = MIGRATIONS[2](Node({"version": 3, "indices": ["I"], "source": source}, ("", "")))
+    kernel, _ = Problem(Settings(**settings)).unpack(
+        jax.numpy.asarray(document["source"]["kernel_parameters"][0])
+    )
+    assert float(kernel.jump_mean) == pytest.approx(-0.25 + 0.4 / (1 + np.e))
