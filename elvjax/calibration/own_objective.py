@@ -7,7 +7,6 @@ smiles and the quoted vols, and its optimum is differentiated in them as the def
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -48,7 +47,6 @@ class ObjectiveFit:
         self._build = builder(start, self.problem, self.shape, self.dear_methods)
         self._pulls = index_quotes(start, own.market).plans[0].expiries.pull
         self._unsorted = np.argsort(quote_order(own.market, record.quotes))
-        self._at_optimum = jax.jit(self._optimum)
         self._searched = jax.jit(self._search, static_argnames="search")
         self._lock = threading.Lock()
 
@@ -78,19 +76,20 @@ class ObjectiveFit:
     def search(self, start: Parameters, data: Data, search: Search) -> Optimum:
         """Return the optimum from `start`. It has derivatives in any traced `data`."""
         with self._lock:  # threads that met in `jit` would each compile
-            found = _explained(self._searched)(start, data, search)
+            found = self._searched(start, data, search)
         if not is_traced(found, data):
             return jax.device_get(found)
         return found._replace(parameters=self.at_optimum(found.parameters, found.converged, data))
 
     def at_optimum(self, parameters: Parameters, is_sound: Any, data: Data) -> Parameters:
         """Return a known optimum with its derivatives in the `data`, which are NaN if not sound."""
-        return _explained(self._at_optimum)(parameters, is_sound, data)
+        found = at_optimum(self._residuals, parameters.ravel(), data, _CURVATURE, is_sound)
+        return found.reshape(self.shape)
 
     def normal_matrix(self, parameters: Parameters, data: Data) -> Float[Array, "n n"]:
         """Return J'J, for the Jacobian J of all the residuals in all the parameters."""
         system = functools.partial(_CURVATURE.gauss_newton, self._residuals)
-        return _explained(jax.jit(system))(parameters.ravel(), data)[2]
+        return system(jnp.ravel(parameters), data)[2]
 
     def _search(self, start: Parameters, data: Data, search: Search) -> Optimum:
         def one(point: Array, data: Data) -> Optimum:
@@ -100,10 +99,6 @@ class ObjectiveFit:
         rows = jax.tree.map(lambda leaf: leaf[None], (start.ravel(), data))
         found = jax.tree.map(lambda leaf: leaf[0], searches_by_row(one, *rows))
         return found._replace(parameters=found.parameters.reshape(self.shape))
-
-    def _optimum(self, parameters: Parameters, is_sound: Any, data: Data) -> Parameters:
-        found = at_optimum(self._residuals, parameters.ravel(), data, _CURVATURE, is_sound)
-        return found.reshape(self.shape)
 
     def _residuals(self, point: Float[Array, " n"], data: Data) -> Float[Array, " residual"]:
         parameters = point.reshape(self.shape)
@@ -116,7 +111,13 @@ class ObjectiveFit:
             surface = dataclasses.replace(model.surface, marginals=Marginal(data[0]))
             model = dataclasses.replace(model, surface=surface)
             market = market.with_vols(data[1][self._unsorted])
-        given = self._own.function(model, market)
+        try:
+            given = self._own.function(model, market)
+        except jax.errors.JAXTypeError as error:
+            raise InputError(
+                "The objective cannot be traced. Write it with jax.numpy, with no `if`, float() or "
+                "NumPy on what comes from the kernels or, for a vega, from the market's vols."
+            ) from error
         leaves = jax.tree.leaves(given)
         is_numbers = isinstance(given, list | tuple | dict) or _is_real(given)
         if not (leaves and is_numbers and all(map(_is_real, leaves))):
@@ -129,18 +130,3 @@ class ObjectiveFit:
 
 def _is_real(leaf: Any) -> bool:
     return np.dtype(getattr(leaf, "dtype", type(leaf))).kind in "fiu"
-
-
-def _explained(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return a function that traces the user's objective, with a clear error if it cannot be."""
-
-    def traced(*args: Any) -> Any:
-        try:
-            return function(*args)
-        except jax.errors.JAXTypeError as error:
-            raise InputError(
-                "The objective cannot be traced. Write it with jax.numpy, with no `if`, float() or "
-                "NumPy on what comes from the kernels or, for a vega, from the market's vols."
-            ) from error
-
-    return traced

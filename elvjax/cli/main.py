@@ -1,7 +1,9 @@
 """The `elvjax` command. Each command imports JAX itself, so that `--help` is quick."""
 
+import atexit
 import contextlib
 import gc
+import os
 import sys
 from collections.abc import Sequence
 from typing import Annotated
@@ -105,4 +107,7 @@ def main() -> int:
         discard_output()
         status = PIPE_CLOSED
     gc.freeze()
+    # To free every compiled program takes up to a second, but several hosts must take their leave.
+    if (jax := sys.modules.get("jax")) and not jax.distributed.is_initialized():
+        atexit.register(os._exit, status)
     return status

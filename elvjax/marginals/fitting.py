@@ -129,7 +129,7 @@ def _traced_vols(slices: Sequence[Slice], marginals: Marginal) -> tuple[Array, .
     """Return each marginal's vols at its slice's strikes."""
     width = max(len(part.strikes) for part in slices)
     strikes = np.stack([pad_with_last(part.log_moneyness, width) for part in slices])
-    vols = _vols_by_row(marginals, strikes, np.array([part.years for part in slices]))
+    vols = _vols_by_row(marginals, strikes, np.array([part.years for part in slices], float))
     return tuple(vols[row, : len(part.strikes)] for row, part in enumerate(slices))
 
 

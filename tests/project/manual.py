@@ -15,6 +15,7 @@ import typer
 import elvjax as elv
 from elvjax.cli.main import app
 from elvjax.engines.contract import Options
+from paper_repro.assumptions import Assumptions
 
 ROOT = Path(elv.__file__).parents[1]
 RELEASES = Path(__file__).with_name("releases")
@@ -23,7 +24,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 _BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 _FLAG = re.compile(r"(?<![\w-])--[a-z][a-z-]*\b")
 _ON_INTERNALS = ("architecture.md", "extending.md")
-_FLAGS_OF_EXPERIMENTS = {"--small", "--dow", "--half-lives"}
+_FLAGS_OF_EXPERIMENTS = {"--small", "--dow", "--half-lives", "--only", "--save-dow"} | {
+    "--" + field.name.replace("_", "-") for field in dataclasses.fields(Assumptions)
+}
 _NO_JSON_KEYS = {"good", "doubtful", "bad", "price", "calibrate"}
 
 
