@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
@@ -102,8 +103,9 @@ class IndexQuotes(NamedTuple):
                 inputs.append((IndexSmiles(members, own, plan.pattern), expiries))
             schemes = tuple(scheme_of(plan.expiries) for plan in self.plans)
             found = _targets(self.problem, schemes, inputs)
-        pairs = zip(found, self.corrections or [one.corrections for one in found], strict=True)
-        return tuple(dataclasses.replace(one, corrections=gaps) for one, gaps in pairs)
+        if self.corrections is None:
+            return found
+        return eqx.tree_at(lambda each: [one.corrections for one in each], found, self.corrections)
 
 
 def index_quotes(model: Model, market: Market) -> IndexQuotes:

@@ -128,7 +128,7 @@ def test_with_a_penalty_across_expiries_vega_is_a_refits(dow_market, tmp_path):
 @pytest.mark.slow
 def test_with_a_price_as_a_target_vega_is_a_refits(dow_fit):
     market = dow_fit.market
-    swap = elv.VarianceSwap(basket="DJX", expiry="1y", strike=0.0, monitoring="continuous")
+    swap = elv.VarianceSwap(basket="DJX", expiry="1y", strike=0.0)
     target = 1.05 * elv.price(dow_fit.model, swap).value
 
     def objective(model, market):
