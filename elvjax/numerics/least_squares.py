@@ -277,7 +277,7 @@ def _descend(
         best, point, state = carry
         loss, gradient = jax.value_and_grad(loss_at)(point)
         updates, state = rule.update(
-            gradient, state, point, value=loss, grad=gradient, value_fn=loss_at, obj_fn=loss_at
+            gradient, state, point, value=loss, grad=gradient, value_fn=loss_at
         )
         best = _after_step(best, point, loss, loss < best.loss)
         return best, optax.apply_updates(point, updates), state
