@@ -1,5 +1,6 @@
 """`calibrate` as users call it: its matrix and history may be files."""
 
+import inspect
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -88,6 +89,10 @@ def calibrate(
             "An objective of your own goes on from the default fit to an index, so it needs one, "
             "and cannot take paper=True. For any other model, optimise elv.trainable(model)."
         )
+    try:
+        _ = own and inspect.signature(own).bind("model", "market")
+    except TypeError:
+        raise InputError("The objective must take two arguments: a model and a market.") from None
     settings = settings_of(paper, smile=smile, kernel=kernel, objective=None if own else objective)
     closes = None if history is None else read_history(history)
     dependence = Dependence(

@@ -77,6 +77,7 @@ def test_an_objective_that_reads_the_markets_vols_has_their_vega_in_closed_form(
 @pytest.mark.parametrize(
     ("objective", "message"),
     [
+        (lambda model: 0.0, "two arguments"),
         (lambda model, market: None, "returned a NoneType"),
         (lambda model, market: np.array([0.0, np.nan]), "the first at place 1"),
         (lambda model, market: np.asarray(model.kernels.kernels.shifts), "cannot be traced"),
