@@ -160,10 +160,10 @@ class _ObjectiveJacobian:
         assert model.source is not None
         self._shape = surface_slopes(grid.quoted(log_slopes)).shape
         solution, is_sound = model.source.solution, model.source.record.kernels_converged.all()
-        optimum = functools.partial(
-            ObjectiveFit.of(model).at_optimum, solution.kernel_parameters, is_sound
-        )
-        self._pull_back = jax.vjp(optimum, (surface_slopes(model.surface), solution.vols))[1]
+        fit, data = ObjectiveFit.of(model), (surface_slopes(model.surface), solution.vols)
+        optimum = functools.partial(fit.at_optimum, solution.kernel_parameters, is_sound)
+        linear = fit.compiled(lambda data: jax.vjp(optimum, data)[1])(data)
+        self._pull_back = functools.partial(fit.compiled(lambda linear, to: linear(to)), linear)
 
     def prepare(self) -> None:
         """Its programs are the user's, which the cache cannot name."""

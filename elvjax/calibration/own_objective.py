@@ -7,6 +7,7 @@ smiles and the quoted vols, and its optimum is differentiated in them as the def
 import dataclasses
 import functools
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -27,13 +28,15 @@ from elvjax.model.model import Model
 from elvjax.model.source import OwnObjective
 from elvjax.numerics.curvature import ColumnCurvature
 from elvjax.numerics.least_squares import Optimum, at_optimum, least_squares, searches_by_row
-from elvjax.programs.tracing import is_traced
+from elvjax.programs.store import compiler_options
+from elvjax.programs.tracing import is_eager, is_traced
 
 Parameters = Float[Any, "expiry parameter"]
 # The members' log slopes, and the quoted vols in the record's order. None is the market as read.
 Data = tuple[Float[Any, "name smile slope"], Float[Any, " quote"]] | None
 
 _CURVATURE = ColumnCurvature(secant=True)
+_MOST_MEMBERS_LIGHT = 64
 
 
 class ObjectiveFit:
@@ -48,6 +51,9 @@ class ObjectiveFit:
         self._pulls = index_quotes(start, own.market).plans[0].expiries.pull
         self._unsorted = np.argsort(quote_order(own.market, record.quotes))
         self._searched = jax.jit(self._search, static_argnames="search")
+        self._searched_eagerly = jax.jit(
+            self._search, static_argnames="search", compiler_options=compiler_options(1)
+        )
         self._lock = threading.Lock()
 
     @staticmethod
@@ -76,7 +82,8 @@ class ObjectiveFit:
     def search(self, start: Parameters, data: Data, search: Search) -> Optimum:
         """Return the optimum from `start`. It has derivatives in any traced `data`."""
         with self._lock:  # threads that met in `jit` would each compile
-            found = self._searched(start, data, search)
+            searched = self._searched_eagerly if is_eager(start, data) else self._searched
+            found = searched(start, data, search)
         if not is_traced(found, data):
             return jax.device_get(found)
         return found._replace(parameters=self.at_optimum(found.parameters, found.converged, data))
@@ -89,7 +96,13 @@ class ObjectiveFit:
     def normal_matrix(self, parameters: Parameters, data: Data) -> Float[Array, "n n"]:
         """Return J'J, for the Jacobian J of all the residuals in all the parameters."""
         system = functools.partial(_CURVATURE.gauss_newton, self._residuals)
+        system = self.compiled(system) if is_eager(parameters, data) else system
         return system(jnp.ravel(parameters), data)[2]
+
+    def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Compile a derivative that runs only a few times, so as lightly as its size allows."""
+        is_dear = self.dear_methods or len(self._own.start.members) > _MOST_MEMBERS_LIGHT
+        return jax.jit(function, compiler_options=compiler_options(1 if is_dear else 0))
 
     def _search(self, start: Parameters, data: Data, search: Search) -> Optimum:
         def one(point: Array, data: Data) -> Optimum:

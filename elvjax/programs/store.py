@@ -87,12 +87,12 @@ def _compile(
     lines, pace = text.count("\n"), _paces[level]
     if (seconds := lines * pace[1] / pace[0]) > 0.5:
         announce(f"Compiling {name}, about {max(seconds, 1):.0f} s")
-    program = lowered.compile(_compiler_options(level))
+    program = lowered.compile(compiler_options(level))
     pace += lines, time.perf_counter() - start
     return program, "lapack_" in text
 
 
-def _compiler_options(level: int) -> dict[str, Any]:
+def compiler_options(level: int) -> dict[str, Any]:
     """Options that shorten XLA's compile time on a CPU, unless the user has set flags.
 
     Level 1 spares a third of it, and most programs run as fast. Level 0 spares three quarters, and
