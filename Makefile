@@ -9,6 +9,7 @@ BIN := .venv/bin
 ONE_THREAD := OMP_NUM_THREADS=1 NPROC=1
 # In their own order, the files of few but long tests do not come last.
 PYTEST := $(ONE_THREAD) $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
+QUICK ?= not slow
 # The newest JAX needs a newer Python than elvjax does.
 NEWEST_PYTHON ?= python3.13
 
@@ -19,7 +20,7 @@ demo: .venv/.core
 	@echo; echo "For the elvjax command in this shell, run:  . $(BIN)/activate"
 
 test: .venv/.test
-	$(PYTEST) -m 'not slow'
+	$(PYTEST) -m '$(QUICK)'
 
 test-all: .venv/.test
 	$(PYTEST)

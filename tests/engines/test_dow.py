@@ -28,14 +28,14 @@ def test_the_grid_reprices_vanillas_within_2_bp(dow_fit, basket):
     assert np.abs(errors).max() < 2, errors.round(1)
 
 
-@pytest.mark.parametrize("basket", ["DJX", FIVE])
+@pytest.mark.parametrize("basket", ["DJX", pytest.param(FIVE, marks=pytest.mark.slow)])
 def test_the_grid_reprices_vanillas_within_5_bp_under_stochastic_vol(dow_fit, basket):
     factor = elv.StochasticLocalVol()
     errors = [vol_errors(dow_fit.model, basket, t, 3, stochastic_vol=factor) for t in (0.1, 2)]
     assert np.abs(errors).max() < 5, np.round(errors, 1)
 
 
-@pytest.mark.parametrize("basket", ["DJX", FIVE])
+@pytest.mark.parametrize("basket", ["DJX", pytest.param(FIVE, marks=pytest.mark.slow)])
 def test_paths_reprice_vanillas_within_three_standard_errors(dow_fit, basket):
     trades = [
         elv.European(basket=basket, type=kind, strike=strike, expiry=expiry)

@@ -106,6 +106,7 @@ def test_the_paths_give_them_within_their_standard_error(kind, widest, bound, se
     np.testing.assert_array_less(abs(errors), np.maximum(bound, 3.5 * noise))
 
 
+@pytest.mark.slow
 def test_a_ten_year_call_far_up_on_five_dow_names(dow_fit):
     basket = ",".join(dow_fit.model.members[:5])
     trade = elv.European(basket=basket, type="call", strike="500%", expiry=10)
