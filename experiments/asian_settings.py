@@ -17,7 +17,7 @@ import elvjax as elv
 from paper_repro import read_dow
 from paper_repro.assumptions import Assumptions
 from paper_repro.dow import Dow
-from paper_repro.exotics import option
+from paper_repro.exotics import option, values
 from paper_repro.results import printed
 
 YEARS, FIXINGS = (1 / 12, 2 / 12, 0.25, 0.5, 1.0, 2.0), (4, 24)
@@ -39,7 +39,7 @@ def main(dow: Path, small: bool = False) -> dict[tuple[str, float, str], float]:
         )
 
         def prices(model: elv.Model, trades: list[elv.Product] = trades) -> np.ndarray:
-            return np.array([[elv.price(model, trade, paths=2**15).value] for trade in trades])
+            return values(model, trades, paths=2**15)[:, None]
 
         name, jumping = f"asian, {fixings} fixings" if kind == "asian" else kind, prices(with_jumps)
         for rule, one in models.items():

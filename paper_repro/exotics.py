@@ -1,6 +1,7 @@
 """Table 9 and Figure 11: what leaving out the jumps does to an Asian and a barrier option."""
 
-import functools
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -38,17 +39,24 @@ def option(assumed: Assumptions, product: str, level: float) -> elv.Product:
     )  # fmt: skip
 
 
-@functools.cache
-def _prices(dow: Dow, product: str, level: float) -> tuple[float, float]:
-    """With jumps and without, at an Asian's strike or a barrier's level."""
-    trade = option(dow.assumed, product, level)
-    with_jumps, without = (elv.price(m, trade).value for m in (dow.as_printed, dow.without_jumps))
-    return float(with_jumps), float(without)
+def values(model: elv.Model, trades: Sequence[elv.Product], **options: Any) -> np.ndarray:
+    """The trades' prices. As a book, those of one expiry share a local vol."""
+    book = elv.price_book(model, list(trades), **options)
+    if book.errors:
+        raise elv.InputError(next(iter(book.errors.values())))
+    return np.array([entry.price.value for entry in book if entry.price])
+
+
+def _prices(dow: Dow, trades: Sequence[elv.Product]) -> np.ndarray:
+    """A row for each trade, with jumps and without."""
+    return np.column_stack([values(m, trades) for m in (dow.as_printed, dow.without_jumps)])
 
 
 def table_9(dow: Dow) -> Result:
     theirs = printed(9)
-    prices = np.array([_prices(dow, row.split()[0], float(row.split()[1])) for row in theirs.rows])
+    prices = _prices(
+        dow, [option(dow.assumed, r.split()[0], float(r.split()[1])) for r in theirs.rows]
+    )
     differences = prices[:, 1] - prices[:, 0]
     asian, barrier = (np.abs(part).max() for part in np.split(differences, 2))
     rows = np.column_stack([differences, prices])
@@ -73,7 +81,9 @@ def figure_11(dow: Dow) -> Result:
         ("barrier", "barrier (dollars)", np.geomspace(124, 450, 21)),
     ]
     for panel, (product, axis, levels) in zip(axes, sweeps, strict=True):
-        with_jumps, without = np.transpose([_prices(dow, product, float(x)) for x in levels])
+        with_jumps, without = _prices(
+            dow, [option(dow.assumed, product, float(x)) for x in levels]
+        ).T
         panel.plot(levels, with_jumps, label="with jumps")
         panel.plot(levels, without, "-.", label="without jumps")
         panel.set_xlabel(axis)
