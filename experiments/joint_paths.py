@@ -38,7 +38,7 @@ def main(data: Path) -> None:
     elv.enable_cache()
     warnings.simplefilter("ignore", elv.ElvWarning)
     dow, dia = data / "dow_2021-12-08", data / "dia_2026-07-10"
-    market = elv.read_market(dow / "quotes.csv", dow / "weights.csv", "DJX")
+    market = elv.read_market(dow / "quotes.csv", dow / "weights.csv", "DJX", rate=0)
     show(elv.calibrate(market).model, DOW_CASES)
     market = elv.read_market(
         dia / "chains.csv", dia / "weights.csv", "DIA", date="2026-07-10", rate=0.04,

@@ -44,7 +44,7 @@ def dia_market(data: Path) -> elv.Market:
 
 def dow_market(data: Path) -> elv.Market:
     folder = data / "dow_2021-12-08"
-    return elv.read_market(folder / "quotes.csv", folder / "weights.csv", "DJX")
+    return elv.read_market(folder / "quotes.csv", folder / "weights.csv", "DJX", rate=0)
 
 
 def share_inside(fits: Iterable[elv.SliceFit]) -> float:

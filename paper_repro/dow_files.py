@@ -25,7 +25,7 @@ _SOURCE_ROWS = {"spotPrices.csv": 30, "vol_index.csv": 7, "vol_members.csv": 210
 def read_dow(folder: str | os.PathLike) -> elv.Market:
     """Return the Dow of 8 December 2021 from a clone of its repository, or `save_dow`'s files."""
     with _our_files(Path(folder).expanduser()) as files:
-        return _checked(elv.read_market(*files, INDEX))
+        return _checked(elv.read_market(*files, INDEX, rate=0))
 
 
 def save_dow(folder: str | os.PathLike, out: str | os.PathLike) -> list[Path]:
@@ -34,7 +34,7 @@ def save_dow(folder: str | os.PathLike, out: str | os.PathLike) -> list[Path]:
     A file that is there already with other contents is an error, and then neither is written.
     """
     with _our_files(Path(folder).expanduser()) as files:
-        _checked(elv.read_market(*files, INDEX))
+        _checked(elv.read_market(*files, INDEX, rate=0))
         contents = {Path(out).expanduser() / file.name: file.read_bytes() for file in files}
     for path, data in contents.items():
         if path.exists() and path.read_bytes() != data:

@@ -56,7 +56,9 @@ def data():
 @pytest.fixture(scope="session")
 def dow_market(data):
     folder = data / "dow_2021-12-08"
-    return elv.read_market(folder / "quotes.csv", weights=folder / "weights.csv", index="DJX")
+    return elv.read_market(
+        folder / "quotes.csv", weights=folder / "weights.csv", index="DJX", rate=0
+    )
 
 
 @pytest.fixture(scope="session")

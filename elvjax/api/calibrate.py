@@ -9,7 +9,7 @@ import numpy as np
 
 from elvjax.calibration.calibrate import Choices, Progress, fit_market, settings_of
 from elvjax.calibration.dependence import Dependence
-from elvjax.calibration.fit import Fit
+from elvjax.calibration.fit import BadFit, Fit, TracedFit
 from elvjax.calibration.kernel_fit import Search
 from elvjax.calibration.returns import SHORTEST_HALF_LIFE
 from elvjax.errors import InputError, warn
@@ -41,6 +41,7 @@ def calibrate(
     progress: Progress | None = None,
     smile_optimizer: Any = None,
     half_life: float | None = None,
+    accept_bad_fit: bool = False,
 ) -> Fit:
     """Fit every member's smiles, and then a kernel to the index at each of its expiries.
 
@@ -69,6 +70,8 @@ def calibrate(
         default Levenberg-Marquardt rule.
     smile_optimizer: the same for the smiles.
     most_steps: the bound on each search.
+    accept_bad_fit: return a fit whose verdict is "bad". With the default smile, kernel, objective
+        and search it is otherwise an `InputError`, whose `fit` holds it.
     progress: called with a stage's name, the work done and the work in all.
     """
     require_float64()
@@ -104,6 +107,10 @@ def calibrate(
     for message in fit.warnings:
         if message not in market.warnings:
             warn(message)
+    is_default = settings == settings_of(False, kernel=None if market.indices else "gaussian")
+    is_default &= not own and template is None and search == Search(None, None, 200)
+    if is_default and not (accept_bad_fit or isinstance(fit, TracedFit)) and fit.verdict == "bad":
+        raise BadFit(fit)
     return fit
 
 

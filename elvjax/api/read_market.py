@@ -29,7 +29,7 @@ def read_market(
     index: str | Sequence[str] | None = None,
     *,
     date: datetime.date | str | None = None,
-    rate: float | RateCurve | Source = 0.0,
+    rate: float | RateCurve | Source | None = None,
     dividends: Source | None = None,
     exercise: str | None = None,
     proxy_missing: bool = False,
@@ -42,6 +42,7 @@ def read_market(
     progress: Callable[[str, int, int], None] | None = None,
     price_unit: str | None = None,
     exchange: str | None = None,
+    keep_spots: bool = False,
 ) -> Market:
     """Read vols or raw option prices, and turn them into screened European smiles.
 
@@ -54,7 +55,8 @@ def read_market(
         index: The ticker of the index, or several.
         date: The valuation date, with or without a time of day; by default that of the quotes.
             It picks one of several.
-        rate: A continuous rate as a decimal, a `RateCurve`, or a source of rates.
+        rate: A continuous rate as a decimal, a `RateCurve`, or a source of rates. By default it
+            is what European calls and puts or futures imply, and without those it is asked for.
         dividends: A source of cash dividends: ticker, ex_date, amount.
         exercise: "european" or "american", for prices whose file does not state it.
         proxy_missing: Stand a proxy in for a member without usable quotes, instead of failing.
@@ -68,6 +70,7 @@ def read_market(
         price_unit: "currency", "cents", "underlying" or "percent" (of the underlying). By default
             it is the one that the file's own vols and put-call parity bear out.
         exchange: "us" or "europe", for an expiry given as a month whose third Friday is a holiday.
+        keep_spots: Keep a file's spot even where the options imply another at every expiry.
     """
     require_float64()
     if exercise is not None and (exercise := str(exercise).lower()) not in ("european", "american"):
@@ -82,13 +85,19 @@ def read_market(
     chain = typed_quotes(cells, hints, notes)
     snapshot = take_snapshot(chain, membership, told_date, spot, notes)
     universe, valuation = snapshot.universe, snapshot.valuation
-    curve = read_curve(rate, snapshot.day, dialect, notes)
+    curve = None if rate is None else read_curve(rate, snapshot.day, dialect, notes)
     cash = read_dividends(dividends, list(universe.spots), snapshot.day, dialect, notes)
     checked = checked_prices(
-        snapshot.chain, universe.spots, valuation, price_unit, notes, curve.discount
+        snapshot.chain,
+        universe.spots,
+        valuation,
+        price_unit,
+        notes,
+        (curve or RateCurve.flat(0)).discount,
     )
 
-    usable = usable_quotes(checked, valuation, universe, curve, cash, exercise, notes)
+    kept = universe.spots if keep_spots else snapshot.told_spots
+    usable = usable_quotes(checked, valuation, universe, curve, cash, exercise, notes, kept)
     forwards = imply_forwards(usable, notes, progress)
     vols = european_vols(usable, forwards, progress)
     smiles = screen(usable, forwards, vols, progress)

@@ -85,7 +85,10 @@ class Dependence(NamedTuple):
         assumption made is appended to `notes`.
         """
         if isinstance(self.correlation, float):
-            notes.append("The index's quotes set the correlation, so the one given is not used.")
+            raise InputError(
+                "The index's quotes set the level of correlation, so one number has no use beside "
+                "them. Leave out --correlation or --index, or give a matrix for its pattern."
+            )
         broad, *funds = sorted(_risks(market), key=np.count_nonzero, reverse=True)
         funds = np.reshape(funds, (len(funds), len(broad)))
         held = (funds != 0)[(funds == 0).any(axis=1)]

@@ -141,3 +141,16 @@ class TracedFit(Fit):
 
     def __repr__(self) -> str:
         return f"Fit({self.model!r}, traced)"
+
+
+class BadFit(InputError):
+    """The default model does not fit the quotes. `fit` holds the best that was found."""
+
+    def __init__(self, fit: Fit) -> None:
+        super().__init__(
+            f"The fit is bad. {fit.reasons[0]} To keep it all the same, give --accept-bad-fit."
+        )
+        self.fit = fit
+
+    def __reduce__(self) -> tuple:
+        return InputError, self.args

@@ -5,7 +5,7 @@ from collections import Counter
 from typing import TYPE_CHECKING, Annotated, Any
 
 from elvjax.cli import options
-from elvjax.cli.console import Console, command, records
+from elvjax.cli.console import BAD_FIT, Console, command, records
 from elvjax.cli.options import FILES, Text, flag, switch
 from elvjax.errors import InputError
 from elvjax.io.writing import check_outputs, write_csv
@@ -32,12 +32,17 @@ def calibrate(
     date: Annotated[
         Text, flag("YYYY-MM-DD", "The valuation date, with or without HH:MM.", _MARKET)
     ] = None,
-    rate: Annotated[str, flag("RATE|FILE", "0.04, 4% or a file of rates; else 0.", _MARKET)] = "0",
+    rate: Annotated[
+        Text, flag("RATE|FILE", "0.04, 4% or a file of rates; else implied.", _MARKET)
+    ] = None,
     dividends: Annotated[Text, flag("FILE", "Cash dividends.", _MARKET)] = None,
     exercise: Annotated[Text, flag("european|american", "The prices' style.", _MARKET)] = None,
     proxy_missing: Annotated[
         bool,
         switch("--proxy-missing", "Stand a proxy in for a member without quotes.", _MARKET),
+    ] = False,
+    keep_spots: Annotated[
+        bool, switch("--keep-spots", "Keep spots that the options contradict.", _MARKET)
     ] = False,
     smile: Annotated[Text, flag("spline|sabr", "Members' smiles; else spline.", _MODEL)] = None,
     kernel: Annotated[Text, flag("NAME", _KERNELS, _MODEL)] = None,
@@ -59,6 +64,9 @@ def calibrate(
     ] = False,
     start: Annotated[Text, flag("MODEL", "An earlier model to start from.", _MODEL)] = None,
     most_steps: Annotated[int | None, flag("N", "Bounds each search; else 200.", _MODEL)] = None,
+    accept_bad_fit: Annotated[
+        bool, switch("--accept-bad-fit", "Write the model of a bad fit too.", _MODEL)
+    ] = False,
     ticker: options.Ticker = None,
     spot: Annotated[Texts, flag("[TICKER=]PRICE", "A spot. It may be repeated.", FILES)] = None,
     expiry: options.FileExpiry = None,
@@ -72,6 +80,7 @@ def calibrate(
     with command(as_json) as console:
         import elvjax as elv
         from elvjax.calibration.calibrate import settings_of
+        from elvjax.calibration.fit import BadFit
         from elvjax.io.reference.history import read_histories
 
         holdings = options.by_name("--weights", weights)
@@ -96,22 +105,31 @@ def calibrate(
         market = elv.read_market(
             quotes, holdings, index, date=date, rate=rate, dividends=dividends, exercise=exercise,
             proxy_missing=proxy_missing, ticker=ticker, spot=spots, expiry=expiry,
-            vol_unit=vol_unit, price_unit=price_unit, exchange=exchange,
+            vol_unit=vol_unit, price_unit=price_unit, exchange=exchange, keep_spots=keep_spots,
             **dialect, progress=console.progress,
         )  # fmt: skip
         if dropped is not None:
             rows = ([getattr(quote, key) for key in _DROPPED] for quote in market.dropped)
             write_csv(dropped, _DROPPED, rows)
-        fit = elv.calibrate(
-            market, **choices, paper=paper, correlation=pattern, history=closes,
-            half_life=half_life, repair_correlation=repair_correlation, start=earlier,
-            progress=console.progress,
-        )  # fmt: skip
-        elv.save(fit.model, out)
+        try:
+            fit = elv.calibrate(
+                market, **choices, paper=paper, correlation=pattern, history=closes,
+                half_life=half_life, repair_correlation=repair_correlation, start=earlier,
+                accept_bad_fit=accept_bad_fit, progress=console.progress,
+            )  # fmt: skip
+        except BadFit as error:
+            fit, refusal = error.fit, f"{error} {out} was not written."
+        else:
+            refusal = None
+            elv.save(fit.model, out)
         show_fit(console, fit)
         _show_screening(console, market, dropped)
-        console.result |= {"model": out, "report": report}
-        console.show(f"Wrote the model to {out}")
+        console.result |= {"model": None if refusal else out, "report": report}
+        if refusal:
+            console.result["error"] = refusal
+            console.fail(refusal, BAD_FIT)
+        else:
+            console.show(f"Wrote the model to {out}")
         if report is not None:
             console.progress("Drawing the report")
             elv.write_report(fit, report)

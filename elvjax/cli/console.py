@@ -21,7 +21,7 @@ from elvjax.programs.progress import announced_to
 if TYPE_CHECKING:
     from elvjax.printing import Column
 
-FAILED, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
+FAILED, BAD_INPUT, BAD_FIT, INTERRUPTED, PIPE_CLOSED = 1, 2, 3, 130, 141
 LOADING = "Loading JAX"
 _SECONDS_BETWEEN_COUNTS, _SECONDS_BETWEEN_TRADES = 10, 3
 
@@ -63,7 +63,7 @@ class Console:
         self.as_json, self.leads = as_json, leads
         self.result: dict[str, Any] = {}
         self.warnings: list[str] = []
-        self.failed = False
+        self.status = 0
         self._lock = threading.RLock()
         self._stage = _Stage("")
         self._bar: Any = None
@@ -94,9 +94,9 @@ class Console:
                 self.warnings.append(message)
                 self.note(f"Warning: {message}")
 
-    def fail(self, message: str) -> None:
-        """Report bad input. The command may go on, and ends with status 2."""
-        self.failed = True
+    def fail(self, message: str, status: int = BAD_INPUT) -> None:
+        """Report an error. The command may go on, and ends with this status."""
+        self.status = status
         self.note(f"Error: {message}")
 
     def progress(self, stage: str, done: int = 0, total: int = 1) -> None:
@@ -191,8 +191,8 @@ def command(as_json: bool, leads: bool = True) -> Iterator[Console]:
             raise
         finally:
             console.close()
-    if console.failed:
-        raise typer.Exit(BAD_INPUT)
+    if console.status:
+        raise typer.Exit(console.status)
 
 
 def discard_output(descriptor: int = 1) -> None:

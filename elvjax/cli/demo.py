@@ -8,12 +8,11 @@ from elvjax.cli import options
 from elvjax.cli.calibrate import show_fit
 from elvjax.cli.console import command
 from elvjax.cli.price import show_book
-from elvjax.errors import InputError
-from elvjax.io.writing import check_outputs, make_folder, write_file
+from elvjax.io.own_files import check_replaceable, replacing
+from elvjax.io.writing import make_folder, write_file
 
 _DATE, _RATE = "2026-01-16", 0.03
 _FILES = ("quotes.csv", "weights.csv", "trades.toml", "model.json", "index_fit.png")
-_HEADING = "# Written by `elvjax demo`, which writes it again. Copy it before you change it.\n"
 _TRADES = """
 [[trade]]
 id = "call"
@@ -54,16 +53,18 @@ def demo(
         files = [Path(folder).expanduser() / name for name in _FILES]
         quotes, weights, trades_file, model_file, picture = files
         chains, note_file = quotes.with_name("chains.csv"), quotes.with_name("note.toml")
-        _check_folder(files, trades_file)
-        _check_folder([chains, note_file], note_file)
+        make_folder(quotes.parent)
+        check_replaceable(*files, chains, note_file)
         console.progress("Making a synthetic market of 30 stocks and their index")
-        write_file(trades_file, _HEADING + _TRADES)
-        write_file(note_file, _HEADING + NOTE)
+        with replacing(trades_file, note_file):
+            write_file(trades_file, _TRADES.lstrip())
+            write_file(note_file, NOTE.lstrip())
         elv.write_synthetic(elv.synthetic_market(rate=_RATE), quotes.parent, _DATE)
 
         market = elv.read_market(quotes, weights, INDEX, rate=_RATE)
         fit = elv.calibrate(market, progress=console.progress)
-        elv.save(fit.model, model_file)
+        with replacing(model_file):
+            elv.save(fit.model, model_file)
         show_fit(console, fit)
 
         console.progress("Pricing a call on five of the stocks, with its Greeks")
@@ -72,7 +73,8 @@ def demo(
         show_book(console, book, trades, frozenset(USUAL))
 
         console.progress("Drawing the index's fit beside that of one flat correlation")
-        save_figure(index_figure(fit, INDEX, ("1m", "6m", "2y")), picture)
+        with replacing(picture):
+            save_figure(index_figure(fit, INDEX, ("1m", "6m", "2y")), picture)
         console.result |= {"model": str(model_file), "picture": str(picture)}
         quotes, weights, trades_file, model_file = (shlex.quote(str(path)) for path in files[:4])
         console.show(
@@ -83,18 +85,4 @@ def demo(
             f"  elvjax calibrate {quotes} --weights {weights} \\",
             f"      --index {INDEX} --rate {_RATE} --out {model_file}",
             f"  elvjax price {model_file} {trades_file} --greeks",
-        )
-
-
-def _check_folder(files: list[Path], trades: Path) -> None:
-    """Only the files of an earlier demo may be replaced, and the heading of `trades` shows one."""
-    make_folder(trades.parent)
-    check_outputs(files, [])
-    try:
-        is_ours = trades.read_bytes().startswith(_HEADING.encode())
-    except OSError:
-        is_ours = False
-    if not is_ours and (taken := [path for path in files if path.exists()]):
-        raise InputError(
-            f"The demo would replace {taken[0]}. Give it another folder with --folder."
         )

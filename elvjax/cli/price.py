@@ -168,6 +168,8 @@ def _flattened(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def _quote_rows(entry: "Entry") -> list[dict[str, Any]]:
+    if entry.price is None:
+        return [{"id": entry.id, "error": entry.error}]
     if entry.greeks is None or entry.greeks.quotes is None:
         return []
     return [{"id": entry.id} | row for row in plain(entry.greeks.quotes)]

@@ -1,11 +1,11 @@
-"""Warnings that a model or an engine suits a basket less well than usual."""
+"""Where a model's quotes say too little of a basket: warnings, and one refusal."""
 
 import functools
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from elvjax.errors import listing, warn
+from elvjax.errors import InputError, listing, warn
 from elvjax.model.layout import held_tickers
 from elvjax.model.model import Model, Shares
 from elvjax.model.source import CalibrationRecord
@@ -14,6 +14,8 @@ from elvjax.programs.tracing import is_traced, known_value
 # Quotes end well before an expiry that is this many times as far. A smaller share of an index than
 # the second is not worth a warning.
 _WELL_BEFORE, _NOTABLE = 1.25, 0.01
+# The most of a basket's gross value that may have only a proxy's smile.
+_MOST_PROXIED = 0.15
 
 
 def tell_of_model_limits(model: Model, shares: Shares, years: Float[ArrayLike, ""]) -> None:
@@ -24,6 +26,29 @@ def tell_of_model_limits(model: Model, shares: Shares, years: Float[ArrayLike, "
     """
     _warn_of_average_correlation(model, shares)
     _warn_of_unquoted_smiles(model, shares, years)
+
+
+def refuse_proxies(model: Model, shares: Shares) -> None:
+    """Refuse a basket that rests on proxies' smiles. Traced holdings count as equal in value."""
+    if model.source is None or not (proxied := _proxied(model.source.guarded.peek())):
+        return
+    shares = {shares: 1.0} if isinstance(shares, str) else shares
+    if not (unquoted := proxied.intersection(held := held_tickers(shares))):
+        return
+    values, spots = np.ones(len(held)), known_value(model.forwards.spots)
+    if spots is not None and not is_traced(dict(shares)):
+        values = np.array([abs(shares[name]) * spots[model.tickers.index(name)] for name in held])
+    if (share := values[[name in unquoted for name in held]].sum() / values.sum()) > _MOST_PROXIED:
+        raise InputError(
+            f"{share:.0%} of the basket is {listing(sorted(unquoted))}, with a proxy's smile and "
+            "no quotes. Add quotes, or vols of your own, and calibrate again."
+        )
+
+
+@functools.lru_cache(maxsize=4)
+def _proxied(record: CalibrationRecord) -> frozenset[str]:
+    tickers = np.repeat([part[0] for part in record.slices], [part[2] for part in record.slices])
+    return frozenset(tickers.tolist()).difference(tickers[~record.filled].tolist())
 
 
 def _warn_of_unquoted_smiles(model: Model, shares: Shares, years: Float[ArrayLike, ""]) -> None:

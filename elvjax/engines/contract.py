@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from elvjax.engines.cautions import tell_of_model_limits
+from elvjax.engines.cautions import refuse_proxies, tell_of_model_limits
 from elvjax.engines.engine import Contract, Engine
 from elvjax.engines.limits import price_bounds, within_range
 from elvjax.engines.registry import ENGINES
@@ -155,6 +155,7 @@ def resolve(model: Model, product: Product, options: Options) -> tuple[BasketMod
         contract = engine.completed(model, product.basket, basket, contract)
         sampler = options.sampler(engine, basket, payoff, contract.setup)
         contract = contract if sampler is None else dataclasses.replace(contract, sampler=sampler)
+    refuse_proxies(model, product.basket)
     tell_of_model_limits(model, product.basket, years)
     return basket, contract
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from elvjax.io.own_files import replacing
 from elvjax.io.writing import FilePath, make_folder, write_csv
 from elvjax.market.expiry import DAYS_A_YEAR, to_date
 from elvjax.market.synthetic.market import SyntheticMarket
@@ -21,9 +22,17 @@ def write_synthetic(
     """Write quotes.csv and weights.csv, and with sectors history.csv and correlation.csv.
 
     With a `date`, also write chains.csv: the same quotes as the bids and asks of European calls and
-    puts on that day. The files hold no rate: give the market's with `--rate`.
+    puts on that day. The files hold no rate: give the market's with `--rate`. Only files that
+    an earlier call wrote, and that are unchanged, are replaced.
     """
     make_folder(folder := Path(folder).expanduser())
+    names = ["quotes", "weights"] + ["chains"] * (date is not None)
+    names += ["history", "correlation"] * bool(market.sectors)
+    with replacing(*(folder / f"{name}.csv" for name in names)):
+        _write_tables(market, folder, date)
+
+
+def _write_tables(market: SyntheticMarket, folder: Path, date: datetime.date | str | None) -> None:
     write_csv(
         folder / "quotes.csv",
         ("ticker", "expiry", "strike", "vol", "bid_vol", "ask_vol"),

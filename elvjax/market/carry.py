@@ -17,8 +17,8 @@ from elvjax.programs.padding import pad_with_last, padded_size
 class CarryTerms:
     """The spots, rates, yields and dividends from which forward curves are built.
 
-    `yields` are the stated dividend yields, and `indices` each index's shares by member. A curve's
-    rows follow the order of `spots`.
+    `yields` are the stated dividend yields, which begin after a ticker's last listed dividend, and
+    `indices` each index's shares by member. A curve's rows follow the order of `spots`.
     """
 
     spots: Mapping[str, float]
@@ -35,6 +35,11 @@ class CarryTerms:
             np.array([self.yields.get(ticker, 0.0) for ticker in self.spots], float),
             [self.dividends.get(ticker, NO_DIVIDENDS) for ticker in self.spots],
         )
+        if (later := (starts := self._yield_starts()) > 0).any():
+            expiries = np.where(later, starts, 1.0)[:, None]
+            curve = dataclasses.replace(
+                curve, expiries=expiries, yields=curve.yields * ~later[:, None]
+            )
         check_dividends(curve, list(self.spots))
         return curve
 
@@ -45,7 +50,14 @@ class CarryTerms:
         any keeps its stated curve. An index without a stated yield takes its members' for the time
         after its last quote, unless its quotes span a year.
         """
-        stated = self.stated_curve()
+        stated, starts, quoted = self.stated_curve(), self._yield_starts(), dict(quoted)
+        for row, ticker in enumerate(self.spots) if starts.any() else ():
+            known = quoted.get(ticker, np.array([[0.0, self.spots[ticker]]]))
+            if starts[row] > known[-1, 0]:
+                growth = stated.at(starts[row])[row] / stated.at(known[-1, 0])[row]
+                quoted[ticker] = np.vstack(
+                    [known[known[:, 0] > 0], [starts[row], known[-1, 1] * growth]]
+                )
         size = padded_size(max(map(len, quoted.values()), default=1))
         in_a_year = np.column_stack([np.ones(len(self.spots)), stated.at(1.0)])
         pillars = np.stack(
@@ -62,7 +74,16 @@ class CarryTerms:
         for row, ticker in enumerate(self.spots):
             if ticker in self.indices and np.isnan(yields[row]) and not listed[row]:
                 yields[row] = self.value_weights(ticker) @ tails
-        return curve.extrapolated(yields, listed)
+        curve = curve.extrapolated(yields, listed)
+        return dataclasses.replace(
+            curve, tail_yields=np.where(starts > 0, yields, curve.tail_yields)
+        )
+
+    def _yield_starts(self) -> Float[np.ndarray, " ticker"]:
+        """The time of each ticker's last listed dividend if it has a stated yield too, else 0."""
+        paid = [self.dividends.get(name, NO_DIVIDENDS) for name in self.spots]
+        lasts = [0.0 if one.implied else np.max(one.years, initial=0.0) for one in paid]
+        return np.array(lasts) * [bool(self.yields.get(name)) for name in self.spots]
 
     def value_weights(self, index: str) -> Float[np.ndarray, " ticker"]:
         """Each ticker's share of an index's value."""

@@ -23,12 +23,16 @@ class Side(IntEnum):
 
 
 class Scale(IntEnum):
-    """What a row's level is: a strike, strike over spot, strike over forward, or a delta."""
+    """What a row's level is: a strike, strike over spot, strike over forward, or a delta.
+
+    An `UNNAMED` level is given as a share of the spot, but 100 times it may be a strike.
+    """
 
     STRIKE = 0
     SPOT = 1
     FORWARD = 2
     DELTA = 3
+    UNNAMED = 4
 
 
 @dataclass(frozen=True, eq=False)

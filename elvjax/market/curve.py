@@ -9,6 +9,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from elvjax.programs.tracing import array_library
 
+# No stock yields this much, and no rate is this high, for long.
+HIGHEST_RATE = 0.3
+
 
 def accrued(
     pillars: Float[Any, "*name pillar"],

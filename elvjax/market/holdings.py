@@ -22,7 +22,8 @@ class Holding:
 class Holdings:
     """The stocks of one file. A fund's own sheet counts the fund's shares, not an index's.
 
-    `sized` says whether it has shares or weights at all.
+    `sized` says whether it has shares or weights at all, `weighted` whether it has shares of the
+    whole, and `converted` whether some values are in another currency than their stocks.
     """
 
     name: str
@@ -30,6 +31,8 @@ class Holdings:
     sized: bool
     of_fund: bool
     notes: tuple[str, ...] = ()
+    converted: bool = False
+    weighted: bool = False
 
 
 @dataclass(frozen=True)

@@ -243,7 +243,7 @@ def _vol_ratio(sample: _PriceSample) -> float:
     used = (sample.stated_vols > 0.02) & (distance > -0.1 * stated) & (distance < stated)
     used &= sample.spreads < sample.prices
     if used.sum() < _FEWEST_QUOTES:
-        return np.nan
+        return _last_days_ratio(sample, distance)
     side, moneyness = sample.side[used], (sample.strikes / sample.spots)[used]
     low, high = np.full((2, used.sum()), [[1e-6], [20.0]])
     for _ in range(14):
@@ -260,6 +260,23 @@ def _vol_ratio(sample: _PriceSample) -> float:
     has_smile = max(np.ptp(np.log(low[wing])) for wing in wings) > _FLAT
     is_placeholder = has_smile and not np.ptp(sample.stated_vols[used]) and 0.2 < middle < 5
     return float(middle) if is_clear and not is_placeholder else np.nan
+
+
+def _last_days_ratio(sample: _PriceSample, distance: Numbers) -> float:
+    """The ratio of vols for options about to expire, if no count of days explains it; else NaN.
+
+    Near the money an option is worth at most about 0.4 S sigma sqrt(T).
+    """
+    rows = np.flatnonzero(
+        (sample.stated_vols > 0.1) & (distance >= 0) & (sample.years < _SHORTEST_YEARS)
+    )
+    rows = rows[np.argsort(distance[rows])[:_FEWEST_QUOTES]]
+    if len(rows) < _FEWEST_QUOTES:
+        return np.nan
+    bounds = 0.4 * sample.spots[rows] * sample.stated_vols[rows]
+    roots = sample.prices[rows] / bounds
+    is_gross = np.median(roots) > 2 * np.sqrt(_SHORTEST_YEARS)
+    return float(np.max(roots / np.sqrt(sample.years[rows]))) if is_gross else np.nan
 
 
 def _report(

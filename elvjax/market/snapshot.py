@@ -2,6 +2,7 @@
 
 import datetime
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -9,24 +10,30 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from elvjax.errors import InputError, listing, unknown
-from elvjax.market.chain import Chain, factorize, groups
+from elvjax.market.chain import Chain, Scale, factorize, groups
 from elvjax.market.cleaning.universe import Universe, build_universe, respelled
 from elvjax.market.holdings import Membership
 from elvjax.market.tickers import Tickers
 
 Spots = float | str | Mapping[str, float | str] | None
 
+_A_LONG_WEEKEND = np.timedelta64(4, "D")
+# Quotes are an earlier snapshot if later ones repeat this share of their contracts.
+_REPEATED = 0.5
+
 
 @dataclass(frozen=True)
 class Snapshot:
     """One moment's quotes, with the tickers that they are on.
 
-    `valuation` is a datetime where a time of day is known, and None without any date.
+    `valuation` is a datetime where a time of day is known, and None without any date. The user
+    gave the spots of the tickers in `told_spots`.
     """
 
     chain: Chain
     valuation: datetime.date | None
     universe: Universe
+    told_spots: frozenset[str]
 
     @property
     def day(self) -> datetime.date | None:
@@ -51,14 +58,15 @@ def take_snapshot(
     members = [capitals.get(name, name) for name in membership.members]
     members = members or factorize(chain.ticker)[0]
     chain, day = _of_one_day(chain, _day_of(valuation), notes)
-    if isinstance(valuation, datetime.datetime):
-        chain = _of_one_time(chain, valuation, notes)
-    else:
-        valuation = day and latest_stamp(chain, day)
+    moment = valuation if isinstance(valuation, datetime.datetime) else None
+    chain = _of_one_snapshot(chain, day, moment, notes)
+    valuation = moment or (day and latest_stamp(chain, day))
     told = _told_spots(spot, members, indices)
     spots, yields = _medians(chain, chain.spot), _medians(chain, chain.dividend_yield)
     universe = build_universe(files, indices, members, told, spots, yields, notes)
-    return Snapshot(chain, valuation, universe)
+    return Snapshot(
+        _with_named_levels(chain, universe.spots, notes), valuation, universe, frozenset(told)
+    )
 
 
 def latest_stamp(chain: Chain, day: datetime.date) -> datetime.date:
@@ -103,7 +111,7 @@ def _of_one_day(
 ) -> tuple[Chain, datetime.date | None]:
     """The quotes of `date`, or of the chain's only date, and that date.
 
-    A ticker whose only quotes are of one other day keeps them, with a warning.
+    A ticker whose only quotes are of one other day close by keeps them, with a warning.
     """
     dated = ~np.isnat(chain.date)
     days = np.unique(chain.date[dated]).tolist()
@@ -117,9 +125,14 @@ def _of_one_day(
     borrowed = []
     for rows in groups(factorize(chain.ticker)[1]) if other.any() else ():
         if other[rows].all():
+            name, taken = chain.ticker[rows[0]], chain.date[rows[0]]
             if len(np.unique(chain.date[rows])) > 1:
-                name = chain.ticker[rows[0]]
                 raise InputError(f"{several} {name} has none on {date}. Pick another --date.")
+            if abs(taken - np.datetime64(date)) > _A_LONG_WEEKEND and chain.priced[rows].any():
+                raise InputError(
+                    f"The prices of {name} are of {taken}, and would give wrong vols on {date}. "
+                    f"Give --date {taken}, or quotes of {date}."
+                )
             keep[rows] = True
             borrowed.append(f"{chain.ticker[rows[0]]} ({chain.date[rows[0]]})")
     if borrowed:
@@ -127,16 +140,74 @@ def _of_one_day(
     return _kept(chain, keep, f"of dates other than {date}", notes), date
 
 
-def _of_one_time(chain: Chain, moment: datetime.datetime, notes: list[str]) -> Chain:
-    """Keep only the quotes stamped `moment`, for a ticker that has several snapshots in the day."""
-    at_moment = chain.time == (moment - _midnight(moment)).total_seconds()
-    names, codes = factorize(chain.ticker)
-    # Two rows of one contract show separate snapshots, not the stamps of each quote's last change.
-    contracts = zip(codes, chain.expiry, chain.side, chain.level, strict=True)
-    if not at_moment.any() or len(set(contracts)) == len(chain):
+def _of_one_snapshot(
+    chain: Chain, day: datetime.date | None, moment: datetime.datetime | None, notes: list[str]
+) -> Chain:
+    """Where contracts are quoted again and again, keep one snapshot of them.
+
+    Among times of day it is the latest, up to `moment`. Among files or sheets it is the one whose
+    name holds the `day`.
+    """
+    files, file = factorize(chain.file)
+    if len(files) < 2 and np.isnan(chain.time).all():
         return chain
-    has_moment = np.bincount(codes, at_moment, len(names)) > 0
-    return _kept(chain, at_moment | ~has_moment[codes], f"of times other than {moment:%X}", notes)
+    ticker = factorize(chain.ticker)[1]
+    keys = [ticker, factorize(chain.expiry)[1], chain.side, chain.adjusted, chain.scale]
+    keys = np.array([*keys, np.nan_to_num(chain.level)], float)
+    times = np.nan_to_num(chain.time, nan=-1.0)
+    if moment is not None:  # later snapshots rank below all earlier ones
+        times = np.where(times > (moment - _midnight(moment)).total_seconds(), -2 - times, times)
+    order = np.lexsort([file, times, *keys])
+    repeats = (np.diff(keys[:, order], axis=1) == 0).all(axis=0)
+    earlier, later = order[:-1][repeats], order[1:][repeats]
+
+    keep, in_time = np.ones(len(chain), dtype=bool), times[earlier] < times[later]
+    is_old, is_new = (np.isin(np.arange(len(chain)), rows[in_time]) for rows in (earlier, later))
+    for rows in groups(ticker) if in_time.any() else ():
+        # Stamps of each quote's last change repeat few contracts, if any.
+        if is_old[rows].any():
+            old = times[rows] <= times[rows][is_old[rows]].max()
+            if is_old[rows][old].mean() >= _REPEATED:
+                keep[rows] = ~is_old[rows] & (is_new[rows] | ~old)
+    prices = np.nan_to_num([chain.bid, chain.ask, chain.price])
+    differ = (prices[:, earlier] != prices[:, later]).any(axis=0)
+    clashes = ~in_time & differ & (file[earlier] != file[later])
+    clashing = np.union1d(earlier[clashes], later[clashes])
+    for rows in groups(ticker) if len(clashing) else ():
+        shares = np.bincount(file[np.intersect1d(rows, clashing)], minlength=len(files))
+        rivals = np.flatnonzero(shares > _REPEATED * np.bincount(file[rows], minlength=len(files)))
+        if len(rivals) > 1:
+            chosen = _file_of_the_day([files[at] for at in rivals], day, chain.ticker[rows[0]])
+            keep[rows] &= ~np.isin(file[rows], np.delete(rivals, chosen))
+    return _kept(chain, keep, "of other snapshots", notes)
+
+
+def _file_of_the_day(files: list[str], day: datetime.date | None, ticker: str) -> int:
+    """The position of the one file or sheet whose name holds the day, in any usual order."""
+    forms = [format(day, form) for form in ("%Y%m%d", "%d%m%Y", "%m%d%Y")] if day else []
+    names = [re.sub(r"[-_. ]", "", re.split(r"[/\\]|, sheet ", name)[-1]) for name in files]
+    named = [at for at, name in enumerate(names) if any(form in name for form in forms)]
+    if len(named) != 1:
+        raise InputError(
+            f"{listing(files, 4)} give different prices for the same options on {ticker}. Give "
+            "one of them alone, or name each by its date and pick one with --date."
+        )
+    return named[0]
+
+
+def _with_named_levels(chain: Chain, spots: Mapping[str, float], notes: list[str]) -> Chain:
+    """Settle a grid's unnamed levels as percent of the spot, unless they may as well be strikes."""
+    unnamed = np.flatnonzero(chain.scale == Scale.UNNAMED)
+    for rows in (unnamed[part] for part in groups(factorize(chain.file[unnamed])[1])):
+        file, levels = chain.file[rows[0]], chain.level[rows]
+        at = np.array([spots.get(ticker, np.nan) for ticker in set(chain.ticker[rows])]) / 100
+        if ((at >= levels.min()) & (at <= levels.max())).all() and not np.allclose(at, 1):
+            raise InputError(
+                f"The levels of {file} may be strikes around the spot of {100 * at[0]:g}, or "
+                'percent of it. Write "strike" or "moneyness" in a title above them.'
+            )
+        notes.append(f"The levels of {file} were read as percent of the spot.")
+    return replace(chain, scale=np.where(chain.scale == Scale.UNNAMED, Scale.SPOT, chain.scale))
 
 
 def _kept(chain: Chain, keep: Bool[np.ndarray, " quote"], which: str, notes: list[str]) -> Chain:

@@ -24,6 +24,10 @@ _MOST_PANELS, _MOST_LINES, _MOST_MEMBERS, _MOST_DROPPED = 18, 5, 8, 2000
 _MOST_FUND_PANELS, _MOST_ROWS, _MOST_WARNINGS = 6, 20, 8
 # To first order, a parameter's error costs a pass over every member's quotes.
 _MOST_MEMBER_EXPIRIES = 240
+_FOLDERS = re.compile(
+    r"(?<![\w/])(?:[A-Za-z]:|~|\.\.?)?[/\\](?!\s)(?:(?:(?!\.\w+\s)[^/\\,:])*[^/\\,:\s][/\\])*"
+    r"|(?:[\w.-]+[/\\])+(?=[^/\\,:\s]+\.[a-z]{2,7}\b)"
+)
 
 
 def write_report(fit: Fit, path: FilePath) -> None:
@@ -71,7 +75,11 @@ def _warnings(fit: Fit, messages: Sequence[str]) -> Iterator[Html]:
     """Those that the verdict has not given already."""
     shares = index_shares(fit.market)
     items = [
-        tag("li", tag("span", f"{share_touched(text, shares):.1%} ", class_="quiet"), text)
+        tag(
+            "li",
+            tag("span", f"{share_touched(text, shares):.1%} ", class_="quiet"),
+            _without_folders(text),
+        )
         for text in messages
         if text not in fit.reasons
     ]
@@ -83,6 +91,11 @@ def _warnings(fit: Fit, messages: Sequence[str]) -> Iterator[Html]:
         yield tag("p", "No others." if fit.reasons else "None.")
     if rest := items[_MOST_WARNINGS:]:
         yield folded(f"{len(rest):,} more", tag("ul", *rest))
+
+
+def _without_folders(text: str) -> str:
+    """The page is sent to others, who need not see the sender's folders."""
+    return _FOLDERS.sub("", text)
 
 
 def _errors(fit: Fit) -> Iterator[Html]:
@@ -258,7 +271,6 @@ def _dropped_table(quotes: Sequence[DroppedQuote]) -> Html:
             Column("expiry", [quote.expiry for quote in quotes]),
             Column("strike", [q.strike if np.isfinite(q.strike) else None for q in quotes], ".8g"),
             Column("side", [quote.side for quote in quotes]),
-            # The page is sent to others, who need not see the sender's folders.
             Column("place", [re.split(r"[/\\]", quote.place)[-1] for quote in quotes]),
         ]
     )

@@ -62,7 +62,7 @@ class ProfitAndLoss(Tabular):
         return ProfitAndLossDetails(self)
 
     def to_frame(self) -> Any:
-        """A pandas data frame with the columns scenario, id, value and pnl."""
+        """A pandas data frame with the columns scenario, id, value and pnl, and any errors."""
         return self.details().to_frame()
 
 
@@ -71,11 +71,16 @@ class ProfitAndLossDetails(Tabular):
     result: ProfitAndLoss
 
     def columns(self) -> list[Column]:
-        result, trades = self.result, self.result.trades
-        today = np.array([entry.price.value for entry in result.book if entry.price])
+        """A trade without a price keeps its rows, and the table then has a column of errors."""
+        result, entries = self.result, list(self.result.book)
+        today = np.array([entry.price.value if entry.price else np.nan for entry in entries])
+        pnl = np.full((len(result.scenarios), len(entries)), np.nan)
+        pnl[:, [bool(entry.price) for entry in entries]] = result.pnl.T
+        errors = np.tile([entry.error or "" for entry in entries], len(pnl))
         return [
-            Column("scenario", np.repeat(result.scenarios, len(trades))),
-            Column("id", np.tile(trades, len(result.scenarios))),
-            Column("value", (result.pnl.T + today).ravel(), ".8g"),
-            Column("pnl", result.pnl.T.ravel(), "z.6g"),
+            Column("scenario", np.repeat(result.scenarios, len(entries))),
+            Column("id", np.tile([entry.id for entry in entries], len(pnl))),
+            Column("value", (pnl + today).ravel(), ".8g"),
+            Column("pnl", pnl.ravel(), "z.6g"),
+            *([Column("error", errors)] if result.errors else []),
         ]

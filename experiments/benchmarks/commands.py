@@ -42,7 +42,7 @@ def rows(setting: Setting) -> Iterator[Row]:
         source = setting.dow or folder
         today = source / "quotes.csv"
         days = {"2021-12-08": today, "2021-12-09": _next_day(today, folder / "tomorrow.csv")}
-        market = ("--weights", source / "weights.csv", "--index", setting.index)
+        market = ("--weights", source / "weights.csv", "--index", setting.index, "--rate", "0")
         models = [folder / f"{date}.json" for date in days]
 
         def both(work: str, targets: tuple[int, int], runs: list[tuple]) -> Iterator[Row]:

@@ -22,7 +22,7 @@ class Setting:
     def market(self) -> elv.Market:
         if self.dow is None:
             return elv.synthetic_market()
-        return elv.read_market(self.dow / "quotes.csv", self.dow / "weights.csv", "DJX")
+        return elv.read_market(self.dow / "quotes.csv", self.dow / "weights.csv", "DJX", rate=0)
 
     @functools.cached_property
     def model(self) -> elv.Model:

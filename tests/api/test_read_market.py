@@ -26,7 +26,9 @@ WEIGHTS = "ticker,shares,spot,dividend_yield\nAAA,2,50,0.02\nNA,1,300,0"
 def read(tmp_path):
     def read(quotes=QUOTES, weights=WEIGHTS, index="IDX", **options):
         weights = weights and saved(tmp_path, weights, "weights.csv")
-        return elv.read_market(saved(tmp_path, quotes, "quotes.csv"), weights, index, **options)
+        return elv.read_market(
+            saved(tmp_path, quotes, "quotes.csv"), weights, index, **{"rate": 0} | options
+        )
 
     return read
 
@@ -58,12 +60,14 @@ def test_frames_lists_and_folders_read_alike(read, tmp_path):
     quotes, weights = (
         pd.read_csv(io.StringIO(t), keep_default_na=False) for t in (QUOTES, WEIGHTS)
     )
-    assert forwards(elv.read_market([quotes[:5], quotes[5:]], weights, "IDX")) == expected
-    assert forwards(elv.read_market(tmp_path, weights.set_index("ticker"), "IDX")) == expected
+    assert forwards(elv.read_market([quotes[:5], quotes[5:]], weights, "IDX", rate=0)) == expected
+    assert (
+        forwards(elv.read_market(tmp_path, weights.set_index("ticker"), "IDX", rate=0)) == expected
+    )
     (folder := tmp_path / "each").mkdir()
     for ticker, rows in quotes.groupby("ticker"):
         rows.drop(columns="ticker").to_csv(folder / f"vols_{ticker}.csv", index=False)
-    assert forwards(elv.read_market(folder, weights, "IDX")) == expected
+    assert forwards(elv.read_market(folder, weights, "IDX", rate=0)) == expected
 
 
 def test_tickers_match_across_spellings(read):
@@ -113,7 +117,7 @@ def test_several_indices_share_their_members(tmp_path):
         "IDX": saved(tmp_path, WEIGHTS, "a"),
         "SUB": saved(tmp_path, "ticker,shares\nna,2", "b"),
     }
-    market = elv.read_market(quotes, weights, ["IDX", "SUB"])
+    market = elv.read_market(quotes, weights, ["IDX", "SUB"], rate=0)
     assert market.members == ("AAA", "NA")
     assert (market.indices["SUB"], market.spots["SUB"]) == ({"NA": 2}, 600)
 

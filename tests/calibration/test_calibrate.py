@@ -33,7 +33,7 @@ def test_yesterdays_model_saves_steps_and_changes_nothing(small_market, small_fi
 def test_an_index_beyond_its_members_gets_the_best_fit_and_a_warning(small_market):
     market = changed(only(small_market, "1y"), "INDEX", scaled(2.0))
     with pytest.warns(elv.ElvWarning, match=r"cannot produce INDEX.*1y.*too low"):
-        fit = elv.calibrate(market)
+        fit = elv.calibrate(market, accept_bad_fit=True)
     implied = elv.smile(fit.model, "INDEX", 1.0, moneyness=1.0, correlations=True).correlations
     assert implied[0] > 0.9
 

@@ -84,7 +84,9 @@ def test_pitfall_the_index_keeps_blacks_vega_near_a_correlation_of_1(dow_market)
 
 
 def test_pitfall_an_index_that_no_correlation_reaches_is_a_bad_fit(dow_market):
-    fit = elv.calibrate(at_correlation(dow_market, 1.02))
+    with pytest.raises(elv.InputError, match="accept-bad-fit") as refusal:
+        elv.calibrate(at_correlation(dow_market, 1.02))
+    fit = refusal.value.fit
     assert fit.verdict == "bad" and fit.reasons[0].startswith("No correlation reaches DJX")
 
 

@@ -225,3 +225,29 @@ def test_the_demo_and_the_commands_that_it_prints(elvjax, small_fit):
     assert f"{trade['price']:.8g}" in shown
     # A call at the money is worth about the root of its time to expiry.
     assert trade["greeks"]["theta"] == pytest.approx(-trade["price"] / 2 / 365, rel=0.3)
+
+
+def test_pitfall_a_bad_fit_leaves_the_earlier_model(elvjax, folder):
+    rows = (f"A,1y,{strike},{20 + strike % 20}" for strike in range(70, 140, 10))
+    (folder / "quotes.csv").write_text("\n".join(["ticker,expiry,strike,vol", *rows]))
+    line, earlier = (
+        "calibrate quotes.csv --spot 100 --rate 0 --out model.json --json",
+        (folder / "model.json").read_text(),
+    )
+    ran = elvjax(line)
+    assert (ran.status, ran.json["verdict"], ran.json["model"]) == (3, "bad", None)
+    assert "--accept-bad-fit" in ran.err and (folder / "model.json").read_text() == earlier
+    assert elvjax(f"{line} --accept-bad-fit").status == 0
+    assert elv.load("model.json").members == ("A",)
+
+
+def test_pitfall_a_bad_trade_has_its_rows_in_a_table_of_profits(elvjax, folder):
+    with open("trades.csv", "a") as trades:
+        trades.write("c,european,Z,call,100%,1y")
+    assert elvjax("scenarios model.json trades.csv shocks.csv --out pnl.csv").status == 2
+    rows = list(csv.DictReader((folder / "pnl.csv").read_text().splitlines()))
+    assert [(bool(row["pnl"]), "'Z'" in row["error"]) for row in rows] == 3 * [
+        (True, False),
+        (True, False),
+        (False, True),
+    ]

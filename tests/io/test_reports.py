@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::elvjax.ElvWarning")
 
 
 def price_in(folder, **options):
-    model = elv.calibrate(elv.read_market(folder / "quotes.csv", **options)).model
+    model = elv.calibrate(elv.read_market(folder / "quotes.csv", rate=0, **options)).model
     (trade,) = elv.read_trades(folder / "trades.csv", strict=True).values()
     return float(elv.price(model, trade).value)
 

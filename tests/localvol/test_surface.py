@@ -63,7 +63,9 @@ def test_pitfall_there_is_no_kink_where_the_quotes_end():
     smile = list(zip([80, 90, 100, 110, 120], [0.28, 0.24, 0.21, 0.19, 0.18], strict=True))
     rows = [("A", expiry, strike, vol, 100.0) for expiry in ("6m", "1y") for strike, vol in smile]
     quotes = pd.DataFrame(rows, columns=["ticker", "expiry", "strike", "vol", "spot"])
-    surface = elv.local_vol(elv.calibrate(elv.read_market(quotes), correlation=0).model, "A", 1)
+    surface = elv.local_vol(
+        elv.calibrate(elv.read_market(quotes, rate=0), correlation=0).model, "A", 1
+    )
     vols = np.asarray(surface.vols(0.75, np.arange(70.0, 90.5, 0.5)))
     assert np.all((vols > 0.2) & (vols < 0.7))
     assert np.abs(np.diff(vols, 2)).max() < 0.1 * np.abs(np.diff(vols)).mean()

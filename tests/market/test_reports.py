@@ -20,7 +20,9 @@ def commands(data, tmp_path, capsys, monkeypatch):
 
     def calibrate_and_price(folder, flags="", quotes="quotes.csv"):
         monkeypatch.chdir(data / "reports" / folder)
-        fit = ran("calibrate", quotes, *flags.split(), "--out", tmp_path / "model.json")
+        fit = ran(
+            "calibrate", quotes, "--rate", 0, *flags.split(), "--out", tmp_path / "model.json"
+        )
         trades = ran("price", tmp_path / "model.json", "trades.csv")["trades"]
         assert fit["verdict"] == "good"
         return fit, {trade["id"]: trade["price"] for trade in trades}

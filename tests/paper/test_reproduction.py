@@ -152,7 +152,7 @@ def test_the_source_repositorys_layout_is_read(tmp_path):
     assert np.isnan(dow.quotes("2m").bid_vols).all()
 
     saved = save_dow(str(tmp_path), tmp_path / "saved")
-    np.testing.assert_array_equal(elv.read_market(*saved, "DJX").vols, dow.market.vols)
+    np.testing.assert_array_equal(elv.read_market(*saved, "DJX", rate=0).vols, dow.market.vols)
     saved[1].write_text("the user's own")
     with pytest.raises(elv.InputError, match="holds something else"):
         save_dow(tmp_path, tmp_path / "saved")

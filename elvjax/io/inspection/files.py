@@ -156,5 +156,5 @@ def calibration_flags(files: Sequence[Inspection], errors: Sequence[str]) -> lis
     ]
     has_quotes = any(file.kind == "quotes" for file in files)
     if has_quotes and not any(file.kind == "rates" for file in files):
-        flags.append("[--rate RATE|FILE]")
+        flags.append("--rate RATE|FILE")
     return flags if has_quotes or errors else []

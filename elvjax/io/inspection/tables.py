@@ -27,7 +27,7 @@ from elvjax.market.expiry import is_date
 from elvjax.market.price_checks import checked_prices
 from elvjax.market.snapshot import latest_stamp
 
-_LEVELS = ("strike", "moneyness", "forward_moneyness", "delta")
+_LEVELS = ("strike", "moneyness", "forward_moneyness", "delta", "moneyness")
 _NO_DATE = "Its dates need a valuation date. Give it in the quotes, or with --date."
 
 
@@ -83,7 +83,7 @@ def _quotes(layout: QuoteTable, hints: Hints, date: datetime.date | None) -> Ins
     options = chain.priced & (chain.side != Side.FUTURE)
     if (options & np.isnan(chain.american) & np.isnan(chain.likely_american)).any():
         found.needs.append(
-            "The prices have no exercise style, and are taken as European without --exercise."
+            "The prices have no exercise style, so give --exercise unless parity shows it."
         )
     if len(days) < 2:
         valuation = date or (latest_stamp(chain, days[0]) if days else None)

@@ -203,6 +203,8 @@ class _QuoteReader:
         if name == "log_moneyness":
             table.refuse(~(abs(levels) < 10), column, "is not a log of strike over forward.")
             return Scale.FORWARD, np.exp(levels)
+        if name == "unnamed":
+            return Scale.UNNAMED, levels / 100
         marked = table.test(column, is_percent)
         if name == "delta":
             if not contracts.sided:
@@ -290,6 +292,9 @@ class _QuoteReader:
         if np.isnan(self.table.numbers(column, strict=False)).all():
             return self._absent()
         values = self._column(name, Table.numbers)
+        # ORATS gives an index's spot in a column of its own, which is blank for the stocks.
+        if name == "spot" and (other := self.table.find("stkPx", "stockPrice")) is not None:
+            values = np.where(values > 0, values, self.table.numbers(other, strict=False))
         self.table.refuse(values < 0, column, "is not a positive price. Correct it.")
         return np.where(values == 0, np.nan, values)
 

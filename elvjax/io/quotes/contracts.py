@@ -32,6 +32,7 @@ _STYLES_IN_SIDES = {"ce": 0.0, "pe": 0.0, "ca": 1.0, "pa": 1.0}
 _STYLES = {"a": 1.0, "amer": 1.0, "american": 1.0, "e": 0.0, "euro": 0.0, "european": 0.0}
 _FUTURE = re.compile(r"fut|^(stf|idf)$", re.IGNORECASE)
 _OCC_SERIES, _EIGHT_DIGITS = re.compile(r"\d{6}[CP]$"), re.compile(r"\d{8}", re.ASCII)
+_OF_A_CRYPTO_VENUE = ("estimated_delivery_price", "instrument_name", "mark_iv")
 _NO_SYMBOL = Symbol("", "", Side.NONE, np.nan, None)
 
 
@@ -69,6 +70,9 @@ def read_contracts(
     """The contracts of the wanted tickers, their rows, and the tickers that were left out."""
     symbol = symbol_column(table)
     roots, expiries, sides, strikes, styles, crypto = _symbol_parts(table, symbol)
+    is_dashed = symbol is not None and to_text(table.cells[0, symbol]).count("-") > 2
+    if is_dashed and table.find(*_OF_A_CRYPTO_VENUE) is not None:
+        crypto, styles = np.ones_like(crypto), np.zeros_like(styles)
     if symbol is None and "root" in columns:
         roots = table.parse(columns["root"], to_text)
     ticker = _ticker_column(table, symbol)
@@ -99,6 +103,13 @@ def read_contracts(
             columns["exercise"], lambda cell: _STYLES.get(_word(cell), np.nan), float
         )
         american = np.where(np.isnan(stated), american, stated)
+    if symbol is not None:  # Bloomberg's symbols mark a cash index, whose style is certain
+        is_index = (
+            table.test(symbol, lambda cell: to_text(cell).upper().endswith(" INDEX"))
+            if (styles == 0).any()
+            else False
+        )
+        american = np.where(np.isnan(american) & is_index, styles[rows], american)
     adjusted = adjusted[rows]
     if "size" in columns:
         adjusted |= _is_odd_size(table, columns["size"])

@@ -105,7 +105,9 @@ def melted_grid(sheet: Sheet) -> tuple[Table, str, tuple[str, ...]] | None:
     quoted = np.column_stack([~table.test(column, _is_blank) for column in across])
     cells = np.column_stack([np.broadcast_to(part, shape)[quoted] for part in columns.values()])
     lines = np.broadcast_to(table.lines[:, None], shape)[quoted]
-    axes = ("expiry", scale.replace("_", " "))[:: 1 if time_is_down else -1]
+    axes = ("expiry", scale.replace("unnamed_level", "moneyness").replace("_", " "))[
+        :: 1 if time_is_down else -1
+    ]
     long = replace(table, header=tuple(columns), cells=cells, lines=lines)
     return long, f"a grid of {axes[0]} down by {axes[1]} across", notes
 
@@ -252,11 +254,8 @@ def _scale(
         unit = {"log_moneyness": 0.0}.get(hint, 100.0 if np.median(values) > 10 else 1.0)
         return hint, [unit if is_at_the_money(level) else level for level in levels], ()
     if hint is None and 100 in values and values.min() < 100 < values.max() <= 300:
-        note = (
-            f"The levels of {table.name} were read as percent of the spot. If they are strikes, "
-            'write "expiry \\ strike" in the corner, the rows\' name first.'
-        )
-        return "moneyness", [100.0 if is_at_the_money(x) else x for x in levels], (note,)
+        scale = "moneyness" if len(values) < len(levels) else "unnamed_level"
+        return scale, [100.0 if is_at_the_money(x) else x for x in levels], ()
     if len(values) < len(levels):
         return _scale(table, levels, ["moneyness"])
     if hint is None and 50 in values and values.min() <= 25 and {*values} == {*(100 - values)}:

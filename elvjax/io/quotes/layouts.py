@@ -38,6 +38,7 @@ _FIELDS_OF = {
 _VALUES = {*PRICE_FIELDS, *VOL_FIELDS}
 _OF_A_SIDE = {*_VALUES, "volume", "contract", "delta"}
 _SIDE_WORDS = {"call": ("calls", "call", "ce", "c"), "put": ("puts", "put", "pe", "p")}
+_SIDE_NAMES = ("call", "calls", "put", "puts")
 # What pandas adds to a repeated heading.
 _REPEAT_MARK = re.compile(r"(\.\d|_[xy])$")
 
@@ -53,6 +54,8 @@ def quote_layout(sheet: Sheet) -> QuoteTable | None:
     """The quotes of a sheet, or None if nothing in it is laid out as quotes."""
     if surface := melted_surface(sheet):
         return QuoteTable(*surface)
+    if stacked := _stacked_grids(sheet):
+        return stacked
     row, fields = quote_header(sheet)
     placed = fields & {*LEVEL_FIELDS, "contract"} or _has_symbols(sheet, row)
     if not (placed and fields & _VALUES):
@@ -72,6 +75,27 @@ def quote_layout(sheet: Sheet) -> QuoteTable | None:
     layout = _side_by_side(table) or QuoteTable(table, "one quote a row")
     layout = replace(layout, table=with_plain_headings(layout.table))
     return _with_named_side(layout) if symbols is None else layout
+
+
+def _stacked_grids(sheet: Sheet) -> QuoteTable | None:
+    """Grids of prices one under another, each with its side at the start of its header."""
+    words = (to_text(row[0]).lower() for row in sheet.rows[: 20 * HEADER_DEPTH])
+    sides = {at: word.removesuffix("s") for at, word in enumerate(words) if word in _SIDE_NAMES}
+    if len(sides) != 2 or len(set(sides.values())) != 2:
+        return None
+    tables = []
+    for (start, side), end in zip(sides.items(), [*list(sides)[1:], len(sheet.rows)], strict=True):
+        rows = [(f"{side} prices",), ("", *sheet.rows[start][1:]), *sheet.rows[start + 1 : end]]
+        lines = [sheet.lines[start], *sheet.lines[start:end]]
+        if not (grid := melted_grid(replace(sheet, rows=rows, lines=lines))):
+            return None
+        tables.append(with_column(grid[0], "side", side))
+    first, second = tables
+    if first.header != second.header:
+        return None
+    cells, lines = np.vstack([first.cells, second.cells]), np.append(first.lines, second.lines)
+    table = replace(first, sheet=sheet, cells=cells, lines=lines, titles=sheet.rows[: min(sides)])
+    return QuoteTable(table, "a grid of calls' prices and one of puts'")
 
 
 def _lacks_expiry(cell: Cell) -> bool:

@@ -18,6 +18,7 @@ _OTHER_RULES = re.compile(
     r"|TXO|VIX|V2X|VSTOXX|IBOV|BTC|ETH)\b|\.(NS|BO|T|HK|KS|AX|TW|SS|SZ)$|^\d+$"
     r"| (IN|IS|IB|JP|JT|HK|KS|AU|AT|TT|CH)( EQUITY)?$"
 )
+_IN_MILAN = re.compile(r"^(FTSEMIB|MIBO)\b| IM( EQUITY)?$|\.MI$")
 _COUNTRIES = {
     "us": re.compile(r" U[A-Z]( EQUITY)?$"),
     "europe": re.compile(r" (G[RY]|FP|NA|IM|S[MQWE]|LN|BB)( EQUITY)?$|\.(DE|PA|AS|MI|MC|SW)$"),
@@ -43,7 +44,9 @@ def monthly_expiry(month: datetime.date, ticker: str, exchange: str | None) -> d
             f"and on {days['europe']} in Europe. Write the date, or give --exchange us or "
             "--exchange europe."
         )
-    return days.popitem()[1]
+    day = days.popitem()[1]
+    is_ferragosto = (day.month, day.day) == (8, 15) and _IN_MILAN.search(ticker.upper())
+    return day.replace(day=14) if is_ferragosto else day
 
 
 def _exchange_of(ticker: str) -> str | None:

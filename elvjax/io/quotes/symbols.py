@@ -35,7 +35,11 @@ _IN_WORDS = re.compile(
     r"\$?(?P<strike>\d*[.D]?\d+)[ _-]?(?P<side>C|P|CALL|PUT|CE|PE)(?:-USD[CT])?",
     re.ASCII,
 )
-_ON_A_CRYPTO_VENUE = re.compile(r"[\w-]+-(\d{6}|\d\d?[A-Z]{3}\d\d)-[\d.D]+-[CP](-\w+)?", re.ASCII)
+_ON_A_CRYPTO_VENUE = re.compile(
+    r"(BTC|ETH|SOL|XRP|BNB|DOGE|MATIC|AVAX|PAXG|\w+[_-]USD[CT]?)-(\d{6}|\d\d?[A-Z]{3}\d\d)-[\d.D]+-[CP](-\w+)?"
+    r"|.*-USD[CT]",
+    re.ASCII,
+)
 # India's: NIFTY26DEC24000CE names only a month, and NIFTY26D0824000CE its day too.
 _INDIAN = re.compile(
     r"(?:NSE:|NFO:)?(?P<root>[A-Z][A-Z&-]+)(?P<y>\d\d)"

@@ -17,7 +17,7 @@ from elvjax.io.tables.numbers import is_percent, parse_number
 from elvjax.io.tables.sheets import Dialect, Sheet, Source, read_sheets
 from elvjax.io.tables.table import Table, best_table, likeliest_sheet, table_of
 from elvjax.io.tables.units import expiry_field, read_rates, read_years
-from elvjax.market.curve import RateCurve
+from elvjax.market.curve import HIGHEST_RATE, RateCurve
 from elvjax.market.dividends import Dividends
 from elvjax.market.tickers import Tickers
 
@@ -47,8 +47,11 @@ def read_curve(
 
 
 def _flat(rate: float) -> RateCurve:
-    if not math.isfinite(rate) or abs(rate) >= 1:
-        raise InputError(f"The rate {rate:g} is not a decimal rate. Write 4% as --rate 0.04.")
+    if not math.isfinite(rate) or abs(rate) > HIGHEST_RATE:
+        raise InputError(
+            f"The rate {rate:g} is too high for a decimal rate. Write 4% as --rate 0.04, or any "
+            "rate with its percent sign."
+        )
     return RateCurve.flat(rate)
 
 
@@ -67,7 +70,8 @@ def zero_rates_in(
     if field != "date" and "date" in columns:
         table = _of_one_day(table, columns["date"], columns[field], date, notes)
     years = read_years(table, columns[field], field, date)
-    if field == "date" and date and len(table) and not (years > 0).any():
+    # A curve has no pillar in the past, so such dates are those of observations.
+    if field == "date" and date and ((years < 0).any() or (len(table) and not years.any())):
         series = published.RatesByDate(table, columns["date"], {column: published.PLAIN_RATE})
         return published.zero_rates_on([series], date, notes)
     if "rate" not in columns:

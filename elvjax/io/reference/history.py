@@ -114,7 +114,10 @@ def under_one_heading(sheet: Sheet) -> Sheet:
     """The closes alone, where a row of fields stands over or under a row of tickers."""
     for at, row in enumerate(sheet.rows[:HEADER_DEPTH]):
         keys = [spellings(to_text(cell))[0] for cell in row]
-        name = next((name for name in HISTORY["close"] if name in keys[1:]), None)
+        # A failed download leaves an adjusted close for its ticker alone.
+        name = max(
+            (name for name in HISTORY["close"] if name in keys[1:]), key=keys.count, default=None
+        )
         if name is None or "ticker" in match_columns(keys[1:], HISTORY):
             continue
         closes = [column for column, key in enumerate(keys) if column and key == name]
@@ -179,7 +182,10 @@ def _closes_in(table: Table, ticker: str, notes: list[str]) -> Iterator[_Closes]
     else:
         raise table.lacks("ticker's", "Add one column of closes per ticker.")
     for name, values in zip(names, _prices(table, held, notes), strict=True):
-        yield _Closes(name, days, values, table, when, rows)
+        if len(names) > 1 and np.isnan(values).all():
+            notes.append(f"{table.name} has no closes of {name}: left out.")
+        else:
+            yield _Closes(name, days, values, table, when, rows)
 
 
 def _is_one_stock(headings: list[str]) -> bool:

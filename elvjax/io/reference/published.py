@@ -17,7 +17,8 @@ from elvjax.io.tables.header import HEADER_DEPTH
 from elvjax.io.tables.numbers import is_not_available, is_percent, to_text
 from elvjax.io.tables.sheets import Sheet
 from elvjax.io.tables.table import Table, table_under
-from elvjax.io.tables.units import HIGHEST_RATE, signed_delta
+from elvjax.io.tables.units import signed_delta
+from elvjax.market.curve import HIGHEST_RATE
 from elvjax.market.expiry import DAYS_A_YEAR, is_tenor, signed_years
 
 Basis = Literal["par", "zero", "money market", "bank discount", "unknown"]
@@ -53,6 +54,7 @@ _SERIES: dict[str, Basis] = {
     r"[dw]?tb(?P<count>\d+)(?P<unit>w|m|y)[ksr]": "bank discount",
     r"(?:threefy|sveny)(?P<count>\d+)": "zero",
     r"sofr(?P<count>\d+)(?P<unit>d)ayavg": "money market",
+    r"euribor(?P<count>\d+)(?P<unit>w|m|y)(?:eek|onth|ear)?.*": "money market",
     r"sofr|dff|effr|obfr|fedfunds|iorb|ecbestrvolwgttrmdmnrt": "money market",
 }
 _CONVERSIONS: dict[Basis, str] = {
@@ -67,6 +69,7 @@ _PAR = re.compile(r"(?<![a-z])(par(yield|rate)?s?|treasury|treasuries|ust|cmt|yt
 _ZERO = re.compile(r"zero|spot|continuous|strips")
 # A monthly series is dated the first of its month.
 _OLDEST_DAYS = 45
+_OLDEST_SERIES = np.timedelta64(7, "D")
 
 
 def says_par(texts: Iterable[str]) -> bool | None:
@@ -101,6 +104,7 @@ def rates_by_date(sheet: Sheet) -> RatesByDate | None:
 
 def _series_in(header: list[str], dates: int) -> dict[int, RateSeries]:
     others = {at: text for at, text in enumerate(header) if text and at != dates}
+    others = {at: text for at, text in others.items() if spellings(text)[0] != "timeperiod"}
     known = {at: series for at, text in others.items() if (series := _known_series(text))}
     if 2 * len(known) >= len(others) > 0:
         return known
@@ -149,20 +153,28 @@ def _with_stated_basis(rates: RatesByDate) -> RatesByDate:
 def zero_rates_on(
     tables: Sequence[RatesByDate], date: datetime.date | None, notes: list[str]
 ) -> tuple[Float[np.ndarray, " pillar"], Float[np.ndarray, " pillar"]]:
-    """The years and continuous zero rates on `date`, or on the last day with rates before it."""
+    """The years and continuous zero rates on `date`, or on the last day with rates before it.
+
+    Markets close on different days, so a series that lacks that day gives its own last rate of the
+    week before.
+    """
     name = listing((rates.table.name for rates in tables), 3)
     found = [(rates, _decimals(rates, notes), rates.days()) for rates in tables]
     quoted = np.concatenate([days[~np.isnan(values).all(axis=1)] for _, values, days in found])
     day = day_to_use(quoted, date, name, notes)
     points: dict[float, tuple[Basis, float]] = {}
     for rates, values, days in found:
-        for row in np.flatnonzero(days == day):
-            for (column, series), rate in zip(rates.series.items(), values[row], strict=True):
-                heading = rates.table.header[column]
-                point: tuple[Basis, float] = (series.basis, float(rate))
-                if np.isnan(rate):
-                    notes.append(f"{rates.table.place(row)}: {heading} is empty, and was left out.")
-                elif series.years > 0 and points.setdefault(series.years, point) != point:
+        for (column, series), own in zip(rates.series.items(), values.T, strict=True):
+            heading = rates.table.header[column]
+            recent = ~np.isnan(own) & (days <= day) & (days > day - _OLDEST_SERIES)
+            if not recent.any():
+                notes.append(f"{rates.table.name}: {heading} is empty on {day}, and was left out.")
+                continue
+            if (last := days[recent].max()) != day:
+                notes.append(f"{rates.table.name}: {heading} is empty on {day}; used {last}.")
+            for row in np.flatnonzero(recent & (days == last)):
+                point: tuple[Basis, float] = (series.basis, float(own[row]))
+                if series.years > 0 and points.setdefault(series.years, point) != point:
                     raise InputError(
                         f"{rates.table.place(row)}: {heading} is a second rate at one expiry on "
                         f"{day}. Keep one."

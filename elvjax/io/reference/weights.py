@@ -3,6 +3,8 @@
 import itertools
 import math
 import re
+import statistics
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -80,6 +82,8 @@ def holdings_in(table: Table) -> Holdings:
         spots = numbers("value") / np.where(shares == 0, np.nan, shares)
     if "spot" in columns:
         table.refuse(spots <= 0, columns["spot"], "is not a positive price. Correct it.")
+    if abroad := (foreign := _in_other_currency(table, columns)).any():
+        spots = np.where(foreign, np.nan, spots)
     notes: list[str] = []
     yields = read_yields(table, columns, spots, notes)
     # The row that only gives an index's spot has no yield or sector to fill in.
@@ -92,21 +96,20 @@ def holdings_in(table: Table) -> Holdings:
     )
     places = map(table.place, range(len(table)))
     sectors = _labels(table, columns["sector"]) if "sector" in columns else [None] * len(table)
-    cells = zip(table.texts(columns["ticker"]), *figures, places, sectors, strict=True)
+    cells = zip(_by_exchange(table, columns, notes), *figures, places, sectors, strict=True)
     rows = list(itertools.starmap(Holding, cells))
     rows, repeated = _merged(rows, of_fund)
     if repeated:
         notes.append(f"{table.name}: the lines of {listing(repeated)} were added up.")
     if cut:
         notes.append(f"{cut} starts a table with other columns, which was left out.")
-    if abroad := _converted(table, columns["ticker"]):
-        notes.append(
-            f"{table.name} prices {listing(abroad)} in the fund's currency. If their options are "
-            "quoted in another, give their spots with --spot."
-        )
+    if abroad:
+        names = listing(table.select(foreign).texts(columns["ticker"]))
+        notes.append(f"{table.name} prices {names} in the fund's currency, which gives no spot.")
     if skipped:
         notes.append(f"{table.name}: left out what is not a stock: {listing(skipped)}.")
-    return Holdings(table.name, tuple(rows), bool(sizes), of_fund, tuple(notes))
+    kind = {"converted": bool(abroad), "weighted": "weight" in columns}
+    return Holdings(table.name, tuple(rows), bool(sizes), of_fund, tuple(notes), **kind)
 
 
 def _labels(table: Table, column: int) -> list[str | None]:
@@ -120,12 +123,27 @@ def _labels(table: Table, column: int) -> list[str | None]:
     return table.parse(column, read).tolist()
 
 
-def _converted(table: Table, ticker: int) -> list[str]:
-    """The stocks whose line has an exchange rate other than 1."""
-    if (column := table.find("fx rate", "exchange rate")) is None:
-        return []
-    foreign = table.test(column, lambda cell: table.number(cell, column) not in (None, 1))
-    return table.select(foreign).texts(ticker)
+def _in_other_currency(table: Table, columns: dict[str, int]) -> np.ndarray:
+    """Which stocks have an exchange rate other than 1, or else another currency than most."""
+    if (rate := table.find("fx rate", "exchange rate")) is not None:
+        return table.test(rate, lambda cell: table.number(cell, rate) not in (None, 1))
+    if "currency" not in columns:
+        return np.zeros(len(table), dtype=bool)
+    currencies = table.texts(columns["currency"])
+    return ~np.isin(currencies, ["", statistics.mode(currencies)])
+
+
+def _by_exchange(table: Table, columns: dict[str, int], notes: list[str]) -> list[str]:
+    """The tickers, of which one that stands on several exchanges becomes TICKER.EXCHANGE."""
+    tickers = table.texts(columns["ticker"])
+    if "exchange" not in columns:
+        return tickers
+    places = [spellings(text)[0].upper() for text in table.texts(columns["exchange"])]
+    listings = Counter(ticker for ticker, _ in set(zip(tickers, places, strict=True)))
+    names = [f"{t}.{at}" if listings[t] > 1 else t for t, at in zip(tickers, places, strict=True)]
+    if renamed := [name for name, was in zip(names, tickers, strict=True) if name != was]:
+        notes.append(f"{table.name} has one ticker on two exchanges: read as {listing(renamed)}.")
+    return names
 
 
 def _before_another_header(table: Table) -> tuple[Table, str]:

@@ -12,7 +12,7 @@ import zipfile
 from collections.abc import Iterator
 from xml.etree import ElementTree
 
-from elvjax.errors import warn
+from elvjax.errors import InputError, warn
 from elvjax.io.limits import check_limit
 from elvjax.io.tables.numbers import UNCALCULATED
 from elvjax.io.tables.sources import Content
@@ -35,11 +35,37 @@ def cell_marks(content: Content) -> Marks:
             return _xlsx_marks(book)
         if "content.xml" in book.namelist():
             return _ods_marks(book.read("content.xml"), content.name)
+        sheets = [part for part in book.namelist() if re.fullmatch(r"xl/worksheets/\w+\.bin", part)]
+        if any(_has_error_cell(book.read(part)) for part in sheets):
+            raise InputError(
+                f"{content.name} has a cell with a formula's error, such as #REF!. Mend it, or "
+                "save the workbook as xlsx, where the cell can be named."
+            )
     warn(
-        f"The errors and formats in {content.name} cannot be read, so #REF! counts as an empty "
-        "cell and 110% as 1.1. Save it as xlsx or CSV if it has any."
+        f"The formats in {content.name} cannot be read, so 110% counts as 1.1. Save it as xlsx or "
+        "CSV if it has percentages."
     )
     return {}
+
+
+def _has_error_cell(sheet: bytes) -> bool:
+    """Whether a sheet of an xlsb workbook has an error, by [MS-XLSB]'s record types 3 and 11.
+
+    A record is its type, its size and its data. The first two have seven bits to a byte.
+    """
+    stream = io.BytesIO(sheet)
+
+    def number() -> int:
+        value = shift = 0
+        while (byte := (stream.read(1) or b"\0")[0]) > 127 and shift < 28:
+            value, shift = value | (byte & 127) << shift, shift + 7
+        return value | byte << shift
+
+    while stream.tell() < len(sheet):
+        if number() in (3, 11):
+            return True
+        stream.seek(number(), io.SEEK_CUR)
+    return False
 
 
 def is_ods(content: Content) -> bool:

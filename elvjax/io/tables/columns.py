@@ -14,7 +14,7 @@ def _vocabulary(**fields: str) -> Vocabulary:
 _TICKER = (
     "ticker underlyingsymbol underlyingticker tickersymbol stockticker holdingticker issuerticker "
     "tckrsymb actsymbol undsymbol symbol stocksymbol bloombergticker bbgticker ric sym "
-    "emittententicker holdingsticker chainsymbol "
+    "emittententicker holdingsticker chainsymbol securitysymbol "
 )
 _SPOT = (
     "spot spotprice underlyingprice underlyinglast underlyingclose underlyingvalue underlyingspot "
@@ -58,6 +58,7 @@ QUOTES = _vocabulary(
     forward_moneyness="forwardmoneyness fwdmoneyness strikeforward kf",
     log_moneyness="logmoneyness logforwardmoneyness logstrike lnkf logkf",
     delta="delta",
+    unnamed="unnamedlevel",
     side="optiontype optiontyp optntp opttype putcall callput cpflag cp pc right type side "
     "contracttype callorput putorcall putcallind putcallindicator callputflag kind flag",
     bid="bid bidprice bestbid bidpx pxbid bid1545 bideod closebid bidpx00 bestbidprice geld",
@@ -88,7 +89,7 @@ QUOTES = _vocabulary(
 EXPIRY_FIELDS = ("expiry", "years", "days", "months")
 PRICE_FIELDS = ("bid", "ask", "mid", "close", "settlement")
 VOL_FIELDS = ("vol", "bid_vol", "ask_vol")
-LEVEL_FIELDS = ("strike", "moneyness", "forward_moneyness", "log_moneyness", "delta")
+LEVEL_FIELDS = ("strike", "moneyness", "forward_moneyness", "log_moneyness", "delta", "unnamed")
 
 WEIGHTS = _vocabulary(
     ticker=_TICKER + "code stock constituent member underlying asset identifier security isin name",
@@ -109,13 +110,15 @@ WEIGHTS = _vocabulary(
     "holdings holding",
     sector="sector gicssector gicssectorname sectorname sektor industrysector icbindustry industry",
     date=_DATE,
+    exchange="exchange börse",
+    currency="marketcurrency marktwährung",
 )
 
 HISTORY = _vocabulary(
     date=_DATE + "dates datum data day time",
     ticker=_TICKER,
-    close="adjclose adjustedclose close closelast closeprice closingprice pxlast last price "
-    "zamkniecie schlusskurs",
+    close="adjclose adjustedclose close closelast closeprice closingprice pxlast lastprice "
+    "last price zamkniecie schlusskurs",
 )
 
 CURVE = _vocabulary(
@@ -131,10 +134,10 @@ CURVE = _vocabulary(
 
 DIVIDENDS = _vocabulary(
     ticker=_TICKER + "underlying stock",
-    expiry="exdate exdividenddate exdivdate exdividend exeffdate dividenddate date",
+    expiry="exdate exdividenddate exdivdate exdividend exeffdate dividenddate exdt date caldt",
     years="years time t",
     days="days",
-    amount="amount dividend dividends cashamount dividendamount cash dividendpershare dps",
+    amount="amount dividend dividends cashamount dividendamount cash dividendpershare dps divamt",
 )
 
 _KNOWN = {

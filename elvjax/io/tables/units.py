@@ -10,11 +10,10 @@ from elvjax.errors import InputError
 from elvjax.io.tables.columns import EXPIRY_FIELDS, says_percent, spellings
 from elvjax.io.tables.numbers import Cell, is_percent, to_text
 from elvjax.io.tables.table import Table
+from elvjax.market.curve import HIGHEST_RATE
 from elvjax.market.expiry import LONGEST_YEARS, is_tenor, signed_years
 
 _TENOR_UNITS = {"days": "d", "months": "m"}
-# No stock yields this much, and no rate is this high, for long.
-HIGHEST_RATE = 0.3
 _DELTA_MARK = r"(?:delta|d|δ)"
 _DELTAS = [
     re.compile(rf"(?P<size>\d\d?(\.\d+)?)%? ?{_DELTA_MARK}?[ _-]?(?P<side>c|p|call|put)"),
@@ -111,7 +110,7 @@ def read_yields(
     """
     given, rate = columns.get("dividend_yield"), columns.get("dividend_rate")
     if rate is None:
-        return np.full(len(table), np.nan) if given is None else read_rates(table, given)
+        return np.full(len(table), np.nan) if given is None else _bare_yields(table, given)
     heading, cash = table.header[rate], table.numbers(rate)
     if given is not None:
         yields = table.numbers(given)
@@ -129,6 +128,15 @@ def read_yields(
         "dividend_yield."
     )
     return cash / spots
+
+
+def _bare_yields(table: Table, column: int) -> Float[np.ndarray, " row"]:
+    """Yields with no cash beside them. Yahoo's were decimals until 2025, and are now percent."""
+    if table.header[column] == "dividendYield":
+        unsure = ~table.test(column, is_percent) & (table.numbers(column) > 0)
+        cure = "may be percent or a decimal. Head the column dividend_yield_%, or dividend_yield."
+        table.refuse(unsure, column, cure)
+    return read_rates(table, column)
 
 
 def read_vols(

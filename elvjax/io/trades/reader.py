@@ -6,13 +6,17 @@ import re
 import tomllib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from elvjax.errors import InputError, listing, warn
 from elvjax.io.kinds import is_toml
 from elvjax.io.tables import delimited
 from elvjax.io.tables.columns import Vocabulary, spellings
-from elvjax.io.tables.numbers import Cell, is_missing, to_text
+from elvjax.io.tables.header import named_header
+from elvjax.io.tables.numbers import Cell, is_missing, is_number, to_text
 from elvjax.io.tables.sheets import Dialect, Sheet, Source, read_sheets, sheets_in
 from elvjax.io.tables.sources import Content, contents_of
 from elvjax.io.tables.table import Table, likeliest_sheet, table_of
@@ -29,7 +33,17 @@ _ALSO_CALLED = {
     "basket": ("underlying", "underlyings"),
     "type": ("optiontype", "callput", "putcall"),
     "expiry": ("maturity", "expiration", "expirydate", "maturitydate", "expirationdate"),
-    "notional": ("quantity", "qty"),
+    "notional": ("quantity", "qty", "position", "size"),
+    "knock_in": ("kibarrier", "knockinbarrier", "kilevel", "ki"),
+}
+_SIDE_COLUMNS = ("buy_sell", "b/s", "long_short", "side", "direction", "position", "action")
+# Headings of numbers that are plainly no terms: remarks, references and a frame's row numbers.
+_NO_TERM = re.compile(
+    r"^#|^unnamed|^index$|(^|[\s_])(id|ref|account|book|cusip|notes?|comments?)$", re.I
+)
+_SIDES = {
+    **dict.fromkeys(("buy", "b", "bought", "bot", "long", "l"), 1.0),
+    **dict.fromkeys(("sell", "s", "sold", "sld", "short", "write", "written"), -1.0),
 }
 
 
@@ -120,7 +134,7 @@ def _rows(source: Source, dialect: Dialect) -> list[tuple[str, dict[str, Any]]]:
     else:
         sheets = [sheet for content in contents for sheet in sheets_in(content, dialect)]
         sheets = sheets if is_path else list(read_sheets(source, dialect))
-        rows = list(_table_rows(likeliest_sheet(sheets, _vocabulary(), source)))
+        rows = [row for sheet in _trade_sheets(sheets, source) for row in _table_rows(sheet)]
     if not rows:
         name = source.name if isinstance(source, Sheet | Content) else "The data frame"
         raise InputError(
@@ -128,6 +142,16 @@ def _rows(source: Source, dialect: Dialect) -> list[tuple[str, dict[str, Any]]]:
             "section in TOML, or a row under the headings product, basket, type, strike, expiry."
         )
     return rows
+
+
+def _trade_sheets(sheets: list[Sheet | InputError], source: Source) -> list[Sheet]:
+    """Every sheet that names trades' keys, or failing any, the likeliest. Others are reported."""
+    filled = [sheet for sheet in sheets if isinstance(sheet, Sheet) and sheet.rows]
+    found = [sheet for sheet in filled if named_header(sheet, _vocabulary())[1] > 2]
+    found = found or [likeliest_sheet(sheets, _vocabulary(), source)]
+    if others := [sheet.name for sheet in filled if sheet not in found]:
+        warn(f"Found no trades in {listing(others, 4)}: passed over.")
+    return found
 
 
 def _text_rows(content: Content, dialect: Dialect) -> Iterable[tuple[str, dict[str, Any]]]:
@@ -185,15 +209,16 @@ def _vocabulary() -> Vocabulary:
 
 
 def _table_rows(sheet: Sheet) -> Iterator[tuple[str, dict[str, Any]]]:
-    table, kinds = table_of(sheet, _vocabulary()), key_types()
-    columns = table.match(_vocabulary())
+    table, kinds = _with_numbered_rows(table_of(sheet, _vocabulary())), key_types()
+    columns, side = table.match(_vocabulary()), _side_column(table)
+    columns = {key: column for key, column in columns.items() if column != side}
     # Without a basket column, the one named underlying holds the tickers.
     if columns.get("underlying") == columns.get("basket"):
         columns.pop("underlying", None)
     for key in ("product", "basket"):
         if key not in columns:
             raise table.lacks(key, "A table of trades has a column for each key of a trade.")
-    _tell_of_other_columns(table, columns)
+    _tell_of_other_columns(table, columns if side is None else columns | {"": side})
     _tell_of_remarks(table, columns["product"])
     # A last row that names a product is a trade, though its id be "average".
     if len(table) and not _is_product(table.cells[-1, columns["product"]]):
@@ -207,7 +232,53 @@ def _table_rows(sheet: Sheet) -> Iterator[tuple[str, dict[str, Any]]]:
             except InputError as error:
                 keys[key] = InputError(f"`{key}`: {error}")
         if keys := terms.normal_keys(keys):
+            if side is not None:
+                keys["notional"] = _signed(
+                    keys.get("notional", 1.0), cells[side], table.header[side]
+                )
             yield table.place(row), keys
+
+
+def _with_numbered_rows(table: Table) -> Table:
+    """The table with any trade such as #12 that looked like a remark, for its few filled cells."""
+    sheet, width = table.sheet, len(table.header)
+    rows = dict(zip(table.lines.tolist(), table.cells.tolist(), strict=True))
+    for line, row in zip(sheet.lines, sheet.rows, strict=True):
+        if re.fullmatch(r"#[\w-]*\d[\w-]*", to_text(row[0])) and any(
+            map(_is_product, row[1:width])
+        ):
+            rows.setdefault(line, [*row, *[""] * width][:width])
+    if len(rows) == len(table):
+        return table
+    lines = sorted(rows)
+    return replace(table, cells=np.array([rows[at] for at in lines], object), lines=np.array(lines))
+
+
+def _side_column(table: Table) -> int | None:
+    """The column that says whether each trade is bought or sold, told by its name and its words."""
+    named = (at for name in _SIDE_COLUMNS if (at := table.find(name)) is not None)
+    return next(
+        (at for at in named if table.test(at, lambda c: to_text(c).lower() in _SIDES).any()), None
+    )
+
+
+def _signed(notional: Any, side: Cell, heading: str) -> Any:
+    """The notional of a trade on this side, or the error that says why it has none."""
+    if (sign := _SIDES.get(to_text(side).lower())) is None:
+        return InputError(f"{heading} is {to_text(side)!r}. Write buy or sell.")
+    try:
+        size = (
+            notional
+            if isinstance(notional, InputError)
+            else float(terms.number("notional", notional))
+        )
+    except InputError as error:
+        return error
+    if isinstance(size, InputError):
+        return size
+    if size < 0 < sign:
+        return InputError(f"{heading} is {side}, but the notional is negative. Correct one.")
+    return sign * abs(size)
 
 
 def _is_product(cell: Cell) -> bool:
@@ -242,7 +313,7 @@ def _tell_of_defaults(table: Table, columns: Mapping[str, int]) -> None:
 def _tell_of_remarks(table: Table, column: int) -> None:
     """Warn of the rows that were left out as remarks.
 
-    A row that starts with # may be a trade that was put aside, or the trade #12.
+    A row that starts with # and no number is a trade that was put aside.
     """
     sheet, read = table.sheet, set(table.lines.tolist())
     if aside := [
@@ -250,25 +321,35 @@ def _tell_of_remarks(table: Table, column: int) -> None:
         for line, row in zip(sheet.lines, sheet.rows, strict=True)
         if line not in read and len(row) > column and _is_product(row[column])
     ]:
-        warn(f"{table.name}: left out row {listing(aside)} as a remark. No trade can start with #.")
+        warn(f"{table.name}: left out row {listing(aside)} as a remark, since it starts with #.")
 
 
 def _tell_of_other_columns(table: Table, columns: Mapping[str, int]) -> None:
     """Warn of columns that are no keys of a trade, and refuse a misspelt key.
 
-    Remarks are left out. A slip such as "notionl" would change a price, so it is refused.
+    Remarks are left out. A slip such as "notionl", or any column of numbers, may be meant to change
+    a price, so it is refused.
     """
-    others = [
-        to_text(heading)
+    others = {
+        to_text(heading): column
         for column, heading in enumerate(table.header)
         if heading and column not in columns.values() and (table.cells[:, column] != "").any()
-    ]
+    }
     absent = [key for key in key_types() if key not in columns]
-    for heading in others:
+    for heading, column in others.items():
         if near := difflib.get_close_matches(heading.lower(), absent, n=1, cutoff=0.85):
             raise InputError(
                 f"{table.name} has the column {heading!r}, which no trade has. Rename it "
                 f"{near[0]}, or remove it."
+            )
+        is_figures = (
+            table.test(column, is_number).sum()
+            > table.test(column, lambda c: not is_missing(c)).sum() / 2
+        )
+        if is_figures and not _NO_TERM.search(heading):
+            raise InputError(
+                f"{table.name} has numbers under {heading!r}, which is no key of a trade. Rename "
+                "it to the key that it is, or start its heading with # to leave it out."
             )
     if others:
         warn(f"{table.name}: ignored the columns {listing(others)}, which are not keys of a trade.")

@@ -13,6 +13,8 @@ DEFAULT_LEVEL = 100.0
 # Closes of an index and of its members are seldom of the same instant.
 _LEVEL_TOLERANCE = 0.002
 _SPOT_TOLERANCE = 0.02
+# Weights must cover this much of an index. A total above the second number is in percent.
+_LEAST_WHOLE, _LEAST_PERCENT = 0.9, 15
 
 
 @dataclass(frozen=True)
@@ -84,18 +86,16 @@ def build_universe(
 ) -> Universe:
     """Settle each ticker's spot, yield and sector, and each index's shares.
 
-    `files` are the weights by index. A spot comes from the user, else the weights, else the quotes.
+    `files` are the weights by index. A spot comes from the user, else the quotes, else the weights.
     """
     rows = [row for holdings in files.values() for row in holdings.rows]
-    known = dict(quoted_spots)
-    for row in reversed(rows):
-        known.update({} if row.spot is None else {row.ticker: row.spot})
-    known.update(told_spots)
+    known = {row.ticker: row.spot for row in reversed(rows) if row.spot is not None}
+    known |= {**quoted_spots, **told_spots}
     stated = [(r.ticker, r.spot) for r in rows if r.spot] + list(quoted_spots.items())
     if apart := {name for name, spot in stated if abs(spot / known[name] - 1) > _SPOT_TOLERANCE}:
         notes.append(
             f"The spots given for {listing(sorted(apart))} differ by over {_SPOT_TOLERANCE:.0%}; "
-            "used --spot, else the weights. Check that the files are of one day."
+            "used --spot, else the quotes'. Check that the files are of one day."
         )
     for holdings in files.values():
         known |= _spots_from_weights(holdings, known, notes)
@@ -134,12 +134,34 @@ def _spots_from_weights(
         row.ticker: row.weight / row.shares for row in holdings.rows if row.weight and row.shares
     }
     scales = [known[name] / price for name, price in prices.items() if name in known]
-    if not scales or prices.keys() <= known.keys() or min(prices.values()) <= 0:
+    if (
+        holdings.converted
+        or not scales
+        or prices.keys() <= known.keys()
+        or min(prices.values()) <= 0
+    ):
         return {}
     scale = statistics.median(scales)
     spots = {name: scale * price for name, price in prices.items() if name not in known}
     notes.append(f"The spots of {listing(spots)} were worked out from their weights and shares.")
     return spots
+
+
+def _check_whole(holdings: Holdings, rows: Sequence[Holding]) -> None:
+    """Refuse weights that are plainly the largest few of an index. Equal ones are just ratios."""
+    weights = [row.weight for row in rows if row.weight is not None]
+    total = sum(weights)
+    share = total / 100 if total > _LEAST_PERCENT else total
+    if (
+        holdings.weighted
+        and len(set(weights)) > 1
+        and min(weights) >= 0
+        and 0 < share < _LEAST_WHOLE
+    ):
+        raise InputError(
+            f"The weights in {holdings.name} add up to {total:.6g}, so they cover only {share:.0%} "
+            "of the index. Add the other members or, if these are all, scale them to add up to 100."
+        )
 
 
 def _shares(
@@ -156,7 +178,8 @@ def _shares(
             f"{holdings.name} gives no shares or weights for the members of {index}. "
             "Add a column named shares, or weight for shares of value."
         )
-    if counted := all(row.shares is not None for row in rows):
+    _check_whole(holdings, rows)
+    if counted := not holdings.converted and all(row.shares is not None for row in rows):
         values = {row.ticker: (row.shares or 0.0) * spots[row.ticker] for row in rows}
     elif all(row.weight is not None for row in rows):
         values = {row.ticker: row.weight or 0.0 for row in rows}

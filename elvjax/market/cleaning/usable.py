@@ -1,7 +1,8 @@
 """The first stage: drop what is unusable on its face, and settle the terms of the rest."""
 
 import functools
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +11,8 @@ from elvjax.errors import InputError, listing
 from elvjax.market.carry import CarryTerms
 from elvjax.market.chain import Chain, Side
 from elvjax.market.cleaning.book import Mask, Numbers, QuoteBook, Rows
+from elvjax.market.cleaning.interest import implied_curve, require_european
+from elvjax.market.cleaning.spots import with_implied_spots
 from elvjax.market.cleaning.universe import Universe
 from elvjax.market.curve import RateCurve
 from elvjax.market.dividends import Dividends
@@ -19,7 +22,10 @@ from elvjax.market.tickers import bare
 HIGHEST_VOL = 10.0
 _A_MINUTE = 1 / (365 * 24 * 60)
 # Cash-settled indices whose options are European, though their symbols look like a stock's.
-_EUROPEAN = {"SPX", "XSP", "DJX", "NDX", "XND", "NQX", "RUT", "RUI", "MRUT", "XEO", "MXEA", "MXEF"}
+_EUROPEAN = re.compile(
+    "SPX|XSP|DJX|NDX|XND|NQX|RUT|RUI|MRUT|XEO|MXEA|MXEF|SX5E|STOXX50E|OESX|SX7E|SXXP|DAX|ODAX|GDAXI"
+    "|FTSEMIB|UKX|FTSE|IBEX|NKY|N225|HSCEI|KOSPI2|XJO|AS51|NIFTY|BANKNIFTY"
+)
 # An index's first forward is on another scale than its members if their logs are this far apart.
 _OTHER_SCALE = 0.05
 # An index whose members go ex-dividend on more days than this is taken to pay a smooth yield.
@@ -67,26 +73,27 @@ def usable_quotes(
     chain: Chain,
     valuation: Valuation,
     universe: Universe,
-    curve: RateCurve,
+    curve: RateCurve | None,
     dividends: Mapping[str, Dividends],
     exercise: str | None,
     notes: list[str],
+    kept_spots: Collection[str],
 ) -> UsableQuotes:
     """Drop the quotes that are unusable on their face, and gather what later stages need.
 
     That is each quote's exercise style, the forwards that the file states, and the user's rate,
-    yields and dividends. Ex-dates are whole days from the valuation date. A ticker with any cash
-    dividends ignores its stated yield.
+    yields and dividends. Ex-dates are whole days from the valuation date. Without a `curve`, the
+    quotes must imply one. A spot that they contradict is replaced, unless it is among `kept_spots`.
     """
     book = QuoteBook(chain, DayCount.of(valuation))
     _drop_unusable(book)
     _drop_duplicates(book)
-    curve = RateCurve(np.asarray(curve.years, float), np.asarray(curve.rates, float))
+    curve = curve and RateCurve(np.asarray(curve.years, float), np.asarray(curve.rates, float))
+    american = _is_american(book, exercise, curve, notes)
+    curve = curve or implied_curve(book, book.chain.priced & ~american, universe, dividends, notes)
     forwards = _stated_forwards(book)
     universe = _at_quoted_levels(book, forwards, universe, curve, notes)
-    american = _is_american(book, exercise, notes)
-    unlisted = universe.spots.keys() - dividends.keys()
-    yields = {name: rate for name, rate in universe.yields.items() if name in unlisted}
+    yields = {name: rate for name, rate in universe.yields.items() if name in universe.spots}
     given = frozenset({*yields, *dividends})
     cash = {
         name: Dividends(book.day_count.ex_years(paid.years, book.years), paid.amounts)
@@ -96,7 +103,10 @@ def usable_quotes(
     for index in universe.indices.keys() - given - set(book.tickers[book.smile[american]]):
         cash |= _index_dividends(index, universe, cash)
     carry = CarryTerms(universe.spots, universe.indices, curve, yields, cash)
-    return UsableQuotes(book, universe, carry, given, american, forwards)
+    universe = with_implied_spots(book, universe, carry, kept_spots, notes)
+    return UsableQuotes(
+        book, universe, replace(carry, spots=universe.spots), given, american, forwards
+    )
 
 
 def _drop_unusable(book: QuoteBook) -> None:
@@ -185,14 +195,16 @@ def _drop_duplicates(book: QuoteBook) -> None:
     book.drop(rows[1:][same & equal], "duplicate")
 
 
-def _is_american(book: QuoteBook, exercise: str | None, notes: list[str]) -> Mask:
+def _is_american(
+    book: QuoteBook, exercise: str | None, curve: RateCurve | None, notes: list[str]
+) -> Mask:
     """Mask the priced quotes that are American.
 
     The style is the first that is known of: what the file states, European for a cash index, the
-    user's `exercise`, and what the option's symbol suggests.
+    user's `exercise`, what the option's symbol suggests, and what put-call parity shows.
     """
     chain, priced = book.chain, book.options & book.chain.priced
-    cash_index = np.array([bare(ticker) in _EUROPEAN for ticker in book.tickers], dtype=bool)
+    cash_index = np.array([bool(_EUROPEAN.fullmatch(bare(name))) for name in book.tickers], bool)
     styles = np.where(np.isnan(chain.american) & cash_index[book.smile], 0.0, chain.american)
     unstated = priced & np.isnan(styles)
 
@@ -211,8 +223,7 @@ def _is_american(book: QuoteBook, exercise: str | None, notes: list[str]) -> Mas
         unstated & (chain.likely_american == 1),
         "Options on {} are taken as American, by symbol. If not, give --exercise european.",
     )
-    report(
-        unstated & np.isnan(chain.likely_american),
-        "Options on {} were assumed European. If they are not, give --exercise american.",
-    )
+    if (unsure := unstated & np.isnan(chain.likely_american)).any():
+        require_european(book, unsure, curve)
+        report(unsure, "Options on {} are taken as European, as parity shows no early exercise.")
     return priced & (np.where(unstated, chain.likely_american, styles) == 1)

@@ -62,7 +62,7 @@ def test_inspect_sums_up_the_flags_of_several_files(tmp_path, capsys):
         "--proxy-missing",
         "--date YYYY-MM-DD",
         "--exercise european|american",
-        "[--rate RATE|FILE]",
+        "--rate RATE|FILE",
     ]
 
 

@@ -98,8 +98,9 @@ def test_a_failed_formula_is_not_the_default_notional(read, cell):
 
 def test_no_trade_is_left_out_in_silence(read):
     assert list(read(TABLE + "Total,,,,,,,,")) == ["health", "mean"]
+    assert list(read(TABLE.replace("mean", "#2"))) == ["health", "#2"]
     with pytest.warns(elv.ElvWarning, match="left out row 3"):
-        assert list(read(TABLE.replace("mean", "#2"))) == ["health"]
+        assert list(read(TABLE.replace("mean", "# mean"))) == ["health"]
 
 
 def test_trades_that_share_an_id_are_both_kept(read):
