@@ -187,7 +187,7 @@ class Problem(NamedTuple):
         not fight a crash.
         """
         pull = pull if self.settings.objective == "quotes" else _PULL_OF_MOMENTS
-        return pull * jnp.matmul(self._prior_matrix(), parameters - self.start())
+        return jnp.asarray(pull * jnp.matmul(self._prior_matrix(), parameters - self.start()))
 
     def _prior_matrix(self) -> Float[np.ndarray, "parameter parameter"]:
         """Return the map from a distance to the prior's residuals, per unit of pull.

@@ -242,4 +242,4 @@ def _fitted_fields(problem: Problem) -> tuple[tuple[str, ...], Bool[np.ndarray, 
         for name, shape in leaves
         for place in np.ndindex(shape)
     ]
-    return tuple(np.compress(moving, names).tolist()), moving
+    return tuple(np.compress(moving, names).tolist()), np.asarray(moving)

@@ -66,7 +66,7 @@ class IndexQuotes(NamedTuple):
     """Holds what `quote_errors` keeps fixed: the strikes, weights and pricers of a market as read.
 
     `smiles` and `refit` are the fit of the indices' own slices, which `grid` arranges. `order`
-    sorts the market's vols as a calibration does, so that the indices' are the last `count`.
+    sorts the market's vols as a calibration does, so that the indices' are the last `own_quotes`.
     """
 
     problem: Problem
@@ -76,7 +76,7 @@ class IndexQuotes(NamedTuple):
     refit: SmileRefit
     grid: SliceGrid
     order: Int[np.ndarray, " quote"]
-    count: int
+    own_quotes: int
     corrections: list[Any] | None = None
 
     @property
@@ -90,7 +90,7 @@ class IndexQuotes(NamedTuple):
         held = dataclasses.replace(model, kernels=self.anchor.kernels, source=None)
         with at_once((held, vols)):
             if market.move:
-                own = vols[-self.count :]
+                own = vols[-self.own_quotes :]
                 slopes = self.refit(self.smiles.parameters, own, None, _MOST_STEPS)[1]
             surfaces, inputs = self.grid.quoted(slopes), []
             for at, (index, plan) in enumerate(zip(model.indices, self.plans, strict=True)):

@@ -177,7 +177,7 @@ def _of_one_snapshot(
         shares = np.bincount(file[np.intersect1d(rows, clashing)], minlength=len(files))
         rivals = np.flatnonzero(shares > _REPEATED * np.bincount(file[rows], minlength=len(files)))
         if len(rivals) > 1:
-            chosen = _file_of_the_day([files[at] for at in rivals], day, chain.ticker[rows[0]])
+            chosen = _file_of_the_day([files[at] for at in rivals], day, str(chain.ticker[rows[0]]))
             keep[rows] &= ~np.isin(file[rows], np.delete(rivals, chosen))
     return _kept(chain, keep, "of other snapshots", notes)
 

@@ -213,7 +213,7 @@ def summarise(replicates: Any) -> Estimate:
 def whole_seed(seed: Any) -> Int[ArrayLike, ""]:
     """A seed, checked, or the seed that a JAX key stands for: `jax.random.key(n)` is n."""
     dtype = getattr(seed, "dtype", None)
-    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and not seed.shape:
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and not seed.shape:
         with at_once(seed):
             seed = jax.random.key_data(seed)[-2:]
     if getattr(seed, "dtype", None) == np.uint32 and np.shape(seed) == (2,):
@@ -225,7 +225,7 @@ def whole_seed(seed: Any) -> Int[ArrayLike, ""]:
 
 @concrete_check
 def _check_seed(seed: Any) -> None:
-    is_key = isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
+    is_key = isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key)
     if is_key or np.ndim(seed) or np.asarray(seed).dtype.kind not in "iu" or seed < 0:
         raise InputError(
             f"The seed must be a whole number from 0 to 2^63, or one JAX key, not {seed}."
