@@ -52,7 +52,7 @@ class Fit(Tabular):
     def parameter_errors(self) -> ParameterErrors:
         """Return each fitted kernel parameter's standard error, from the spreads and the prior.
 
-        They are worked out when first read, from 64 refits or, in a large market, to first order.
+        They are worked out when first read, from 128 refits or, in a large market, to first order.
         """
         return parameter_errors(self.model)
 

@@ -40,8 +40,8 @@ Table = Float[Any, "*batch expiry name"]
 
 # The prior alone fixes a parameter if the quotes leave it more than this share of its variance.
 _LEFT_TO_THE_PRIOR = 0.8
-# So many refits give an error to about a tenth of itself.
-_REFITS = 64
+# So many refits give an error to about a tenth of itself, for the scatter has heavy tails.
+_REFITS = 128
 _MOST_MEMBERS_REFITTED = 64
 _SEARCH = Search(None, None, 200)
 
