@@ -36,7 +36,7 @@ def test_moment_residuals_vanish_at_the_answer_and_differentiate():
     @jax.jit
     def residuals(correlation, amounts):
         def at(correlation):
-            return moment_residuals(elv.Gaussian(correlation), members, amounts, index)
+            return moment_residuals(elv.Gaussian(correlation), members, amounts, index, False)
 
         return jax.jvp(at, (correlation,), (1.0,))
 

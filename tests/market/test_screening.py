@@ -169,7 +169,7 @@ def test_a_vendors_vols_are_ignored_beside_prices():
 
 
 def test_an_unstated_exercise_style_is_assumed_aloud():
-    assert any("--exercise american" in note for note in read(chain(), exercise=None).warnings)
+    assert any("taken as European" in note for note in read(chain(), exercise=None).warnings)
     stated = read(chain().assign(exercise="European"), exercise="american")
     assert any("despite --exercise" in note for note in stated.warnings)
     assert worst_vol_error(stated) < 1e-9
