@@ -25,7 +25,7 @@ _MOST_FUND_PANELS, _MOST_ROWS, _MOST_WARNINGS = 6, 20, 8
 # To first order, a parameter's error costs a pass over every member's quotes.
 _MOST_MEMBER_EXPIRIES = 240
 _FOLDERS = re.compile(
-    r"(?<![\w/])(?:[A-Za-z]:|~|\.\.?)?[/\\](?!\s)(?:(?:(?!\.\w+\s)[^/\\,:])*[^/\\,:\s][/\\])*"
+    r"(?<![^\s(])(?:[A-Za-z]:|~|\.\.?)?[/\\](?!\s)(?:(?:(?!\.\w+\s)[^/\\,:])*[^/\\,:\s][/\\])*"
     r"|(?:[\w.-]+[/\\])+(?=[^/\\,:\s]+\.[a-z]{2,7}\b)"
 )
 

@@ -62,10 +62,13 @@ def test_a_bad_trade_stops_no_other():
     found = elv.scenarios(two_stocks(), {"bad": call("Z"), "good": call()}, [{"spot": 0.1}])
     assert found.trades == ("good",)
     assert "Unknown ticker 'Z'" in found.errors["bad"]
-    assert found.to_frame().to_dict("records") == [
+    bad, *good = found.to_frame().to_dict("records")
+    assert np.isnan(bad["pnl"]) and bad["error"] == found.errors["bad"]
+    assert good == [
         {
             "scenario": "1",
             "id": "good",
+            "error": "",
             "value": pytest.approx(black_scholes(110, 100, 0.2, RATE)),
             "pnl": found.total[0],
         }
