@@ -266,16 +266,12 @@ def _signed(notional: Any, side: Cell, heading: str) -> Any:
     """The notional of a trade on this side, or the error that says why it has none."""
     if (sign := _SIDES.get(to_text(side).lower())) is None:
         return InputError(f"{heading} is {to_text(side)!r}. Write buy or sell.")
+    if isinstance(notional, InputError):
+        return notional
     try:
-        size = (
-            notional
-            if isinstance(notional, InputError)
-            else float(terms.number("notional", notional))
-        )
+        size = float(terms.number("notional", notional))
     except InputError as error:
         return error
-    if isinstance(size, InputError):
-        return size
     if size < 0 < sign:
         return InputError(f"{heading} is {side}, but the notional is negative. Correct one.")
     return sign * abs(size)
