@@ -68,6 +68,7 @@ from .numerics.black import implied_vol as implied_vol
 from .numerics.cos import cos_cdf as cos_cdf
 from .numerics.cos import cos_price as cos_price
 from .numerics.sampling import Estimate as Estimate
+from .products import declared as declared
 from .products import terms as terms
 from .products.asian import Asian as Asian
 from .products.autocallable import Autocallable as Autocallable

@@ -140,7 +140,7 @@ def half_lives(folder: Path) -> None:
 
     def correlations(days: slice, half_life: float) -> np.ndarray:
         part = History(tuple(held.ticker), history.dates[days], closes[days])
-        return return_correlations(part, half_life, []).values
+        return return_correlations(part, half_life).values
 
     def misses(day: int, half_life: float) -> np.ndarray:
         vols = np.nanstd(np.diff(np.log(closes[:day]), axis=0).clip(-0.15, 0.15), axis=0)

@@ -13,6 +13,7 @@ from elvjax.calibration.fit import BadFit, Fit, TracedFit
 from elvjax.calibration.kernel_fit import Search
 from elvjax.calibration.returns import SHORTEST_HALF_LIFE
 from elvjax.errors import InputError, warn
+from elvjax.io.hints import Columns, Hints, Sheets
 from elvjax.io.reference.history import read_history
 from elvjax.io.reference.matrix import read_matrix
 from elvjax.kernels.kernel import Kernel
@@ -42,6 +43,8 @@ def calibrate(
     smile_optimizer: Any = None,
     half_life: float | None = None,
     accept_bad_fit: bool = False,
+    sheet: Sheets = None,
+    columns: Columns = None,
 ) -> Fit:
     """Fit every member's smiles, and then a kernel to the index at each of its expiries.
 
@@ -72,6 +75,7 @@ def calibrate(
     most_steps: the bound on each search.
     accept_bad_fit: return a fit whose verdict is "bad". With the default smile, kernel, objective
         and search it is otherwise an `InputError`, whose `fit` holds it.
+    sheet, columns: as for `read_market`, in the files of `history` and `correlation`.
     progress: called with a stage's name, the work done and the work in all.
     """
     require_float64()
@@ -97,10 +101,11 @@ def calibrate(
     except TypeError:
         raise InputError("The objective must take two arguments: a model and a market.") from None
     settings = settings_of(paper, smile=smile, kernel=kernel, objective=None if own else objective)
-    closes = None if history is None else read_history(history)
-    dependence = Dependence(
-        _correlation(correlation, market), closes, repair_correlation, _half_life(half_life, closes)
-    )
+    hints = Hints(sheet=sheet, columns=columns, date=market.date)
+    closes = None if history is None else read_history(history, hints)
+    given = _correlation(correlation, market, hints)
+    hints.check_applied()
+    dependence = Dependence(given, closes, repair_correlation, _half_life(half_life, closes))
     template = KernelTemplate.of(kernel) if isinstance(kernel, Kernel) else None
     choices = Choices(settings, template, dependence, search, start, own)
     fit = fit_market(market, choices, progress or (lambda *_: None))
@@ -149,7 +154,7 @@ def _half_life(given: Any, history: History | None) -> float | None:
     return float(given)
 
 
-def _correlation(given: Any, market: Market) -> float | CorrelationMatrix | None:
+def _correlation(given: Any, market: Market, hints: Hints) -> float | CorrelationMatrix | None:
     if given is None:
         return None
     try:
@@ -163,4 +168,4 @@ def _correlation(given: Any, market: Market) -> float | CorrelationMatrix | None
         if values.shape != (names, names):
             raise InputError(f"The correlation matrix is {values.shape}; give {names} by {names}.")
         return CorrelationMatrix(market.members, values)
-    return read_matrix(given)
+    return read_matrix(given, hints)

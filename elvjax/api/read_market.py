@@ -1,14 +1,16 @@
 """`read_market`: from the user's files to a `Market`."""
 
+import dataclasses
 import datetime
 from collections.abc import Callable, Mapping, Sequence
 
-from elvjax.errors import unknown, warn
-from elvjax.io.quotes.hints import Hints
-from elvjax.io.quotes.sources import quote_tables, typed_quotes
-from elvjax.io.reference.carry import read_curve, read_dividends
+from elvjax.errors import collected, unknown, warn
+from elvjax.io.hints import Columns, Hints, Sheets
+from elvjax.io.quotes.sources import read_quotes
+from elvjax.io.reference.dividends import read_dividends
 from elvjax.io.reference.membership import read_membership
-from elvjax.io.tables.sheets import Dialect, Source
+from elvjax.io.reference.rates import read_curve
+from elvjax.io.tables.sheets import Source
 from elvjax.io.tables.times import told_moment
 from elvjax.market.cleaning.assemble import build_market
 from elvjax.market.cleaning.forwards import imply_forwards
@@ -16,7 +18,7 @@ from elvjax.market.cleaning.screening import screen
 from elvjax.market.cleaning.usable import usable_quotes
 from elvjax.market.cleaning.vols import european_vols
 from elvjax.market.curve import RateCurve
-from elvjax.market.expiry import Expiry
+from elvjax.market.expiry import Expiry, to_date
 from elvjax.market.market import Market
 from elvjax.market.price_checks import checked_prices
 from elvjax.market.snapshot import Spots, take_snapshot
@@ -43,6 +45,8 @@ def read_market(
     price_unit: str | None = None,
     exchange: str | None = None,
     keep_spots: bool = False,
+    sheet: Sheets = None,
+    columns: Columns = None,
 ) -> Market:
     """Read vols or raw option prices, and turn them into screened European smiles.
 
@@ -71,37 +75,63 @@ def read_market(
             it is the one that the file's own vols and put-call parity bear out.
         exchange: "us" or "europe", for an expiry given as a month whose third Friday is a holiday.
         keep_spots: Keep a file's spot even where the options imply another at every expiry.
+        sheet: The sheet to read in each workbook that has it, or several.
+        columns: The field that a column holds, by its heading or its number from 1, as in
+            `{"Basis": "strike"}`. None leaves the column out. A prefix such as `weights:`, on a
+            heading or a sheet, keeps it to that kind of file.
     """
+    hints = Hints(
+        sheet=sheet, columns=columns, date_order=date_order, decimal=decimal, ticker=ticker,
+        expiry=expiry, vol_unit=vol_unit, price_unit=price_unit, exchange=exchange,
+    )  # fmt: skip
+    return market_of(
+        quotes, weights, index, hints, date=date, rate=rate, dividends=dividends, spot=spot,
+        exercise=exercise, proxy_missing=proxy_missing, keep_spots=keep_spots,
+        progress=progress or (lambda *_: None),
+    )  # fmt: skip
+
+
+def market_of(
+    quotes: Source | Sequence[Source],
+    weights: Source | Mapping[str, Source] | None,
+    index: str | Sequence[str] | None,
+    hints: Hints,
+    *,
+    date: datetime.date | str | None,
+    rate: float | RateCurve | Source | None,
+    dividends: Source | None,
+    spot: Spots,
+    exercise: str | None,
+    proxy_missing: bool,
+    keep_spots: bool,
+    progress: Callable[[str, int, int], None],
+) -> Market:
+    """The stages of `read_market`. A command shares its `hints` with its other readers."""
     require_float64()
     if exercise is not None and (exercise := str(exercise).lower()) not in ("european", "american"):
         raise unknown("exercise style", exercise, ("european", "american"))
-    dialect, notes = Dialect(date_order, decimal), list[str]()
-    told_date = None if date is None else told_moment(date, date_order)
-    membership = read_membership(weights, index, dialect, notes)
-    progress = progress or (lambda *_: None)
-    hints = Hints(ticker, expiry, vol_unit, membership.tickers, price_unit, exchange)
+    moment = None if date is None else told_moment(date, hints.date_order)
+    hints = dataclasses.replace(hints, date=moment and to_date(moment))
+    with collected() as notices:
+        membership = read_membership(weights, index, hints)
+        chain = read_quotes(quotes, dataclasses.replace(hints, wanted=membership.tickers))
+        snapshot = take_snapshot(chain, membership, moment, spot)
+        universe, valuation = snapshot.universe, snapshot.valuation
+        hints = dataclasses.replace(hints, date=snapshot.day)
+        curve = None if rate is None else read_curve(rate, hints)
+        cash = read_dividends(dividends, list(universe.spots), hints)
+        hints.check_applied()
 
-    cells = quote_tables(quotes, dialect, notes)
-    chain = typed_quotes(cells, hints, notes)
-    snapshot = take_snapshot(chain, membership, told_date, spot, notes)
-    universe, valuation = snapshot.universe, snapshot.valuation
-    curve = None if rate is None else read_curve(rate, snapshot.day, dialect, notes)
-    cash = read_dividends(dividends, list(universe.spots), snapshot.day, dialect, notes)
-    checked = checked_prices(
-        snapshot.chain,
-        universe.spots,
-        valuation,
-        price_unit,
-        notes,
-        (curve or RateCurve.flat(0)).discount,
-    )
-
-    kept = universe.spots if keep_spots else snapshot.told_spots
-    usable = usable_quotes(checked, valuation, universe, curve, cash, exercise, notes, kept)
-    forwards = imply_forwards(usable, notes, progress)
-    vols = european_vols(usable, forwards, progress)
-    smiles = screen(usable, forwards, vols, progress)
-    market = build_market(usable, forwards, smiles, proxy_missing, notes)
-    for note in market.warnings:
-        warn(note)
-    return market
+        discount = (curve or RateCurve.flat(0)).discount
+        chain = checked_prices(
+            snapshot.chain, universe.spots, valuation, hints.price_unit, discount
+        )
+        kept = universe.spots if keep_spots else snapshot.told_spots
+        usable = usable_quotes(chain, valuation, universe, curve, cash, exercise, kept)
+        forwards = imply_forwards(usable, progress)
+        vols = european_vols(usable, forwards, progress)
+        smiles = screen(usable, forwards, vols, progress)
+        market = build_market(usable, forwards, smiles, proxy_missing)
+    for notice in notices:
+        warn(notice)
+    return dataclasses.replace(market, warnings=tuple(notices))

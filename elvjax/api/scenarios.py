@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax
 
 from elvjax.engines.contract import Options
-from elvjax.io.tables.sheets import Dialect, Source
+from elvjax.io.hints import Columns, Hints, Sheets
+from elvjax.io.tables.sheets import Source
 from elvjax.io.trades.checkpoint import Checkpoint
 from elvjax.io.trades.reader import PlacedTrade, placed_trades
 from elvjax.io.trades.shocks import read_shocks
@@ -42,6 +43,8 @@ def scenarios(
     checkpoint: FilePath | None = None,
     progress: Callable[[int, int], None] | None = None,
     decimal: str | None = None,
+    sheet: Sheets = None,
+    columns: Columns = None,
     **options: Any,
 ) -> ProfitAndLoss:
     """Each trade's profit and loss in each scenario. The other keywords are those of `price`.
@@ -52,9 +55,10 @@ def scenarios(
         A spot's shock is relative, and the others are added. Contract levels stay as today.
     checkpoint: a file that keeps finished work. A later call does only what it does not hold.
     progress: called with the revaluations done and those in all.
-    decimal: "point" or "comma", for a file that cannot show its decimal mark.
+    decimal, sheet, columns: as for `read_market`.
     """
-    run = read_run(model, trades, shocks, checkpoint, Dialect(decimal=decimal), **options)
+    hints = Hints(sheet=sheet, columns=columns, decimal=decimal)
+    run = read_run(model, trades, shocks, checkpoint, hints, **options)
     return run.revalued(progress or (lambda *_: None))
 
 
@@ -63,7 +67,7 @@ def read_run(
     trades: Trades | Source,
     shocks: Source,
     checkpoint: FilePath | None,
-    dialect: Dialect,
+    hints: Hints,
     /,
     **options: Any,
 ) -> ScenarioRun:
@@ -72,10 +76,11 @@ def read_run(
     require_concrete(
         model, "Call `scenarios` outside jit, grad and vmap: it compiles its own batches."
     )
-    settings, table, placed = Options(**options), read_shocks(shocks, model, dialect), []
+    settings, table, placed = Options(**options), read_shocks(shocks, model, hints), []
     if isinstance(trades, str | os.PathLike) or hasattr(trades, "columns"):
-        placed = placed_trades(trades, dialect, model.tickers)
+        placed = placed_trades(trades, hints, model.tickers)
         trades = {one.id: one.product for one in placed}
+    hints.check_applied()
     named = named_trades(trades)
     store = None if checkpoint is None or jax.process_index() else Checkpoint(checkpoint)
     return ScenarioRun(model, named, placed, table, settings, store)

@@ -33,7 +33,7 @@ from elvjax.calibration.own_objective import ObjectiveFit
 from elvjax.calibration.refit import FittedKernels, recalibrate, with_own_search
 from elvjax.calibration.slice_grid import SliceGrid
 from elvjax.calibration.targets import IndexData, index_expiries, plan_indices, with_pricer
-from elvjax.errors import InputError, unknown
+from elvjax.errors import InputError, Notice, collected, unknown, warn
 from elvjax.kernels.copula import KernelTerm
 from elvjax.kernels.kernel import Kernel
 from elvjax.kernels.pattern import FactorPattern
@@ -80,21 +80,21 @@ class _Outcome(NamedTuple):
     """A calibration before it is scored against its quotes.
 
     `vols` are each slice's fitted vols at its strikes, `optima` the ends of the kernels' searches
-    by expiry, and `notes` the assumptions that the user should be warned of.
+    by expiry, and `notices` the assumptions that the user should be warned of.
     """
 
     model: Model
     vols: Sequence[np.ndarray]
     smiles_converged: list[bool]
     optima: list[Optimum]
-    notes: list[str]
+    notices: list[Notice]
 
     def scored(self, market: Market, search: Search) -> Fit:
         """Score the model against its quotes, and return the `Fit` with its verdict and warnings.
 
         `search` only supplies the optimisers' names for the messages.
         """
-        return diagnose(market, *self[:4], search, self.notes)
+        return diagnose(market, *self[:4], search, self.notices)
 
 
 def settings_of(paper: bool, **chosen: Any) -> Settings:
@@ -167,15 +167,16 @@ def _fit_as_read(market: Market, choices: Choices, progress: Progress) -> _Outco
     settings, template, dependence, search, earlier, _ = choices
     slices = checked_slices(market)
     vols = np.concatenate([part.vols for part in slices], dtype=float)
-    notes: list[str] = []
-    pattern = _pattern(market, settings, dependence, notes)
+    with collected() as notices:
+        pattern = _pattern(market, settings, dependence)
+        given = None if market.indices else dependence.kernel(market)
     problem = Problem.of(settings, pattern, template)
     years = index_expiries(slices, tuple(market.indices))
-    if market.indices:
+    if given is None:
         parameters = np.tile(problem.start(), (len(years), 1))
         term = unpacked_kernels(problem, years, parameters, pattern)
     else:
-        parameters, term = np.zeros((1, 0)), kernel_term(dependence.kernel(market, notes))
+        parameters, term = np.zeros((1, 0)), kernel_term(given)
 
     grid = SliceGrid.of(slices, market.members, tuple(market.indices), borrow=not settings.nodes)
     if market.indices and cache_in_use() and can_thread(()):
@@ -222,7 +223,7 @@ def _fit_as_read(market: Market, choices: Choices, progress: Progress) -> _Outco
         **CalibrationRecord.quote_fields(slices),
     )
     model = dataclasses.replace(model, kernels=term, source=Calibration(record))
-    return _Outcome(model, fitted, converged, optima, notes)
+    return _Outcome(model, fitted, converged, optima, notices)
 
 
 def _with_objective(default: _Outcome, own: OwnObjective, search: Search) -> _Outcome:
@@ -280,28 +281,25 @@ def _with_exact_pricer(
     ]
 
 
-def _pattern(
-    market: Market, settings: Settings, dependence: Dependence, notes: list[str]
-) -> FactorPattern | None:
+def _pattern(market: Market, settings: Settings, dependence: Dependence) -> FactorPattern | None:
     """Return the members' correlation pattern, as factor loadings, for the kernels' fit.
 
     It comes from a history, a matrix, sector labels or the members of funds. Return None if there
     is none of these, or if the market has no index. The moments objective cannot use a pattern: it
-    gets None and ignores labels, and any other source is an `InputError`. Warnings for the user are
-    appended to `notes`.
+    gets None and ignores labels, and any other source is an `InputError`.
     """
     if not market.indices:
         return None
     if settings.objective == "quotes":
-        return dependence.pattern(market, notes)
+        return dependence.pattern(market)
     # Labels often come with the weights unasked, so they are no reason to refuse.
-    if dependence.pattern(dataclasses.replace(market, sector_labels={}), notes) is not None:
+    if dependence.pattern(dataclasses.replace(market, sector_labels={})) is not None:
         raise InputError(
             "The fit to moments takes no correlation pattern. Leave out --paper and "
             "--objective moments, or give one index and no --history or --correlation."
         )
     if market.sector_labels:
-        notes.append("The fit to moments takes no sectors, so the labels are not used.")
+        warn("The fit to moments takes no sectors, so the labels are not used.")
     return None
 
 
@@ -324,7 +322,7 @@ def _moved(market: Market, before: _Outcome, search: Search) -> _Outcome:
     )
     model = dataclasses.replace(found.model, source=Calibration(record))
     return _Outcome(
-        model, marginal_vols(slices, log_slopes), converged.tolist(), optima, before.notes
+        model, marginal_vols(slices, log_slopes), converged.tolist(), optima, before.notices
     )
 
 

@@ -20,7 +20,7 @@ from elvjax.calibration.sectors import (
     group_correlations,
     label_groups,
 )
-from elvjax.errors import InputError, concerning, listing
+from elvjax.errors import InputError, listing, warn
 from elvjax.kernels.correlation import nearest_correlation, valid_correlation
 from elvjax.kernels.gaussian import gaussian_kernel
 from elvjax.kernels.kernel import Kernel
@@ -51,12 +51,12 @@ class Dependence(NamedTuple):
     repair: bool
     half_life: float | None = None
 
-    def kernel(self, market: Market, notes: list[str]) -> Kernel:
+    def kernel(self, market: Market) -> Kernel:
         """Return the Gaussian kernel for a market that has no index to fit a kernel to.
 
         Its correlation is the given number, or else comes from the history or else the matrix. With
         two or more members, having none of these is an `InputError`, and so is a member that the
-        history or matrix lacks. Warnings of repairs to the data are appended to `notes`.
+        history or matrix lacks.
 
         A history's correlations are shrunk toward their mean, and made a valid matrix. Unequal or
         negative correlations give a `MatrixGaussian`.
@@ -64,8 +64,8 @@ class Dependence(NamedTuple):
         names = len(market.members)
         if isinstance(self.correlation, float) or names == 1:
             flat = self.correlation if isinstance(self.correlation, float) else 0.0
-            return gaussian_kernel(flat, names, notes if self.repair else None)
-        found = self._correlations(market, notes)
+            return gaussian_kernel(flat, names, self.repair)
+        found = self._correlations(market)
         if found is None:
             raise InputError(
                 "Nothing says how the stocks move together. Name an index with --index, or give "
@@ -76,13 +76,12 @@ class Dependence(NamedTuple):
         matrix = found.values if self.history is None else nearest_correlation(found.shrunk())
         return gaussian_kernel(matrix, names)
 
-    def pattern(self, market: Market, notes: list[str]) -> FactorPattern | None:
+    def pattern(self, market: Market) -> FactorPattern | None:
         """Return the factor loadings that say which pairs of members are more correlated.
 
         They come from the history or the matrix, or else from sector labels and the members of
         funds. Return None if there is none of these. The market needs an index: the one with most
-        members defines the market factor, and every other counts as a fund. A warning for each
-        assumption made is appended to `notes`.
+        members defines the market factor, and every other counts as a fund.
         """
         if isinstance(self.correlation, float):
             raise InputError(
@@ -97,15 +96,15 @@ class Dependence(NamedTuple):
         # Names outside the broad index still deserve factors, in proportion to their own fund.
         weights = broad + funds.sum(axis=0) / max(len(funds), 1) * (broad == 0)
 
-        found = self._correlations(market, notes) if len(broad) > 1 else None
+        found = self._correlations(market) if len(broad) > 1 else None
         if found is not None:
             loadings = common_factors(completed(found, groups), weights)
-            self._note_gaps(found, loadings, market.members, notes)
+            self._warn_of_gaps(found, loadings, market.members)
             loadings = _with_directions(loadings, broad, funds)
         elif len(groups):
             loadings = common_factors(group_correlations(groups), weights)
             if len(labelled):
-                notes.append(
+                warn(
                     f"The correlation pattern comes from {len(labelled)} sector labels alone: "
                     f"{WITHIN_SECTOR} within a sector and {BETWEEN_SECTORS} between sectors, "
                     "before the index's quotes set the market's share. --history does better."
@@ -114,39 +113,37 @@ class Dependence(NamedTuple):
             return None
         return factor_pattern(loadings, broad, funds)
 
-    def _note_gaps(
+    def _warn_of_gaps(
         self,
         found: Correlations,
         loadings: Float[np.ndarray, "name common"],
         members: Sequence[str],
-        notes: list[str],
     ) -> None:
-        """Append warnings to `notes` where the correlation pattern is poorly founded.
+        """Warn where the correlation pattern is poorly founded.
 
-        One lists the `members` that have no data in `found`. Another says if the factor `loadings`
-        miss a matrix that the user gave by more than 0.1 rms.
+        One warning lists the `members` that have no data in `found`. Another says if the factor
+        `loadings` miss a matrix that the user gave by more than 0.1 rms.
         """
         if lacking := _lacking(found, members):
             message = (
                 f"No correlations are known for {listing(lacking)} (a history needs {FEWEST_DAYS} "
                 "returns), so each moves like the average name of its sector, or of the index."
             )
-            notes.append(concerning(lacking, message))
+            warn(message, lacking)
         pairs = (found.days > 0) & ~np.eye(len(members), dtype=bool)
         miss = np.sqrt(np.mean((loadings @ loadings.T - found.values)[pairs] ** 2))
         if self.history is None and miss > _POOR_PATTERN:
-            notes.append(
+            warn(
                 f"The matrix is used as the market and {MOST_FACTORS} more factors, which miss its "
                 f"entries by {miss:.2f} rms. Without --index it is used whole."
             )
 
-    def _correlations(self, market: Market, notes: list[str]) -> Correlations | None:
+    def _correlations(self, market: Market) -> Correlations | None:
         """Return the members' correlations and the days of data behind each pair.
 
         They come from the history or else the matrix; return None if there is neither. A member
         that the source lacks gets zeros. Fewer than two members with data is an `InputError`, and
-        so is an invalid matrix that is not repaired. Warnings of repairs, and of dropped or capped
-        returns, are appended to `notes`.
+        so is an invalid matrix that is not repaired.
         """
         source, members = self.history or self.correlation, market.members
         if source is None or isinstance(source, float | int):
@@ -160,9 +157,9 @@ class Dependence(NamedTuple):
             history = History(names, source.dates, source.closes[:, picked])
             # Without an index the history sets the level too, and so needs all of its days.
             half_life = self.half_life or (DEFAULT_HALF_LIFE if market.indices else np.inf)
-            part = return_correlations(history, half_life, notes)
+            part = return_correlations(history, half_life)
         else:
-            matrix = valid_correlation(source.values, notes if self.repair else None)
+            matrix = valid_correlation(source.values, self.repair)
             part = Correlations(matrix[np.ix_(picked, picked)], np.array(_DAYS_OF_A_MATRIX))
         found = Correlations(*np.zeros((2, len(members), len(members))))
         found.values[np.ix_(rows, rows)], found.days[np.ix_(rows, rows)] = part

@@ -13,14 +13,15 @@ from elvjax.calibration.arbitrage import index_arbitrage, member_arbitrage, wing
 from elvjax.calibration.fit import Fit
 from elvjax.calibration.kernel_fit import Search
 from elvjax.calibration.scores import KERNEL_REACH, SliceFit, by_ticker
-from elvjax.calibration.verdict import ranked
-from elvjax.errors import concerning, listing
+from elvjax.calibration.verdict import findings, ranked
+from elvjax.errors import Notice, listing
 from elvjax.marginals.arbitrage import arbitrage_warnings, quotes_in_arbitrage
 from elvjax.market.market import Market, Slice
 from elvjax.market.weighting import FARTHEST_DEVIATIONS, within_reach
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model
 from elvjax.model.planning import planned_for_fit
+from elvjax.model.source import Calibration
 from elvjax.numerics.black import implied_deviation
 from elvjax.numerics.grid import normal_weights
 from elvjax.numerics.least_squares import Optimum, optimizer_name
@@ -37,13 +38,13 @@ def diagnose(
     converged: Sequence[bool],
     optima: Sequence[Optimum],
     search: Search,
-    notes: Sequence[str],
+    notices: Sequence[Notice],
 ) -> Fit:
     """Score a calibrated model against its quotes, and return the `Fit` with all its warnings.
 
     `vols` and `converged` describe each slice's own fitted smile, and `optima` each expiry's kernel
-    search. `search` supplies the optimisers' names. `notes` are warnings from earlier steps, which
-    join the rest, ranked by the share of the index that they concern.
+    search. `search` supplies the optimisers' names. `notices` are warnings from earlier steps,
+    which join the rest, ranked by the share of the index that they concern.
     """
     assert model.source is not None
     slices, smile_method = model.source.quotes(), optimizer_name(search.smile_optimizer)
@@ -58,9 +59,18 @@ def diagnose(
         for index in model.indices
         for fit in _index_fits(market, model, [p for p in slices if p.ticker == index], searches)
     )
-    fit = Fit(model, market, indices, members, ())
-    found = (*fit.reasons, *market.warnings, *notes, *_quote_warnings(own), *_far_wings(indices))
+    fit = judged(Fit(model, market, indices, members, ()))
+    found = (*fit.reasons, *market.warnings, *notices, *_quote_warnings(own), *_far_wings(indices))
     return dataclasses.replace(fit, warnings=ranked(found, market))
+
+
+def judged(fit: Fit) -> Fit:
+    """Return the fit with a model that remembers its findings."""
+    source = fit.model.source
+    assert source is not None
+    faults = findings(fit.market, source.settings, fit.indices, fit.members)
+    source = Calibration(dataclasses.replace(source.record, findings=faults))
+    return dataclasses.replace(fit, model=dataclasses.replace(fit.model, source=source))
 
 
 def _with_arbitrage(model: Model, members: Sequence[SliceFit]) -> tuple[SliceFit, ...]:
@@ -140,13 +150,14 @@ def _far_wings(indices: Sequence[SliceFit]) -> Iterator[str]:
             if (far := part.out_of_reach & within_reach(part.quotes)).any()
         }
         if errors:
-            yield concerning(
-                [index],
+            yield Notice(
                 f"{sum(map(len, errors.values()))} quotes of {index} lie more than "
                 f"{KERNEL_REACH:g} at-the-money standard deviations out, beyond the kernel's "
                 f"reach, and are set aside from the scores: {listing(errors)}. The model misses "
                 f"them by up to {100 * max(map(np.max, errors.values())):.1f} vol points, so do "
                 "not rely on it at such strikes.",
+                [index],
+                routine=True,
             )
 
 
@@ -154,11 +165,12 @@ def _quote_warnings(fits: Sequence[SliceFit]) -> Iterator[str]:
     """Yield warnings of quotes too far out to be fitted, and of quotes that hold an arbitrage."""
     far = [(fit, count) for fit in fits if (count := np.sum(~within_reach(fit.quotes)))]
     if far:
-        yield concerning(
-            (fit.quotes.ticker for fit, _ in far),
+        yield Notice(
             f"{sum(count for _, count in far)} quotes lie more than {FARTHEST_DEVIATIONS:g} "
             "standard deviations out, where an option is worth nothing, and are not fitted or "
             f"scored: {listing(fit.name for fit, _ in far)}.",
+            (fit.quotes.ticker for fit, _ in far),
+            routine=True,
         )
     named = quotes_in_arbitrage([fit.quotes for fit in fits], [fit.vols for fit in fits])
     yield from arbitrage_warnings(named)

@@ -10,11 +10,10 @@ from jaxtyping import Float
 
 from elvjax.calibration.parameter_errors import ParameterErrors, parameter_errors
 from elvjax.calibration.scores import Score, SliceFit
-from elvjax.calibration.verdict import Finding, Verdict, findings
 from elvjax.errors import InputError
 from elvjax.market.market import Market
 from elvjax.model.model import Model
-from elvjax.model.source import Settings
+from elvjax.model.source import Settings, Verdict
 from elvjax.printing import Column, Tabular
 
 GOOD = "Every smile follows its quotes, every search converged, and no calendar arbitrage is left."
@@ -59,16 +58,12 @@ class Fit(Tabular):
     @property
     def verdict(self) -> Verdict:
         """Return "good" if there are no `reasons` against the fit, else "doubtful" or "bad"."""
-        return self._findings[0].verdict if self._findings else "good"
+        return self.model.verdict or "good"
 
     @property
     def reasons(self) -> tuple[str, ...]:
         """Return a message for each fault of the fit, the gravest first. A good fit has none."""
-        return tuple(finding.message for finding in self._findings)
-
-    @functools.cached_property
-    def _findings(self) -> tuple[Finding, ...]:
-        return findings(self.market, self._settings, self.indices, self.members)
+        return tuple(finding.message for finding in self.model.findings or ())
 
     @property
     def _settings(self) -> Settings:
@@ -137,7 +132,7 @@ class TracedFit(Fit):
             "fit.converged there, and calibrate outside the transform for the rest."
         )
 
-    indices = members = property(_no_scores)  # pyright: ignore[reportAssignmentType]
+    indices = members = verdict = reasons = property(_no_scores)  # pyright: ignore[reportAssignmentType, reportIncompatibleMethodOverride]
 
     def __repr__(self) -> str:
         return f"Fit({self.model!r}, traced)"

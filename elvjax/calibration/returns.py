@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from elvjax.errors import concerning, listing
+from elvjax.errors import listing, warn
 from elvjax.market.history import History
 
 FEWEST_DAYS = 20
@@ -50,13 +50,12 @@ class Correlations(NamedTuple):
         return np.where(np.eye(len(known), dtype=bool), 1.0, mean + kept * gaps)
 
 
-def return_correlations(history: History, half_life: float, notes: list[str]) -> Correlations:
+def return_correlations(history: History, half_life: float) -> Correlations:
     """Return each pair's correlation of daily log returns, and the effective days behind it.
 
     A return counts half as much for every `half_life` trading days of its age. Unadjusted splits
-    are dropped and other returns capped at four standard deviations; warnings of splits and large
-    moves are appended to `notes`. A pair that shares fewer than 20 returns, or has a constant
-    price, gets zeros.
+    are dropped and other returns capped at four standard deviations, with a warning of each. A pair
+    that shares fewer than 20 returns, or has a constant price, gets zeros.
     """
     traded = np.isfinite(history.closes).any(axis=1)
     dates = np.array(history.dates, "datetime64[D]")[traded][1:]
@@ -69,7 +68,8 @@ def return_correlations(history: History, half_life: float, notes: list[str]) ->
         (large & ~splits, f"Capped in the history, at {_CAP:g} standard deviations"),
     ):
         if found.any():
-            notes.append(_note(what, returns, found, history.tickers, dates))
+            message = f"{what}: {_moves(returns, found, history.tickers, dates)}."
+            warn(message, np.array(history.tickers)[found.any(axis=0)], routine=found is not splits)
 
     seen = np.isfinite(returns) & ~splits
     x, seen = _capped(np.where(seen, returns, 0.0), seen), seen.astype(float)
@@ -118,14 +118,13 @@ def _capped(returns: Returns, seen: Bool[np.ndarray, "day name"]) -> Returns:
     return returns
 
 
-def _note(
-    what: str,
+def _moves(
     returns: Returns,
     found: Bool[np.ndarray, "day name"],
     tickers: Sequence[str],
     dates: np.ndarray,
 ) -> str:
-    """Return a warning that starts with `what` and lists the returns that `found` marks.
+    """Return the returns that `found` marks, as a list for a message.
 
     Each is given by ticker, date and size in percent, the largest first.
     """
@@ -133,4 +132,4 @@ def _note(
     moves = (
         f"{tickers[i]} on {dates[day]} ({np.expm1(returns[day, i]):+.0%})" for day, i in places
     )
-    return concerning((tickers[i] for _, i in places), f"{what}: {listing(moves)}.")
+    return listing(moves)

@@ -1,17 +1,13 @@
 """Whether a calibration can be used as it stands: good, doubtful or bad, and why."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Literal, NamedTuple
 
 import numpy as np
 
 from elvjax.calibration.scores import SliceFit, by_ticker
-from elvjax.errors import Notice, concerning, listing
+from elvjax.errors import Notice, listing
 from elvjax.market.market import Market
-from elvjax.model.source import Settings
-
-Verdict = Literal["good", "doubtful", "bad"]
-VERDICTS: tuple[Verdict, ...] = ("good", "doubtful", "bad")
+from elvjax.model.source import Finding, Settings
 
 # In vol: the misses beyond the spread, and the calendar arbitrage, that raise a doubt.
 _POOR_INDEX, _POOR_MEMBER, _CALENDAR = 5e-3, 2e-2, 5e-4
@@ -23,13 +19,6 @@ _UNREACHABLE = 2e-4
 _MUCH_OF_THE_INDEX, _MANY_PROXIES = 0.2, 0.05
 # Members that are quoted less far than the index leave its forward uncertain, hence the allowance.
 _BASIS_PER_YEAR = 0.01
-
-
-class Finding(NamedTuple):
-    """One reason against a fit, and the verdict that it alone would give."""
-
-    verdict: Verdict
-    message: str
 
 
 def index_shares(market: Market) -> dict[str, float]:
@@ -53,9 +42,9 @@ def index_shares(market: Market) -> dict[str, float]:
 def share_touched(message: str, shares: Mapping[str, float]) -> float:
     """Return the share of the index, from 0 to 1, that a warning concerns.
 
-    For a `Notice` it is the sum of its tickers' `shares`. A plain string concerns all of it.
+    It is the sum of the `shares` of the notice's tickers. One that names none concerns all of it.
     """
-    if not isinstance(message, Notice):
+    if not isinstance(message, Notice) or message.tickers is None:
         return 1.0
     return min(sum(shares.get(ticker, 0.0) for ticker in message.tickers), 1.0)
 
@@ -78,7 +67,7 @@ def findings(
         *(one for parts in by_ticker(indices).values() for one in _index(parts, settings)),
         *_members(members, shares, bool(market.indices)),
     ]
-    found.sort(key=lambda one: (-VERDICTS.index(one.verdict), -share_touched(one.message, shares)))
+    found.sort(key=lambda one: (one.verdict != "bad", -share_touched(one.message, shares)))
     return tuple(found)
 
 
@@ -91,12 +80,11 @@ def _index(parts: Sequence[SliceFit], settings: Settings) -> Iterator[Finding]:
     """
     index = parts[0].quotes.ticker
 
-    def finding(bad: bool, message: str) -> Finding:
-        return Finding("bad" if bad else "doubtful", concerning([index], message))
-
     if high := _worst_first(parts, "excess", _UNREACHABLE):
         gaps = listing(f"{part.quotes.label} by {100 * part.excess:.2f}" for part in high)
-        yield finding(
+        yield _finding(
+            parts,
+            high,
             True,
             f"No correlation reaches {index}: at the money its vol is above that of its members "
             f"moving as one, at {gaps} vol points. Check its quotes and weights, and that the "
@@ -107,17 +95,21 @@ def _index(parts: Sequence[SliceFit], settings: Settings) -> Iterator[Finding]:
         message = _poor_index(index, misses, settings)
         if not all(part.converged for part in poor):
             message = f"The search for {index}'s kernel stopped early, and it misses {misses}."
-        yield finding(not poor[0].weighted_miss <= _BAD_INDEX, message)
+        yield _finding(parts, poor, not poor[0].weighted_miss <= _BAD_INDEX, message)
     if falls := _worst_first(parts, "calendar_arbitrage", _CALENDAR):
-        yield finding(not falls[0].calendar_arbitrage <= _BAD_CALENDAR, _calendar(falls, ""))
-    if stopped := [part.name for part in parts if not part.converged]:
-        yield finding(
-            False,
-            f"The kernel did not converge at {listing(stopped)} under {parts[0].optimizer}, and "
-            "keeps the best fit found. Allow more steps, or try another optimiser.",
+        is_bad = not falls[0].calendar_arbitrage <= _BAD_CALENDAR
+        yield _finding(parts, falls, is_bad, _calendar(falls, ""))
+    if stopped := [part for part in parts if not part.converged]:
+        message = (
+            f"The kernel did not converge at {listing(part.name for part in stopped)} under "
+            f"{parts[0].optimizer}, and keeps the best fit found. Allow more steps, or try another "
+            "optimiser."
         )
+        yield _finding(parts, stopped, False, message)
     if far := [p for p in parts if abs(p.basis or 0) > _BASIS_PER_YEAR * max(p.quotes.years, 1)]:
-        yield finding(
+        yield _finding(
+            parts,
+            far,
             False,
             "The index's forward is far from its members' at "
             f"{listing(f'{part.name} ({part.basis:+.1%})' for part in far)}. The fit is in forward "
@@ -146,8 +138,7 @@ def _members(
     def finding(faulty: Sequence[SliceFit], message: str, grave: bool = True) -> Finding:
         # One smile in twenty is a twentieth of its member.
         share = sum(shares[part.quotes.ticker] / counts[part.quotes.ticker] for part in faulty)
-        bad = grave and share > _MUCH_OF_THE_INDEX
-        return Finding("bad" if bad else "doubtful", concerning(by_ticker(faulty), message))
+        return _finding(parts, faulty, grave and share > _MUCH_OF_THE_INDEX, message)
 
     if poor := heaviest_first(_worst_first(parts, "weighted_miss", _POOR_MEMBER)):
         misses = listing(f"{part.name} ({100 * part.weighted_miss:.1f})" for part in poor)
@@ -177,7 +168,21 @@ def _members(
             f"own: {listing(unquoted)}. Add their quotes."
         )
         verdict = "bad" if share > _MUCH_OF_THE_INDEX else "doubtful"
-        yield Finding(verdict, concerning(unquoted, message))
+        yield Finding(verdict, Notice(message, unquoted), 0.0)
+
+
+def _finding(
+    parts: Sequence[SliceFit], faulty: Sequence[SliceFit], is_bad: bool, message: str
+) -> Finding:
+    """Return the finding of some `faulty` fits. It reaches back to the expiry before the first."""
+    groups = by_ticker(parts)
+
+    def expiry_before(part: SliceFit) -> float:
+        years = (other.quotes.years for other in groups[part.quotes.ticker])
+        return max((time for time in years if time < part.quotes.years), default=0.0)
+
+    notice, after = Notice(message, by_ticker(faulty)), float(min(map(expiry_before, faulty)))
+    return Finding("bad" if is_bad else "doubtful", notice, after)
 
 
 def _worst_first(parts: Sequence[SliceFit], measure: str, least: float) -> list[SliceFit]:

@@ -1,17 +1,19 @@
 """`elvjax calibrate`: from quote files to a model file."""
 
 import os
+import textwrap
 from collections import Counter
 from typing import TYPE_CHECKING, Annotated, Any
 
 from elvjax.cli import options
 from elvjax.cli.console import BAD_FIT, Console, command, records
 from elvjax.cli.options import FILES, Text, flag, switch
-from elvjax.errors import InputError
+from elvjax.errors import InputError, collected
 from elvjax.io.writing import check_outputs, write_csv
 
 if TYPE_CHECKING:
     from elvjax.calibration.fit import Fit
+    from elvjax.io.hints import Hints
     from elvjax.market.market import Market
 
 _MARKET, _MODEL = "Market", "Model"
@@ -29,6 +31,7 @@ def calibrate(
     report: Annotated[Text, flag("FILE.html", "Write a page with pictures of the fit.")] = None,
     dropped: Annotated[Text, flag("FILE.csv", "List each dropped quote, with why.")] = None,
     as_json: options.AsJson = False,
+    verbose: Annotated[bool, switch("--verbose", "Show routine warnings too.")] = False,
     date: Annotated[
         Text, flag("YYYY-MM-DD", "The valuation date, with or without HH:MM.", _MARKET)
     ] = None,
@@ -75,10 +78,13 @@ def calibrate(
     exchange: options.Exchange = None,
     date_order: options.DateOrder = None,
     decimal: options.Decimal = None,
+    sheet: options.Sheet = None,
+    column: options.Column = None,
 ) -> None:
     """Fit a model to the quotes of an index and its members."""
     with command(as_json) as console:
         import elvjax as elv
+        from elvjax.api.read_market import market_of
         from elvjax.calibration.calibrate import settings_of
         from elvjax.calibration.fit import BadFit
         from elvjax.io.reference.history import read_histories
@@ -95,35 +101,41 @@ def calibrate(
             if most_steps < 1:
                 raise InputError(f"--most-steps is {most_steps}. Give at least 1.")
             choices["most_steps"] = most_steps
-        dialect = {"date_order": date_order, "decimal": decimal}
+        hints = options.hints(
+            sheet, column, date_order, decimal, date, ticker=ticker, expiry=expiry,
+            vol_unit=vol_unit, price_unit=price_unit, exchange=exchange,
+        )  # fmt: skip
+        console.verbose = verbose
 
         console.progress("Reading the market")
         earlier = None if start is None else elv.load(start)
-        closes = read_histories(histories, **dialect) if histories else None
-        pattern = None if correlation is None else _number_or_matrix(correlation, decimal)
+        closes = read_histories(histories, hints) if histories else None
+        pattern = None if correlation is None else _number_or_matrix(correlation, hints)
         spots: Any = options.by_name("--spot", spot)
-        market = elv.read_market(
-            quotes, holdings, index, date=date, rate=rate, dividends=dividends, exercise=exercise,
-            proxy_missing=proxy_missing, ticker=ticker, spot=spots, expiry=expiry,
-            vol_unit=vol_unit, price_unit=price_unit, exchange=exchange, keep_spots=keep_spots,
-            **dialect, progress=console.progress,
+        market = market_of(
+            quotes, holdings, index, hints, date=date, rate=rate, dividends=dividends, spot=spots,
+            exercise=exercise, proxy_missing=proxy_missing, keep_spots=keep_spots,
+            progress=console.progress,
         )  # fmt: skip
         if dropped is not None:
             rows = ([getattr(quote, key) for key in _DROPPED] for quote in market.dropped)
             write_csv(dropped, _DROPPED, rows)
-        try:
-            fit = elv.calibrate(
-                market, **choices, paper=paper, correlation=pattern, history=closes,
-                half_life=half_life, repair_correlation=repair_correlation, start=earlier,
-                accept_bad_fit=accept_bad_fit, progress=console.progress,
-            )  # fmt: skip
-        except BadFit as error:
-            fit, refusal = error.fit, f"{error} {out} was not written."
-        else:
-            refusal = None
+        with collected() as notices:
+            try:
+                fit, refusal = elv.calibrate(
+                    market, **choices, paper=paper, correlation=pattern, history=closes,
+                    half_life=half_life, repair_correlation=repair_correlation, start=earlier,
+                    accept_bad_fit=accept_bad_fit, progress=console.progress,
+                ), None  # fmt: skip
+            except BadFit as error:
+                fit, refusal = error.fit, f"{error} {out} was not written."
+        for notice in notices:
+            console.warn(notice, is_shown_elsewhere=notice in fit.reasons)
+        if not refusal:
             elv.save(fit.model, out)
         show_fit(console, fit)
         _show_screening(console, market, dropped)
+        console.count_routine()
         console.result |= {"model": None if refusal else out, "report": report}
         if refusal:
             console.result["error"] = refusal
@@ -136,23 +148,24 @@ def calibrate(
             console.show(f"Wrote the report to {report}")
 
 
-def _number_or_matrix(given: str, decimal: str | None) -> Any:
+def _number_or_matrix(given: str, hints: "Hints") -> Any:
     from elvjax.io.reference.matrix import read_matrix
     from elvjax.io.tables.numbers import parse_number
 
     for point in () if os.path.exists(given) else ".,":
         if (number := parse_number(given.strip(), point)) is not None:
             return number
-    return read_matrix(given, decimal=decimal)
+    return read_matrix(given, hints)
 
 
 def _show_screening(console: Console, market: "Market", listed_in: str | None) -> None:
-    if market.dropped:
+    reasons = console.result["dropped"] = Counter(quote.reason for quote in market.dropped)
+    if reasons:
+        counts = "; ".join(f"{count:,} {reason}" for reason, count in reasons.most_common())
         hint = (
             f"They are listed in {listed_in}" if listed_in else "List them with --dropped FILE.csv"
         )
-        console.show(market.screening(), hint, "")
-    console.result["dropped"] = Counter(quote.reason for quote in market.dropped)
+        console.show(textwrap.fill(f"{market.screening().splitlines()[0]} ({counts}).", 100), hint)
 
 
 def show_fit(console: Console, fit: "Fit") -> None:

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from elvjax.errors import ElvWarning, InputError
+from elvjax.errors import ElvWarning, InputError, Notice
 from elvjax.programs.cache import cache_in_use, enable_cache
 from elvjax.programs.progress import announced_to
 
@@ -63,7 +63,7 @@ class Console:
         self.as_json, self.leads = as_json, leads
         self.result: dict[str, Any] = {}
         self.warnings: list[str] = []
-        self.status = 0
+        self.status, self.verbose, self._routine = 0, False, 0
         self._lock = threading.RLock()
         self._stage = _Stage("")
         self._bar: Any = None
@@ -88,11 +88,20 @@ class Console:
             self._stop_bar()
             print(printable(text), file=sys.stderr, flush=True)
 
-    def warn(self, message: str) -> None:
+    def warn(self, message: str, is_shown_elsewhere: bool = False) -> None:
+        """Keep a warning for the JSON, and show it once. A routine one is only counted."""
         with self._lock:
-            if self.leads and message not in self.warnings:
-                self.warnings.append(message)
+            if not self.leads or message in self.warnings:
+                return
+            self.warnings.append(message)
+            if isinstance(message, Notice) and message.routine and not self.verbose:
+                self._routine += 1
+            elif self.as_json or not is_shown_elsewhere:
                 self.note(f"Warning: {message}")
+
+    def count_routine(self) -> None:
+        if self._routine:
+            self.show(f"Routine warnings: {self._routine}. Show them with --verbose.")
 
     def fail(self, message: str, status: int = BAD_INPUT) -> None:
         """Report an error. The command may go on, and ends with this status."""
@@ -175,7 +184,7 @@ def command(as_json: bool, leads: bool = True) -> Iterator[Console]:
     console = Console(as_json, leads)
     with warnings.catch_warnings(), announced_to(console.announce):
         warnings.simplefilter("always", ElvWarning)
-        warnings.showwarning = lambda message, *_, **__: _show_warning(console, str(message))
+        warnings.showwarning = lambda message, *_, **__: _show_warning(console, message)
         try:
             console.progress(LOADING)
             import jax
@@ -201,7 +210,8 @@ def discard_output(descriptor: int = 1) -> None:
         os.dup2(nowhere.fileno(), descriptor)
 
 
-def _show_warning(console: Console, message: str) -> None:
+def _show_warning(console: Console, warning: Warning | str) -> None:
+    message = warning.args[0] if isinstance(warning, ElvWarning) else str(warning)
     cache = cache_in_use()
     if cache is None or not cache.mend(message):
         console.warn(message)

@@ -44,7 +44,7 @@ def demo(
     """Calibrate a synthetic market of 30 stocks, price a basket and draw the fit."""
     with command(as_json) as console:
         import elvjax as elv
-        from elvjax.io.tables.sheets import Dialect
+        from elvjax.io.hints import Hints
         from elvjax.io.trades.reader import placed_trades
         from elvjax.market.synthetic.market import INDEX
         from elvjax.report.figures import index_figure, save_figure
@@ -68,7 +68,7 @@ def demo(
         show_fit(console, fit)
 
         console.progress("Pricing a call on five of the stocks, with its Greeks")
-        trades = placed_trades(trades_file, Dialect())
+        trades = placed_trades(trades_file, Hints())
         book = elv.price_book(fit.model, {trade.id: trade.product for trade in trades}, greeks=True)
         show_book(console, book, trades, frozenset(USUAL))
 

@@ -7,57 +7,46 @@ import textwrap
 from collections.abc import Sequence
 
 from elvjax.cli.console import BAD_INPUT, plain, printable
-from elvjax.errors import InputError, listing
+from elvjax.errors import InputError, collected, listing
+from elvjax.io.hints import Hints
 from elvjax.io.inspection.files import calibration_flags, inspect_source, settle_needs
 from elvjax.io.inspection.record import Inspection
-from elvjax.io.quotes.hints import Hints
-from elvjax.io.tables.sheets import Dialect
-from elvjax.io.tables.times import told_moment
-from elvjax.market.expiry import to_date
 
 _WIDTH = 100
 
 
 def inspect_files(
-    files: Sequence[str | os.PathLike[str]],
-    *,
-    as_json: bool = False,
-    ticker: str | None = None,
-    expiry: str | None = None,
-    vol_unit: str | None = None,
-    date_order: str | None = None,
-    decimal: str | None = None,
-    date: str | None = None,
-    price_unit: str | None = None,
-    exchange: str | None = None,
+    files: Sequence[str | os.PathLike[str]], hints: Hints | None = None, *, as_json: bool = False
 ) -> int:
     """Print what each file holds. Returns the exit status: 2 if any could not be read."""
-    dialect, hints = (
-        Dialect(date_order, decimal),
-        Hints(ticker, expiry, vol_unit, None, price_unit, exchange),
-    )
-    day = None if date is None else to_date(told_moment(date, date_order))
-    outcomes: list[Inspection | InputError] = []
-    warnings: list[str] = []
-    for file in files:
-        try:
-            outcomes.extend(inspect_source(file, dialect, hints, day, warnings))
-        except InputError as error:
-            outcomes.append(error)
+    hints, outcomes = hints or Hints(), list[Inspection | InputError]()
+    with collected() as warnings:
+        for file in files:
+            try:
+                outcomes.extend(inspect_source(file, hints))
+            except InputError as error:
+                outcomes.append(error)
     found = [outcome for outcome in outcomes if isinstance(outcome, Inspection)]
-    errors = [str(outcome) for outcome in outcomes if isinstance(outcome, InputError)]
+    errors = [outcome for outcome in outcomes if isinstance(outcome, InputError)]
+    if not errors:
+        hints.check_applied()
     settle_needs(found)
     flags = calibration_flags(found, errors)
     if as_json:
         warnings += [note for inspection in found for note in inspection.notes]
-        report = {"files": found, "flags": flags, "warnings": warnings, "errors": errors}
+        report = {
+            "files": found,
+            "flags": flags,
+            "warnings": warnings,
+            "errors": [*map(str, errors)],
+        }
         print(json.dumps(plain(report)))
     elif found:
         needed = [f"A calibration will need: {printable(' '.join(flags))}"] if flags else []
         print("\n\n".join([*map(describe, found), *needed]))
     for label, messages in (("Warning", warnings), ("Error", errors)):
         for message in messages:
-            print(f"{label}: {printable(message)}", file=sys.stderr)
+            print(f"{label}: {printable(str(message))}", file=sys.stderr)
     return BAD_INPUT if errors else 0
 
 

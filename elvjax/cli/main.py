@@ -54,18 +54,19 @@ def inspect(
     date: Annotated[options.Text, options.flag("YYYY-MM-DD", "The valuation date.")] = None,
     price_unit: options.PriceUnit = None,
     exchange: options.Exchange = None,
+    sheet: options.Sheet = None,
+    column: options.Column = None,
 ) -> None:
     """Show how each file is read, and which flags a calibration will need."""
     with contextlib.closing(Console(as_json=False)) as console:
         console.progress(LOADING)
         from elvjax.cli.inspect import inspect_files
 
-    status = inspect_files(
-        files, as_json=as_json, ticker=ticker, expiry=expiry, vol_unit=vol_unit,
-        date_order=date_order, decimal=decimal, date=date, price_unit=price_unit,
-        exchange=exchange,
+    hints = options.hints(
+        sheet, column, date_order, decimal, date, ticker=ticker, expiry=expiry, vol_unit=vol_unit,
+        price_unit=price_unit, exchange=exchange,
     )  # fmt: skip
-    raise typer.Exit(status)
+    raise typer.Exit(inspect_files(files, hints, as_json=as_json))
 
 
 for _command in (demo, calibrate, smile, paths, price, note, scenarios, inspect):

@@ -23,17 +23,21 @@ def note(
     vol_factor: options.VolFactor = None,
     date_order: options.DateOrder = None,
     decimal: options.Decimal = None,
+    sheet: options.Sheet = None,
+    column: options.Column = None,
 ) -> None:
     """Show each note's chance of a call by date, its expected life and its chance of a loss."""
     with command(as_json) as console:
         import elvjax as elv
-        from elvjax.io.tables.sheets import Dialect
         from elvjax.io.trades.reader import placed_trades
 
         engine = options.engine(method, paths, seed, sampling, resolution, vol_factor, (None,) * 4)
         model = elv.load(model_file)
+        hints = options.hints(sheet, column, date_order, decimal)
+        trades = placed_trades(trades_file, hints, model.tickers)
+        hints.check_applied()
         rows = console.result["notes"] = []
-        for trade in placed_trades(trades_file, Dialect(date_order, decimal), model.tickers):
+        for trade in trades:
             try:
                 if isinstance(trade.product, InputError):
                     raise trade.product

@@ -1,11 +1,14 @@
 """Arguments and flags that several commands share. Importing it does not import JAX."""
 
 import os
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from elvjax.errors import InputError
+
+if TYPE_CHECKING:
+    from elvjax.io.hints import Hints
 
 
 def flag(metavar: str, help: str, panel: str | None = None) -> Any:
@@ -38,6 +41,10 @@ PriceUnit = Annotated[
 Exchange = Annotated[Text, flag("us|europe", "Whose holidays date a month's expiry.", FILES)]
 DateOrder = Annotated[Text, flag("dmy|mdy", "How to read 03/04/2025.", FILES)]
 Decimal = Annotated[Text, flag("point|comma", "The decimal mark, for 1,234.", FILES)]
+Sheet = Annotated[list[str] | None, flag("NAME", "A sheet to read. It may be repeated.", FILES)]
+Column = Annotated[
+    list[str] | None, flag("HEADING=FIELD", "What a column holds. It may be repeated.", FILES)
+]
 
 Method = Annotated[
     str, flag("NAME", "auto (default), quadrature, mc, pde, local-vol-mc or joint-mc.", _ENGINE)
@@ -85,6 +92,28 @@ def engine(
         stochastic_vol=StochasticLocalVol(**given) if given else None, vol_factor=vol_factor,
     )  # fmt: skip
     return dict(vars(checked))
+
+
+def hints(
+    sheet: list[str] | None,
+    column: list[str] | None,
+    date_order: Text,
+    decimal: Text,
+    date: Text = None,
+    **others: Any,
+) -> "Hints":
+    """What the flags say of the files."""
+    from elvjax.io.hints import Hints
+    from elvjax.io.tables.times import told_moment
+    from elvjax.market.expiry import to_date
+
+    if bare := [text for text in column or () if "=" not in text]:
+        raise InputError(f"--column {bare[0]} names no field. Write such as --column Basis=strike.")
+    columns = {text.rpartition("=")[0]: text.rpartition("=")[2] for text in column or ()}
+    day = None if date is None else to_date(told_moment(date, date_order))
+    return Hints(
+        sheet=sheet, columns=columns, date_order=date_order, decimal=decimal, date=day, **others
+    )
 
 
 def by_name(name: str, given: list[str] | None) -> dict[str, str] | str | None:

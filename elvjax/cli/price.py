@@ -50,12 +50,13 @@ def price(
     patience: options.Patience = 100,
     date_order: options.DateOrder = None,
     decimal: options.Decimal = None,
+    sheet: options.Sheet = None,
+    column: options.Column = None,
 ) -> None:
     """Price a file of trades, with Greeks on request."""
     machines = Machines(devices, coordinator, processes, process, patience)
     with command(as_json, machines.leads) as console, machines.joined(console):
         import elvjax as elv
-        from elvjax.io.tables.sheets import Dialect
         from elvjax.io.trades.reader import placed_trades
         from elvjax.risk.greeks import USUAL, chosen_greeks
 
@@ -68,7 +69,9 @@ def price(
                 (mixing, mean_reversion, vol_of_variance, vol_correlation),
             )  # fmt: skip
             model = elv.load(model_file)
-            trades = placed_trades(trades_file, Dialect(date_order, decimal), model.tickers)
+            hints = options.hints(sheet, column, date_order, decimal)
+            trades = placed_trades(trades_file, hints, model.tickers)
+            hints.check_applied()
             inputs += [model, [repr(trade.product) for trade in trades], engine, sorted(taken)]
         console.progress("Pricing")
         book = elv.price_book(

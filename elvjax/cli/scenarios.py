@@ -47,13 +47,14 @@ def scenarios(
     patience: options.Patience = 100,
     date_order: options.DateOrder = None,
     decimal: options.Decimal = None,
+    sheet: options.Sheet = None,
+    column: options.Column = None,
 ) -> None:
     """Revalue trades under a table of shocks. If interrupted, run it again to resume."""
     machines = Machines(devices, coordinator, processes, process, patience)
     with command(as_json, machines.leads) as console, machines.joined(console):
         import elvjax as elv
         from elvjax.api.scenarios import read_run
-        from elvjax.io.tables.sheets import Dialect
 
         files = [model_file, trades_file, shocks_file]
         with agreed() as inputs:
@@ -63,8 +64,8 @@ def scenarios(
             )  # fmt: skip
             kept = (checkpoint or _usual_checkpoint(out, files)) if console.leads else None
             check_outputs([out, kept] if console.leads else [], files)
-            model, dialect = elv.load(model_file), Dialect(date_order, decimal)
-            run = read_run(model, trades_file, shocks_file, kept, dialect, **engine)
+            model, hints = elv.load(model_file), options.hints(sheet, column, date_order, decimal)
+            run = read_run(model, trades_file, shocks_file, kept, hints, **engine)
             inputs += [[repr(trade.product) for trade in run.placed], engine]
         if run.store is not None and run.store.holds_work:
             console.note(f"Resuming from {kept}, with whatever it holds for these inputs.")

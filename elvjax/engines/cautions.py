@@ -22,8 +22,10 @@ def tell_of_model_limits(model: Model, shares: Shares, years: Float[ArrayLike, "
     """Warn if the model's quotes say little about this basket's correlation or expiry.
 
     That is so for a small sub-basket priced at its index's average correlation, and for stocks
-    whose quotes end well before the expiry, which is `years` from now.
+    whose quotes end well before the expiry, which is `years` from now. The faults of the fit that
+    touch the basket are named too.
     """
+    _warn_of_findings(model, shares, years)
     _warn_of_average_correlation(model, shares)
     _warn_of_unquoted_smiles(model, shares, years)
 
@@ -49,6 +51,24 @@ def refuse_proxies(model: Model, shares: Shares) -> None:
 def _proxied(record: CalibrationRecord) -> frozenset[str]:
     tickers = np.repeat([part[0] for part in record.slices], [part[2] for part in record.slices])
     return frozenset(tickers.tolist()).difference(tickers[~record.filled].tolist())
+
+
+def _warn_of_findings(model: Model, shares: Shares, years: Float[ArrayLike, ""]) -> None:
+    """Repeat the findings on the tickers that a basket holds, directly or through an index.
+
+    Two stocks or more move together by the kernel, so every index's findings touch them.
+    """
+    if not (findings := model.findings):
+        return
+    held = {shares} if isinstance(shares, str) else set(held_tickers(shares))
+    for index, members in zip(model.indices, model.index_members, strict=True):
+        held |= {model.members[at] for at in members} if index in held else set()
+    held |= set(model.indices) if len(held) > 1 else set()
+    for finding in findings:
+        is_reached = is_traced(years) or float(np.asarray(years)) > finding.after
+        if is_reached and (touched := held & (finding.message.tickers or set())):
+            names = listing(sorted(touched), 4)
+            warn(f"The model's fit of {names} is {finding.verdict}. {finding.message}", touched)
 
 
 def _warn_of_unquoted_smiles(model: Model, shares: Shares, years: Float[ArrayLike, ""]) -> None:

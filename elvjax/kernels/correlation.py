@@ -3,17 +3,17 @@
 import numpy as np
 from jaxtyping import Float
 
-from elvjax.errors import InputError
+from elvjax.errors import InputError, warn
 
 _ROUNDING = 1e-10
 
 
 def valid_correlation(
-    matrix: Float[np.ndarray, "name name"], repairs: list[str] | None = None
+    matrix: Float[np.ndarray, "name name"], repair: bool = False
 ) -> Float[np.ndarray, "name name"]:
     """The matrix if it is a correlation matrix; else an error.
 
-    Given a list of `repairs`, the nearest valid matrix is returned instead, and noted there.
+    With `repair`, the nearest valid matrix is returned instead, with a warning.
     """
     wrong = ~(np.abs(matrix) <= 1 + 1e-6) | (np.abs(matrix - matrix.T) > 1e-6)
     wrong |= np.diag(np.abs(np.diag(matrix) - 1) > 1e-6)
@@ -27,14 +27,14 @@ def valid_correlation(
     lowest = np.linalg.eigvalsh(matrix)[0]
     if lowest >= -_ROUNDING:
         return matrix
-    if repairs is None:
+    if not repair:
         raise InputError(
             f"No stocks can have these correlations: the matrix has the eigenvalue {lowest:.3g}. "
             "Correct it, or pass --repair-correlation (repair_correlation=True) to use the "
             "nearest valid matrix."
         )
     repaired = nearest_correlation(matrix)
-    repairs.append(
+    warn(
         f"The correlation matrix had the eigenvalue {lowest:.3g} and was repaired; "
         f"its entries moved by at most {np.abs(repaired - matrix).max():.3g}."
     )

@@ -61,13 +61,13 @@ def correlation_root(matrix: Float[Array, "name name"]) -> Float[Array, "name na
 
 
 def gaussian_kernel(
-    correlation: Any, names: int, repairs: list[str] | None = None
+    correlation: Any, names: int, repair: bool = False
 ) -> Gaussian | MatrixGaussian:
     """The Gaussian kernel for a `correlation` among `names` stocks, given as a number or a matrix.
 
     It is a `Gaussian` if all pairs share one correlation from 0 to 1, and otherwise a
     `MatrixGaussian`. A traced input is not checked, and its shape alone decides.
-    `repairs` is as in `valid_correlation`.
+    `repair` is as in `valid_correlation`.
     """
     if is_traced(correlation):
         return Gaussian(correlation) if jnp.ndim(correlation) == 0 else MatrixGaussian(correlation)
@@ -80,7 +80,7 @@ def gaussian_kernel(
         matrix = np.where(np.eye(names, dtype=bool), 1.0, matrix)
     if matrix.shape != (names, names):
         raise InputError(f"The correlation matrix is {matrix.shape}; give {names} by {names}.")
-    matrix = valid_correlation(matrix, repairs)
+    matrix = valid_correlation(matrix, repair)
     pairs = np.unique(matrix[np.triu_indices(names, 1)])
     if len(pairs) <= 1 and np.all(pairs >= 0):
         return Gaussian(float(pairs.sum()))

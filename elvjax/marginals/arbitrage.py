@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr
 
-from elvjax.errors import Notice, concerning, listing
+from elvjax.errors import Notice, listing
 from elvjax.marginals.surface_fit import surface_rows
 from elvjax.market.market import Slice
 from elvjax.market.weighting import within_reach
@@ -83,7 +83,7 @@ def arbitrage_warnings(quotes: Sequence[ArbitrageQuote]) -> list[Notice]:
                 f"{kind.capitalize()} arbitrage in the quotes, beyond their spreads: "
                 f"{listing(named)}. The fit passes them by. Check those quotes."
             )
-            warnings.append(concerning((ticker for ticker, _ in by_smile), message))
+            warnings.append(Notice(message, (ticker for ticker, _ in by_smile)))
     return warnings
 
 

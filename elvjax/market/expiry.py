@@ -30,6 +30,13 @@ _FORMS = "Write a date (2026-12-18), a number of years (0.5) or a tenor (30d, 2w
 Expiry = datetime.date | str | float
 
 
+def names_day(name: str, day: datetime.date | None) -> bool:
+    """Whether the name of a file or a sheet holds the day, in any usual order."""
+    own = re.sub(r"[-_. ]", "", re.split(r"[/\\]|, sheet ", name)[-1]).lower()
+    forms = ("%Y%m%d", "%d%m%Y", "%m%d%Y", "%d%b%Y", "%d%b%y", "%b%d%Y") if day else ()
+    return any(format(day, form).lower() in own for form in forms)
+
+
 def is_tenor(text: str) -> bool:
     return _TENOR.fullmatch(text) is not None
 
@@ -97,7 +104,8 @@ class DayCount(NamedTuple):
         if self.date is None:
             raise InputError(
                 f"The expiry {moment} is a date, but there is no valuation date to count from. "
-                "Give the market one with --date, or write the expiry in years or as a tenor."
+                "Give the market one with --date, or write the expiry in years or as a tenor.",
+                flags=["--date"],
             )
         start = datetime.datetime.combine(self.date, self.time or CLOSE)
         if isinstance(moment, datetime.datetime):

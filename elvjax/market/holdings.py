@@ -30,7 +30,6 @@ class Holdings:
     rows: tuple[Holding, ...]
     sized: bool
     of_fund: bool
-    notes: tuple[str, ...] = ()
     converted: bool = False
     weighted: bool = False
 

@@ -3,7 +3,8 @@
 Three things must roughly hold if a ticker's prices were read right. Call minus put falls by one
 for each unit of strike (put-call parity). An option deep in the money is worth about its payoff.
 And near the money, a price gives about the vol that the file prints beside it. The tests use the
-first expiries, and allow so much that interest, dividends and early exercise do not matter.
+first expiries, and allow so much that interest, dividends and early exercise do not matter. The
+last is then made at every expiry, with more room for the carry.
 """
 
 import datetime
@@ -12,10 +13,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.special import ndtr
 
-from elvjax.errors import InputError, concerning, listing
+from elvjax.errors import InputError, listing, warn
 from elvjax.market.chain import Chain, Scale, Side, factorize, groups
 from elvjax.market.expiry import DAYS_A_YEAR, signed_years
 
@@ -29,10 +30,17 @@ _SHORTEST_YEARS, _LONGEST_YEARS = 4 / DAYS_A_YEAR, 2.0
 _GROSS, _DOUBTFUL = 1.5, 1.2
 # Stated vols whose ratios to the prices' vols scatter more than this are no evidence.
 _MOST_SCATTER = 1.6
+# At any expiry: the ratio of vols that is gross without carry, the yearly carry that may be
+# unknown, and the most that it can add.
+_GROSS_AT_AN_EXPIRY, _MOST_CARRY, _MOST_ROOM = 2.0, 0.06, 5.0
 # Vols within this share of each other are flat.
 _FLAT = 0.04
 # On a stock that is hard to borrow, an American call and put may both be worth their payoffs.
 _STEEPEST_PARITY = 2.5
+_OR_A_UNIT = (
+    "Give --price-unit underlying, percent or cents if they are in such a unit, or --price-unit "
+    "currency to use them as they are."
+)
 _READINGS = {
     "underlying": "were read in units of the underlying",
     "percent": "were read as percent of the underlying",
@@ -106,15 +114,14 @@ def checked_prices(
     spots: Mapping[str, float],
     valuation: datetime.date | None,
     price_unit: str | None,
-    notes: list[str],
     discount: Callable[[np.ndarray], Any] = np.ones_like,
 ) -> Chain:
     """The chain with its option prices in the currency of the strikes.
 
     Without `price_unit`, prices that fail a test take the one other reading that passes them all.
-    If there is none, it is an error where most of a file fails, and otherwise a warning. A price
-    in units of the underlying is worth that many spots or, where a forward is stated, that many
-    forwards times their `discount` factor.
+    If there is none, it is an error where most of a file fails, and otherwise they are dropped. A
+    price in units of the underlying is worth that many spots or, where a forward is stated, that
+    many forwards times their `discount` factor.
     """
     options = chain.priced & (abs(chain.side) == 1) & (chain.scale == Scale.STRIKE)
     if not options.any():
@@ -125,7 +132,7 @@ def checked_prices(
     levels = np.where(np.isnan(own_levels), known, own_levels)
     years, rows = _years(chain, valuation), np.flatnonzero(options)
     units, signs = np.ones(len(chain)), np.ones(len(chain), dtype=int)
-    of_forward = np.zeros(len(chain), dtype=bool)
+    of_forward, is_wrong = np.zeros((2, len(chain)), dtype=bool)
     found: dict[tuple[int, str], list[tuple[str, _Ratios]]] = {}
     for own in (rows[part] for part in groups((file * len(names) + name)[rows])):
         sample = _sample(chain, own, levels, years).read_as(price_unit or "currency")
@@ -135,13 +142,17 @@ def checked_prices(
         units[own] = _unit(price_unit or reading, levels[own])
         of_forward[own] = (price_unit or reading) in ("underlying", "percent")
         signs[own] = -1 if reading == "swapped" else 1
+        is_wrong[own] = reading == "wrong"
     for (at, reading), cases in found.items():
-        is_most = len(cases) > len(found.get((at, "currency"), ())) and price_unit is None
-        _report(files[at], reading, cases, is_most, notes)
+        is_most = len(cases) > len(found.get((at, "currency"), ()))
+        _report(files[at], reading, cases, is_most, is_told=price_unit is not None)
     if (of_forward := of_forward & (chain.forward > 0) & (years > 0)).any():
         units[of_forward] *= np.asarray(discount(years[of_forward]))
+    units[is_wrong & (price_unit is None)] = np.nan
     prices = {part: getattr(chain, part) * units for part in ("bid", "ask", "price")}
-    return replace(chain, side=chain.side * signs, **prices)
+    chain = replace(chain, side=chain.side * signs, **prices)
+    _check_expiries(chain, options & ~is_wrong, levels, years, is_told=price_unit is not None)
+    return chain
 
 
 def _unit(reading: str, spots: Numbers) -> Numbers | float:
@@ -162,13 +173,19 @@ def _years(chain: Chain, valuation: datetime.date | None) -> Numbers:
     return np.array(list(map(years, labels)))[codes]
 
 
+def _prices(chain: Chain, rows: Int[np.ndarray, " own"]) -> tuple[Numbers, Numbers]:
+    """The mids or the traded prices, NaN without either, and the spreads."""
+    bids, asks = chain.bid[rows], chain.ask[rows]
+    single = np.where(np.isnan(bids) & ~chain.untraded[rows], chain.price[rows], np.nan)
+    mids = np.where((bids > 0) & (asks >= bids), (bids + asks) / 2, single)
+    return mids, np.nan_to_num(asks - bids)
+
+
 def _sample(
     chain: Chain, rows: Int[np.ndarray, " own"], spots: Numbers, years: Numbers
 ) -> _PriceSample:
     """The quotes to test among one ticker's `rows`: sound and near the money, in three expiries."""
-    bids, asks = chain.bid[rows], chain.ask[rows]
-    single = np.where(np.isnan(bids) & ~chain.untraded[rows], chain.price[rows], np.nan)
-    prices = np.where((bids > 0) & (asks >= bids), (bids + asks) / 2, single)
+    prices, spreads = _prices(chain, rows)
     with np.errstate(invalid="ignore", divide="ignore"):
         near = ~(abs(np.log(chain.level[rows] / spots[rows])) > 0.5)
     keep = (prices > 0) & near & ~chain.adjusted[rows] & ~(years[rows] > _LONGEST_YEARS)
@@ -182,7 +199,7 @@ def _sample(
     at = rows[keep]
     return _PriceSample(
         smile[keep], chain.side[at], chain.level[at], prices[keep],
-        np.nan_to_num(asks - bids)[keep], spots[at], years[at], chain.stated_vol[at],
+        spreads[keep], spots[at], years[at], chain.stated_vol[at],
     )  # fmt: skip
 
 
@@ -244,14 +261,8 @@ def _vol_ratio(sample: _PriceSample) -> float:
     used &= sample.spreads < sample.prices
     if used.sum() < _FEWEST_QUOTES:
         return _last_days_ratio(sample, distance)
-    side, moneyness = sample.side[used], (sample.strikes / sample.spots)[used]
-    low, high = np.full((2, used.sum()), [[1e-6], [20.0]])
-    for _ in range(14):
-        deviation = np.sqrt(low * high)
-        d = deviation / 2 - np.log(moneyness) / deviation
-        value = side * (ndtr(side * d) - moneyness * ndtr(side * (d - deviation)))
-        is_above = value > (sample.prices / sample.spots)[used]
-        low, high = np.where(is_above, low, deviation), np.where(is_above, deviation, high)
+    side, spots = sample.side[used], sample.spots[used]
+    low = _deviations(side, sample.strikes[used] / spots, sample.prices[used] / spots)
     lower, middle, upper = np.quantile(low / stated[used], [0.25, 0.5, 0.75])
     # A wrong unit scatters the ratios too, but then nearly all of them lie far to one side.
     is_clear = upper < _MOST_SCATTER * lower or upper < 1 / _GROSS**2 or lower > _GROSS**2
@@ -260,6 +271,50 @@ def _vol_ratio(sample: _PriceSample) -> float:
     has_smile = max(np.ptp(np.log(low[wing])) for wing in wings) > _FLAT
     is_placeholder = has_smile and not np.ptp(sample.stated_vols[used]) and 0.2 < middle < 5
     return float(middle) if is_clear and not is_placeholder else np.nan
+
+
+def _deviations(side: np.ndarray, moneyness: Numbers, prices: Numbers) -> Numbers:
+    """Black's vol times the root of time, by bisection, from prices over the spot with no carry."""
+    low, high = np.full((2, len(prices)), [[1e-6], [20.0]])
+    for _ in range(14):
+        deviation = np.sqrt(low * high)
+        d = deviation / 2 - np.log(moneyness) / deviation
+        is_above = side * (ndtr(side * d) - moneyness * ndtr(side * (d - deviation))) > prices
+        low, high = np.where(is_above, low, deviation), np.where(is_above, deviation, high)
+    return low
+
+
+def _check_expiries(
+    chain: Chain, options: Bool[np.ndarray, " quote"], spots: Numbers, years: Numbers, is_told: bool
+) -> None:
+    """Refuse an expiry of a file at which three quarters of the prices are far from their vols.
+
+    An unknown carry c moves the vol at the money by a factor of about exp(1.25 c sqrt(T) / vol).
+    """
+    rows = np.flatnonzero(options & (chain.stated_vol > 0.02) & (years >= _SHORTEST_YEARS))
+    (prices, spreads), stated = _prices(chain, rows), chain.stated_vol[rows] * np.sqrt(years[rows])
+    with np.errstate(invalid="ignore", divide="ignore"):
+        distance = chain.side[rows] * np.log(chain.level[rows] / spots[rows])
+    used = (distance >= 0) & (distance < np.minimum(stated, 0.5)) & (spreads < prices)
+    used &= ~chain.adjusted[rows]
+    rows, prices, stated = rows[used], prices[used], stated[used]
+    found = _deviations(chain.side[rows], chain.level[rows] / spots[rows], prices / spots[rows])
+    room = np.minimum(1.25 * _MOST_CARRY * years[rows] / stated, np.log(_MOST_ROOM))
+    # One vol throughout may be a placeholder.
+    is_flat = len(rows) and not np.ptp(chain.stated_vol[rows])
+    room = np.maximum(room + np.log(_GROSS_AT_AN_EXPIRY), np.log(_MOST_ROOM) * is_flat)
+    ratios, (labels, label) = found / stated, factorize(chain.expiry[rows])
+    for own in groups(factorize(chain.file[rows])[1] * len(labels) + label):
+        lower, upper = np.quantile(np.log(ratios[own]) / room[own], [0.25, 0.75])
+        if len(own) >= _FEWEST_QUOTES and (upper < -1 or lower > 1):
+            message = (
+                f"{chain.file[rows[own[0]]]}: the prices of the expiry {labels[label[own[0]]]} "
+                f"give {np.median(ratios[own]):.3g} times the vols that the file states. Check "
+                "that expiry and its unit, --date and --vol-unit."
+            )
+            if not is_told:
+                raise InputError(f"{message} {_OR_A_UNIT}", flags=["--price-unit"])
+            warn(message)
 
 
 def _last_days_ratio(sample: _PriceSample, distance: Numbers) -> float:
@@ -280,7 +335,7 @@ def _last_days_ratio(sample: _PriceSample, distance: Numbers) -> float:
 
 
 def _report(
-    file: str, reading: str, cases: list[tuple[str, _Ratios]], is_most: bool, notes: list[str]
+    file: str, reading: str, cases: list[tuple[str, _Ratios]], is_most: bool, is_told: bool
 ) -> None:
     """Note how the prices of some tickers were read, or raise if most of a file is "wrong"."""
     tickers, ratios = [ticker for ticker, _ in cases], cases[0][1]
@@ -296,9 +351,8 @@ def _report(
         only_vols = not replace(ratios, vol=np.nan).is_gross
         check = "--date, --expiry, --spot and --vol-unit" if only_vols else "its columns and --spot"
         message = f"{prices} do not fit the rest of the file: {ratios.fault()}. Check {check}."
-        if reading == "wrong" and is_most:
-            raise InputError(
-                f"{message} Give --price-unit underlying, percent or cents if they are in such a "
-                "unit, or --price-unit currency to use them as they are."
-            )
-    notes.append(concerning(tickers, message))
+        if reading == "wrong" and not is_told:
+            if is_most:
+                raise InputError(f"{message} {_OR_A_UNIT}", flags=["--price-unit"])
+            message += f" They were dropped. {_OR_A_UNIT}"
+    warn(message, tickers)

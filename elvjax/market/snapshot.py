@@ -2,16 +2,16 @@
 
 import datetime
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from elvjax.errors import InputError, listing, unknown
+from elvjax.errors import InputError, listing, unknown, warn
 from elvjax.market.chain import Chain, Scale, factorize, groups
 from elvjax.market.cleaning.universe import Universe, build_universe, respelled
+from elvjax.market.expiry import names_day
 from elvjax.market.holdings import Membership
 from elvjax.market.tickers import Tickers
 
@@ -45,7 +45,6 @@ def take_snapshot(
     membership: Membership,
     valuation: datetime.date | None,
     spot: Spots,
-    notes: list[str],
 ) -> Snapshot:
     """Keep the quotes of the valuation date, and spell each ticker one way throughout.
 
@@ -57,16 +56,14 @@ def take_snapshot(
     files = {key: respelled(holdings, capitals) for key, holdings in membership.files.items()}
     members = [capitals.get(name, name) for name in membership.members]
     members = members or factorize(chain.ticker)[0]
-    chain, day = _of_one_day(chain, _day_of(valuation), notes)
+    chain, day = _of_one_day(chain, _day_of(valuation))
     moment = valuation if isinstance(valuation, datetime.datetime) else None
-    chain = _of_one_snapshot(chain, day, moment, notes)
+    chain = _of_one_snapshot(chain, day, moment)
     valuation = moment or (day and latest_stamp(chain, day))
     told = _told_spots(spot, members, indices)
     spots, yields = _medians(chain, chain.spot), _medians(chain, chain.dividend_yield)
-    universe = build_universe(files, indices, members, told, spots, yields, notes)
-    return Snapshot(
-        _with_named_levels(chain, universe.spots, notes), valuation, universe, frozenset(told)
-    )
+    universe = build_universe(files, indices, members, told, spots, yields)
+    return Snapshot(_with_named_levels(chain, universe.spots), valuation, universe, frozenset(told))
 
 
 def latest_stamp(chain: Chain, day: datetime.date) -> datetime.date:
@@ -106,15 +103,17 @@ def _in_market_spelling(chain: Chain, membership: Membership) -> tuple[Chain, di
     return replace(chain, ticker=tickers[codes]), capitals
 
 
-def _of_one_day(
-    chain: Chain, date: datetime.date | None, notes: list[str]
-) -> tuple[Chain, datetime.date | None]:
+def _of_one_day(chain: Chain, date: datetime.date | None) -> tuple[Chain, datetime.date | None]:
     """The quotes of `date`, or of the chain's only date, and that date.
 
     A ticker whose only quotes are of one other day close by keeps them, with a warning.
     """
     dated = ~np.isnat(chain.date)
     days = np.unique(chain.date[dated]).tolist()
+    if len(days) > 1 and (blank := ~dated & np.isin(chain.file, [*{*chain.file[dated]}])).any():
+        raise InputError(
+            f"{chain.place(blank.argmax())} has no date, among quotes of several days. Fill it in."
+        )
     several = f"The quotes are of several dates: {listing(days)}."
     if date is None:
         if len(days) > 1:
@@ -136,12 +135,12 @@ def _of_one_day(
             keep[rows] = True
             borrowed.append(f"{chain.ticker[rows[0]]} ({chain.date[rows[0]]})")
     if borrowed:
-        notes.append(f"Valued as of {date}, though the quotes differ: {listing(borrowed, 4)}.")
-    return _kept(chain, keep, f"of dates other than {date}", notes), date
+        warn(f"Valued as of {date}, though the quotes differ: {listing(borrowed, 4)}.")
+    return _kept(chain, keep, f"of dates other than {date}"), date
 
 
 def _of_one_snapshot(
-    chain: Chain, day: datetime.date | None, moment: datetime.datetime | None, notes: list[str]
+    chain: Chain, day: datetime.date | None, moment: datetime.datetime | None
 ) -> Chain:
     """Where contracts are quoted again and again, keep one snapshot of them.
 
@@ -179,23 +178,21 @@ def _of_one_snapshot(
         if len(rivals) > 1:
             chosen = _file_of_the_day([files[at] for at in rivals], day, str(chain.ticker[rows[0]]))
             keep[rows] &= ~np.isin(file[rows], np.delete(rivals, chosen))
-    return _kept(chain, keep, "of other snapshots", notes)
+    return _kept(chain, keep, "of other snapshots")
 
 
 def _file_of_the_day(files: list[str], day: datetime.date | None, ticker: str) -> int:
     """The position of the one file or sheet whose name holds the day, in any usual order."""
-    forms = [format(day, form) for form in ("%Y%m%d", "%d%m%Y", "%m%d%Y")] if day else []
-    names = [re.sub(r"[-_. ]", "", re.split(r"[/\\]|, sheet ", name)[-1]) for name in files]
-    named = [at for at, name in enumerate(names) if any(form in name for form in forms)]
+    named = [at for at, name in enumerate(files) if names_day(name, day)]
     if len(named) != 1:
         raise InputError(
             f"{listing(files, 4)} give different prices for the same options on {ticker}. Give "
-            "one of them alone, or name each by its date and pick one with --date."
+            "one of them alone or with --sheet, or name each by its date and pick one with --date."
         )
     return named[0]
 
 
-def _with_named_levels(chain: Chain, spots: Mapping[str, float], notes: list[str]) -> Chain:
+def _with_named_levels(chain: Chain, spots: Mapping[str, float]) -> Chain:
     """Settle a grid's unnamed levels as percent of the spot, unless they may as well be strikes."""
     unnamed = np.flatnonzero(chain.scale == Scale.UNNAMED)
     for rows in (unnamed[part] for part in groups(factorize(chain.file[unnamed])[1])):
@@ -204,16 +201,17 @@ def _with_named_levels(chain: Chain, spots: Mapping[str, float], notes: list[str
         if ((at >= levels.min()) & (at <= levels.max())).all() and not np.allclose(at, 1):
             raise InputError(
                 f"The levels of {file} may be strikes around the spot of {100 * at[0]:g}, or "
-                'percent of it. Write "strike" or "moneyness" in a title above them.'
+                'percent of it. Write "strike" or "moneyness" in a title above them, or give '
+                "--column across=strike or across=moneyness, or the same with down."
             )
-        notes.append(f"The levels of {file} were read as percent of the spot.")
+        warn(f"The levels of {file} were read as percent of the spot.")
     return replace(chain, scale=np.where(chain.scale == Scale.UNNAMED, Scale.SPOT, chain.scale))
 
 
-def _kept(chain: Chain, keep: Bool[np.ndarray, " quote"], which: str, notes: list[str]) -> Chain:
+def _kept(chain: Chain, keep: Bool[np.ndarray, " quote"], which: str) -> Chain:
     if keep.all():
         return chain
-    notes.append(f"Left out {(~keep).sum():,} quotes {which}.")
+    warn(f"Left out {(~keep).sum():,} quotes {which}.")
     return chain.select(keep)
 
 

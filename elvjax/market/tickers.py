@@ -1,7 +1,7 @@
 """One stock under the spellings of different files."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 _BLOOMBERG_SUFFIX = re.compile(r"(\s+[A-Z]{2})?\s+(EQUITY|INDEX)$|\s+[A-Z]{2}$")
 
@@ -19,6 +19,9 @@ class Tickers:
         self._by_bare: dict[str, str | None] = {}
         for ticker in self._by_case.values():
             self._by_bare[bare(ticker)] = None if bare(ticker) in self._by_bare else ticker
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._by_case.values())
 
     def find(self, spelling: str) -> str | None:
         if exact := self._by_case.get(spelling.upper()):

@@ -21,7 +21,7 @@ from elvjax.model.basket_model import BasketModel
 from elvjax.model.dates import Dates, ExYears
 from elvjax.model.layout import Layout, held_tickers, lay_out
 from elvjax.model.selection import Selection, select
-from elvjax.model.source import Calibration, Origin
+from elvjax.model.source import Calibration, Finding, Origin, Verdict
 from elvjax.programs.precision import require_float64
 from elvjax.programs.tracing import float_array, is_eager, is_traced, known_value
 
@@ -80,6 +80,17 @@ class Model(_WithMemory, eqx.Module):
     @property
     def tickers(self) -> tuple[str, ...]:
         return self.members + self.indices
+
+    @property
+    def findings(self) -> tuple[Finding, ...] | None:
+        """The faults of the fit that made this model, the gravest first; None if none judged it."""
+        return self.source and self.source.guarded.peek().findings
+
+    @property
+    def verdict(self) -> Verdict | None:
+        """That fit's verdict: "good" without `findings`, and else that of the gravest."""
+        found = self.findings
+        return None if found is None else found[0].verdict if found else "good"
 
     @property
     def day_count(self) -> DayCount:

@@ -5,16 +5,30 @@ import functools
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from elvjax.errors import Notice
 from elvjax.kernels.template import KernelTemplate
 from elvjax.market.market import Market, Slice
 from elvjax.programs.guarded import Guarded
+
+Verdict = Literal["good", "doubtful", "bad"]
+
+
+class Finding(NamedTuple):
+    """One reason against a fit, and the verdict that it alone would give.
+
+    It touches prices on the message's tickers that expire later than `after`, in years.
+    """
+
+    verdict: Verdict
+    message: Notice
+    after: float
 
 
 @dataclass(frozen=True)
@@ -71,7 +85,8 @@ class CalibrationRecord:
     `slices` gives each one's ticker, expiry as written, and count. Where a quote has no spread,
     its bid and ask are NaN. `template` is the user's own kernel if one was given. The searches
     for some smiles, and for some expiries' kernels, may have stopped short of an optimum. The
-    user's own `objective` is not saved, so a loaded model lacks it.
+    user's own `objective` is not saved, so a loaded model lacks it. `findings` are the faults of
+    the fit, the gravest first, or None if it was not judged.
     """
 
     settings: Settings
@@ -88,6 +103,7 @@ class CalibrationRecord:
     smiles_converged: Bool[np.ndarray, " slice"]
     kernels_converged: Bool[np.ndarray, " expiry"]
     objective: OwnObjective | None = None
+    findings: tuple[Finding, ...] | None = None
 
     @staticmethod
     def quote_fields(slices: Sequence[Slice]) -> dict[str, Any]:
@@ -121,8 +137,8 @@ class CalibrationRecord:
     def _identity(self) -> tuple:
         """The settings and a hash of all the arrays, by which records are compared."""
         values = [getattr(self, part.name) for part in dataclasses.fields(self)]
-        digest = hashlib.sha256(repr(self.slices).encode())
-        for array in jax.tree.leaves(values[3:-1]):
+        digest = hashlib.sha256(repr((self.slices, self.findings)).encode())
+        for array in jax.tree.leaves(values[3:-2]):
             digest.update(np.nan_to_num(np.asarray(array, float), nan=-1.0).tobytes())
         return (*values[:2], self.objective, digest.digest())
 

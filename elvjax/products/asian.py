@@ -9,8 +9,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from elvjax.errors import InputError
 from elvjax.numerics.kinks import ramp
-from elvjax.products import terms
+from elvjax.products import declared, terms
 from elvjax.products.bounds import Bounds, LevelBounds
+from elvjax.products.declared import term
 from elvjax.products.paths import SamplePaths
 from elvjax.products.payoff import Payoff
 from elvjax.products.product import Option, contract_terms, side
@@ -75,14 +76,13 @@ class Asian(Option):
     """
 
     product: ClassVar[str] = "asian"
-    fixings: terms.Schedule = ()
-    past_fixings: Sequence[float] | str = ()
-    averaged_for: terms.Expiry = 0.0
+    fixings: terms.Schedule = term(declared.schedule("continuous", least=0), default=())
+    past_fixings: Sequence[float] | str = term(declared.several(declared.AMOUNT), default=())
+    averaged_for: terms.Expiry = term(declared.MOMENT, default=0.0)
 
     def _checked(self) -> dict[str, Any]:
-        fixings = terms.schedule("fixings", self.fixings, ("continuous",), least=0)
-        past = terms.several("past_fixings", self.past_fixings, terms.amount)
-        elapsed = terms.years_to(terms.moment("averaged_for", self.averaged_for), None)
+        fixings, past = self.fixings, self.past_fixings
+        elapsed = terms.years_to(self.averaged_for, None)
         if not fixings and not past:
             raise InputError('An Asian needs `fixings`. Give a count, a list or "continuous".')
         has_begun = fixings == "continuous" and len(past) > 0
@@ -91,8 +91,7 @@ class Asian(Option):
                 "A continuous average that has begun takes both `past_fixings` and `averaged_for`, "
                 "the time that they cover. Give both, or neither with other `fixings`."
             )
-        own = {"fixings": fixings, "past_fixings": past, "averaged_for": elapsed}
-        return super()._checked() | own
+        return {"averaged_for": elapsed}
 
     def _payoff(self, today: TermResolver) -> Payoff:
         option = today.level("strike", self.strike), side(self.type)

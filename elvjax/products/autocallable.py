@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from elvjax.errors import InputError
-from elvjax.products import terms
+from elvjax.products import declared, terms
 from elvjax.products.bounds import Bounds, LevelBounds
+from elvjax.products.declared import term
 from elvjax.products.monitoring import BarrierMonitor, Monitoring
 from elvjax.products.note import initial_level
 from elvjax.products.payoff import Cash, ExerciseRight, Observation, Payoff, State
@@ -123,6 +124,14 @@ class CallableMemoryPayoff(AutocallPayoff):
         return super().on_exercise(date, state).sum(0)
 
 
+_LEVELS = declared.several(declared.LEVEL)
+
+
+def _levels_or_none(key: str, value: Any) -> Any:
+    is_off = isinstance(value, str) and value.strip().lower() == "none"
+    return "none" if is_off else _LEVELS.parse(key, value)
+
+
 @contract_terms
 class Autocallable(Derivative):
     """A note that repays early once the underlying is at or above `autocall` on an observation.
@@ -141,47 +150,33 @@ class Autocallable(Derivative):
     """
 
     product: ClassVar[str] = "autocallable"
-    observations: terms.Schedule
-    coupon: Any = 0.0
-    autocall: Any = "100%"
-    coupon_barrier: Any = None
-    memory: bool | str = False
-    no_call: int | str = 0
-    strike: terms.Level = "100%"
-    knock_in: terms.Level | None = None
-    monitoring: terms.Schedule = "expiry"
-    missed_coupons: int | str = 0
-    knocked_in: bool | str = False
-    final_coupon: terms.Level = 0.0
-    issuer_calls: terms.Schedule | None = None
+    observations: terms.Schedule = term(declared.schedule())
+    coupon: Any = term(declared.several(declared.SHARE), default=0.0)
+    autocall: Any = term(_LEVELS._replace(parse=_levels_or_none, takes_none=True), default="100%")
+    coupon_barrier: Any = term(_LEVELS, default=None)
+    memory: bool | str = term(declared.FLAG, default=False)
+    no_call: int | str = term(declared.COUNT, default=0)
+    strike: terms.Level = term(declared.LEVEL, default="100%")
+    knock_in: terms.Level | None = term(declared.LEVEL, default=None)
+    monitoring: terms.Schedule = term(
+        declared.monitoring("expiry", "observations"), default="expiry"
+    )
+    missed_coupons: int | str = term(declared.COUNT, default=0)
+    knocked_in: bool | str = term(declared.FLAG, default=False)
+    final_coupon: terms.Level = term(declared.SHARE, default=0.0)
+    issuer_calls: terms.Schedule | None = term(declared.schedule(), default=None)
 
     def _checked(self) -> dict[str, Any]:
-        dates = terms.schedule("observations", self.observations)
-        coupons = terms.per_date("coupon", self.coupon, terms.share, dates)
-        is_off = isinstance(self.autocall, str) and self.autocall.strip().lower() == "none"
-        calls = "none" if is_off else terms.per_date("autocall", self.autocall, terms.level, dates)
-        barrier = None if is_off else calls
-        if self.coupon_barrier is not None:
-            barrier = terms.per_date("coupon_barrier", self.coupon_barrier, terms.level, dates)
-        checked = {
-            "observations": dates,
-            "coupon": coupons[0] if len(coupons) == 1 else coupons,
-            "autocall": calls,
-            "coupon_barrier": barrier,
-            "memory": terms.flag("memory", self.memory),
-            "no_call": terms.count("no_call", self.no_call),
-            "strike": terms.level("strike", self.strike),
-            "knock_in": None if self.knock_in is None else terms.level("knock_in", self.knock_in),
-            "monitoring": terms.monitoring(self.monitoring, "expiry", "observations"),
-            "missed_coupons": terms.count("missed_coupons", self.missed_coupons),
-            "knocked_in": terms.flag("knocked_in", self.knocked_in),
-            "final_coupon": terms.share("final_coupon", self.final_coupon),
-        }
-        if self.issuer_calls is not None:
-            checked["issuer_calls"] = terms.schedule("issuer_calls", self.issuer_calls)
-        if checked["missed_coupons"] and not checked["memory"]:
+        for key in ("coupon", "autocall", "coupon_barrier"):
+            if isinstance(values := getattr(self, key), tuple):
+                terms.per_date(key, values, declared.TEXT.parse, self.observations)
+        if self.missed_coupons and not self.memory:
             raise InputError("`missed_coupons` are paid only with `memory`. Set it, or drop them.")
-        return checked
+        calls = self.autocall if isinstance(self.autocall, tuple) else None
+        return {
+            "coupon": self.coupon[0] if len(self.coupon) == 1 else self.coupon,
+            "coupon_barrier": calls if self.coupon_barrier is None else self.coupon_barrier,
+        }
 
     def _payoff(self, today: TermResolver) -> Payoff:
         calendar, monitoring = self._calendar(today)

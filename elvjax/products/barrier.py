@@ -8,8 +8,9 @@ from jaxtyping import ArrayLike, Bool, Float
 
 from elvjax.errors import InputError, listing
 from elvjax.model.layout import held_tickers
-from elvjax.products import terms
+from elvjax.products import declared, terms
 from elvjax.products.bounds import Bounds, LevelBounds
+from elvjax.products.declared import term
 from elvjax.products.monitoring import BarrierMonitor
 from elvjax.products.payoff import Cash, Observation, Payoff, State
 from elvjax.products.product import Option, contract_terms, side
@@ -54,6 +55,12 @@ class KnockInOption(KnockOutOption):
         return self.rebate
 
 
+def _knock(key: str, value: Any) -> str:
+    """One of the four kinds of barrier, with or without its "and"."""
+    knock, short = str(value).lower(), {known.replace("-and-", ""): known for known in _KNOCKS}
+    return terms.choice(key, short.get(knock.replace("-", ""), knock), _KNOCKS)
+
+
 @contract_terms
 class Barrier(Option):
     """A call or put that is knocked in or out when the underlying touches `barrier`.
@@ -66,35 +73,24 @@ class Barrier(Option):
     """
 
     product: ClassVar[str] = "barrier"
-    barrier: terms.Level
-    knock: str
-    rebate: terms.Number = 0.0
-    monitoring: terms.Schedule = "continuous"
-    barrier_on: str | None = None
+    barrier: terms.Level = term(declared.LEVEL)
+    knock: str = term(declared.Term(_knock, "text"))
+    rebate: terms.Number = term(declared.AMOUNT, default=0.0)
+    monitoring: terms.Schedule = term(declared.monitoring(), default="continuous")
+    barrier_on: str | None = term(declared.TEXT, default=None)
 
     def _checked(self) -> dict[str, Any]:
-        knock = str(self.knock).lower()
-        short = {known.replace("-and-", ""): known for known in _KNOCKS}
-        return super()._checked() | {
-            "barrier": terms.level("barrier", self.barrier),
-            "knock": terms.choice("knock", short.get(knock.replace("-", ""), knock), _KNOCKS),
-            "rebate": terms.amount("rebate", self.rebate),
-            "monitoring": terms.monitoring(self.monitoring),
-            "barrier_on": None if self.barrier_on is None else self._watched_ticker(),
-        }
-
-    def _watched_ticker(self) -> str:
-        """`barrier_on`, checked to be one of two or more stocks in the basket."""
-        ticker = str(self.barrier_on).strip()
-        held = held_tickers(terms.by_ticker(self.basket))
+        if self.barrier_on is None:
+            return {}
+        ticker, held = str(self.barrier_on).strip(), held_tickers(terms.by_ticker(self.basket))
         if ticker not in held or len(held) < 2:
             raise InputError(
                 f"`barrier_on` is {ticker}, and the basket holds {listing(held)}. Put in the "
                 "basket both the stock that is watched and those that the option pays on."
             )
-        if terms.choice("underlying", self.underlying, self.underlyings) != "basket":
+        if self.underlying != "basket":
             raise InputError('`barrier_on` needs `underlying` to be "basket". Remove one of them.')
-        return ticker
+        return {"barrier_on": ticker}
 
     def _underlying(self, today: TermResolver) -> tuple[Underlying, TermResolver]:
         if self.barrier_on is None:

@@ -13,7 +13,8 @@ from elvjax.errors import InputError
 from elvjax.model.layout import held_tickers
 from elvjax.numerics.kinks import robust_deviation
 from elvjax.numerics.likelihood_ratio import with_smoothed_derivatives
-from elvjax.products import terms
+from elvjax.products import declared, terms
+from elvjax.products.declared import term
 from elvjax.products.paths import SamplePaths
 from elvjax.products.payoff import Payoff
 from elvjax.products.product import Derivative, contract_terms
@@ -81,14 +82,13 @@ class PathPayoff(Derivative):
     product: ClassVar[str] = "path"
     underlyings: ClassVar[tuple[str, ...]] = (*Derivative.underlyings, "members")
     payoff: PathFunction
-    dates: terms.Schedule
+    dates: terms.Schedule = term(declared.schedule())
 
     def _checked(self) -> dict[str, Any]:
         if not callable(self.payoff):
             raise InputError("`payoff` must be a Python function of the basket's levels.")
-        dates = terms.schedule("dates", self.dates)
-        shape = (terms.size(dates),)
-        if terms.choice("underlying", self.underlying, self.underlyings) == "members":
+        shape = (terms.size(self.dates),)
+        if self.underlying == "members":
             shape += (self._member_count(),)
         try:
             paid = jax.eval_shape(self.payoff, jax.ShapeDtypeStruct(shape, float))
@@ -99,7 +99,7 @@ class PathPayoff(Derivative):
             ) from error
         if getattr(paid, "shape", None) not in ((), shape[:1]):
             raise InputError(f"`payoff` returns {paid}. Return one amount, or one for each date.")
-        return {"dates": dates}
+        return {}
 
     def _member_count(self) -> int:
         basket = terms.by_ticker(self.basket)

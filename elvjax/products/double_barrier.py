@@ -1,10 +1,11 @@
 """Calls and puts that either of two barriers knocks in or out."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from elvjax.errors import InputError
-from elvjax.products import terms
+from elvjax.products import declared, terms
 from elvjax.products.barrier import barrier_payoff
+from elvjax.products.declared import term
 from elvjax.products.payoff import Payoff
 from elvjax.products.product import Option, contract_terms
 from elvjax.products.resolver import TermResolver
@@ -19,20 +20,11 @@ class DoubleBarrier(Option):
     """
 
     product: ClassVar[str] = "double-barrier"
-    lower: terms.Level
-    upper: terms.Level
-    knock: str
-    rebate: terms.Number = 0.0
-    monitoring: terms.Schedule = "continuous"
-
-    def _checked(self) -> dict[str, Any]:
-        return super()._checked() | {
-            "lower": terms.level("lower", self.lower),
-            "upper": terms.level("upper", self.upper),
-            "knock": terms.choice("knock", self.knock, ("out", "in")),
-            "rebate": terms.amount("rebate", self.rebate),
-            "monitoring": terms.monitoring(self.monitoring),
-        }
+    lower: terms.Level = term(declared.LEVEL)
+    upper: terms.Level = term(declared.LEVEL)
+    knock: str = term(declared.one_of("out", "in"))
+    rebate: terms.Number = term(declared.AMOUNT, default=0.0)
+    monitoring: terms.Schedule = term(declared.monitoring(), default="continuous")
 
     def _payoff(self, today: TermResolver) -> Payoff:
         lower, upper = today.level("lower", self.lower), today.level("upper", self.upper)

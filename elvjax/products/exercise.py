@@ -1,12 +1,13 @@
 """Options that the holder may exercise early."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from elvjax.products import terms
+from elvjax.products import declared, terms
 from elvjax.products.bounds import Bounds, LevelBounds
+from elvjax.products.declared import term
 from elvjax.products.payoff import Cash, ExerciseRight, Observation, Payoff, State
 from elvjax.products.product import Option, contract_terms, side
 from elvjax.products.resolver import TermResolver
@@ -44,10 +45,7 @@ class Bermudan(Option):
     """A call or put that can be exercised at expiry and on `exercises`, a count or a list."""
 
     product: ClassVar[str] = "bermudan"
-    exercises: terms.Schedule
-
-    def _checked(self) -> dict[str, Any]:
-        return super()._checked() | {"exercises": terms.schedule("exercises", self.exercises)}
+    exercises: terms.Schedule = term(declared.schedule())
 
     def _payoff(self, today: TermResolver) -> Payoff:
         dates, _ = today.dates("exercises", self.exercises)

@@ -4,7 +4,8 @@ import dataclasses
 from typing import Any, ClassVar, Literal
 
 from elvjax.errors import InputError, warn
-from elvjax.products import terms
+from elvjax.products import declared, terms
+from elvjax.products.declared import term
 from elvjax.products.european import VanillaPortfolio
 from elvjax.products.payoff import Payoff
 from elvjax.products.product import Option, contract_terms, extreme_today, side
@@ -23,14 +24,15 @@ class _ExtremeOption(Option):
     """
 
     up: ClassVar[float]
-    on: Literal["value", "performance"] | str = "value"
+    on: Literal["value", "performance"] | str = term(
+        declared.one_of("value", "performance"), default="value"
+    )
 
     def _checked(self) -> dict[str, Any]:
-        on = terms.choice("on", self.on, ("value", "performance"))
         is_own = terms.choice("underlying", self.underlying, ("basket", self.product)) != "basket"
-        if self.initial is not None and on != "performance" and not is_own:
+        if self.initial is not None and self.on != "performance" and not is_own:
             raise InputError('`initial` levels need on = "performance". Add it, or remove them.')
-        return super()._checked() | {"on": on}
+        return {}
 
     def _underlying(self, today: TermResolver) -> tuple[Underlying, TermResolver]:
         """Return the best-of or worst-of, and `today` with the level that percentages refer to."""

@@ -5,7 +5,8 @@ from typing import Any, ClassVar
 from jaxtyping import Array, ArrayLike, Float
 
 from elvjax.errors import InputError
-from elvjax.products import terms
+from elvjax.products import declared, terms
+from elvjax.products.declared import term
 from elvjax.products.payoff import Cash, Observation, Payoff, State, TerminalLaw
 from elvjax.products.product import Product, contract_terms
 from elvjax.products.resolver import TermResolver
@@ -34,10 +35,7 @@ class Forward(Product):
     """Pays the basket less `strike` at expiry."""
 
     product: ClassVar[str] = "forward"
-    strike: terms.Level
-
-    def _checked(self) -> dict[str, Any]:
-        return {"strike": terms.level("strike", self.strike)}
+    strike: terms.Level = term(declared.LEVEL)
 
     def _payoff(self, today: TermResolver) -> Payoff:
         return Delivery(today.expiry_alone(), today.level("strike", self.strike))
@@ -51,7 +49,7 @@ class Stock(Product):
     expiry: terms.Expiry | Float[ArrayLike, ""] = 0.0
 
     def _checked(self) -> dict[str, Any]:
-        if terms.moment("expiry", self.expiry) != 0:
+        if self.expiry != 0:
             raise InputError("A stock has no `expiry`. Remove it, or make the trade a forward.")
         return {}
 

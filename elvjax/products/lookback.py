@@ -1,15 +1,16 @@
 """Options on the highest or lowest level that the underlying reaches."""
 
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from elvjax.numerics.kinks import largest, ramp, robust_deviation
-from elvjax.products import terms
+from elvjax.products import declared, terms
+from elvjax.products.declared import term
 from elvjax.products.paths import SamplePaths
 from elvjax.products.payoff import Payoff
-from elvjax.products.product import Derivative, contract_terms, option_type
+from elvjax.products.product import OPTION_TYPE, Derivative, contract_terms
 from elvjax.products.resolver import TermResolver, expiry_mark
 
 
@@ -62,17 +63,10 @@ class Lookback(Derivative):
     """
 
     product: ClassVar[str] = "lookback"
-    type: Literal["call", "put"] | str
-    strike: terms.Level | None = None
-    extreme: terms.Level | None = None
-    monitoring: terms.Schedule = "continuous"
-
-    def _checked(self) -> dict[str, Any]:
-        levels = {"strike": self.strike, "extreme": self.extreme}
-        return {
-            "type": option_type(self.type),
-            "monitoring": terms.schedule("monitoring", self.monitoring, ("continuous",)),
-        } | {key: terms.level(key, value) for key, value in levels.items() if value is not None}
+    type: Literal["call", "put"] | str = term(OPTION_TYPE)
+    strike: terms.Level | None = term(declared.LEVEL, default=None)
+    extreme: terms.Level | None = term(declared.LEVEL, default=None)
+    monitoring: terms.Schedule = term(declared.schedule("continuous"), default="continuous")
 
     def _payoff(self, today: TermResolver) -> Payoff:
         floating = self.strike is None

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from elvjax.errors import InputError
-from elvjax.products import terms
+from elvjax.products import declared, terms
+from elvjax.products.declared import term
 from elvjax.products.european import VanillaPortfolio
 from elvjax.products.payoff import Cash, ExerciseRight, Observation, Payoff, State
 from elvjax.products.product import Derivative, contract_terms
@@ -28,6 +29,9 @@ class IssuerCallable(Payoff):
         return self.redemption.at_expiry(date, state)
 
 
+_PRICE = declared.Term(functools.partial(terms.number, least=0), "percentage")
+
+
 @contract_terms
 class Note(Derivative):
     """Repays its notional, plus `participation` times the underlying's rise from `strike`.
@@ -41,31 +45,23 @@ class Note(Derivative):
     """
 
     product: ClassVar[str] = "note"
-    strike: terms.Level = "100%"
-    participation: terms.Level = 1.0
-    cap: terms.Level | None = None
-    buffer: terms.Level | None = None
-    protection: terms.Level | None = None
-    calls: terms.Schedule | None = None
-    call_price: Any = None
+    strike: terms.Level = term(declared.LEVEL, default="100%")
+    participation: terms.Level = term(declared.MULTIPLE, default=1.0)
+    cap: terms.Level | None = term(declared.MULTIPLE, default=None)
+    buffer: terms.Level | None = term(declared.SHARE, default=None)
+    protection: terms.Level | None = term(declared.SHARE, default=None)
+    calls: terms.Schedule | None = term(declared.schedule(), default=None)
+    call_price: Any = term(declared.several(_PRICE), default=None)
 
     def _checked(self) -> dict[str, Any]:
-        checked = {
-            "strike": terms.level("strike", self.strike),
-            "participation": terms.multiple("participation", self.participation),
-            "cap": None if self.cap is None else terms.multiple("cap", self.cap),
-        }
-        for key in ("buffer", "protection"):
-            share = getattr(self, key)
-            checked[key] = None if share is None else terms.share(key, share)
-        if self.calls is not None:
-            prices = 1.0 if self.call_price is None else self.call_price
-            positive = functools.partial(terms.number, least=0)
-            checked["calls"] = calls = terms.schedule("calls", self.calls)
-            checked["call_price"] = terms.per_date("call_price", prices, positive, calls)
-        elif self.call_price is not None:
-            raise InputError("`call_price` needs `calls`, the dates on which the issuer may call.")
-        return checked
+        if self.calls is None:
+            if self.call_price is not None:
+                raise InputError(
+                    "`call_price` needs `calls`, the dates on which the issuer may call."
+                )
+            return {}
+        prices = 1.0 if self.call_price is None else self.call_price
+        return {"call_price": terms.per_date("call_price", prices, _PRICE.parse, self.calls)}
 
     def _payoff(self, today: TermResolver) -> Payoff:
         redemption = self._redemption(today)

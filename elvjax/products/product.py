@@ -11,7 +11,8 @@ from jaxtyping import ArrayLike, Float
 
 from elvjax.errors import InputError, listing
 from elvjax.model.layout import held_tickers
-from elvjax.products import terms
+from elvjax.products import declared, terms
+from elvjax.products.declared import term
 from elvjax.products.payoff import Payoff
 from elvjax.products.resolver import TermResolver
 from elvjax.products.underlying import Underlying
@@ -21,7 +22,16 @@ Kind = TypeVar("Kind", bound=type)
 _BASKET = Underlying()
 
 
-@dataclass_transform(kw_only_default=True, frozen_default=True)
+def _option_type(key: str, value: Any) -> str:
+    """The word "call" or "put", from that word or its first letter in any case."""
+    spelled = {"c": "call", "p": "put"}.get(str(value).strip().lower(), value)
+    return terms.choice(key, spelled, ("call", "put"))
+
+
+OPTION_TYPE = declared.Term(_option_type, "text")
+
+
+@dataclass_transform(kw_only_default=True, frozen_default=True, field_specifiers=(term,))
 def contract_terms(kind: Kind) -> Kind:
     """Makes a product immutable, and a pytree with no leaves so that it passes through `jit`."""
     made = dataclasses.dataclass(frozen=True, kw_only=True, eq=False)(kind)
@@ -36,14 +46,17 @@ class Product(abc.ABC):
     """
 
     product: ClassVar[str]
-    basket: Mapping[str, terms.Number] | str
-    expiry: terms.Expiry | Float[ArrayLike, ""]
-    notional: terms.Number = 1.0
-    id: str | None = None
+    basket: Mapping[str, terms.Number] | str = term(declared.TICKERS)
+    expiry: terms.Expiry | Float[ArrayLike, ""] = term(declared.MOMENT)
+    notional: terms.Number = term(declared.AMOUNT, default=1.0)
+    id: str | None = term(declared.TEXT, default=None)
 
     def __post_init__(self) -> None:
-        checked = self._shared()
-        for key, value in (checked | self._checked()).items():
+        optional = {field.name for field in dataclasses.fields(self) if field.default is None}
+        for key, kind in declared.terms_of(type(self)).items():
+            if (value := getattr(self, key)) is not None or key not in optional:
+                object.__setattr__(self, key, kind.parse(key, value))
+        for key, value in self._checked().items():
             object.__setattr__(self, key, value)
 
     def __eq__(self, other: object) -> bool:
@@ -52,21 +65,13 @@ class Product(abc.ABC):
     def __hash__(self) -> int:
         return hash((type(self), self.expiry))
 
-    @abc.abstractmethod
     def _checked(self) -> dict[str, Any]:
-        """Check the product's own keys, and return their values parsed: "5%" as 0.05, and so on."""
+        """Check the parsed terms against each other, and return any that must be rewritten."""
+        return {}
 
     @abc.abstractmethod
     def _payoff(self, today: TermResolver) -> Payoff:
         """The product's payoff, with every date in years from `today` and every level a number."""
-
-    def _shared(self) -> dict[str, Any]:
-        """As `_checked`, for the keys that the base classes bring."""
-        return {
-            "basket": terms.by_ticker(self.basket),
-            "expiry": terms.moment("expiry", self.expiry),
-            "notional": terms.amount("notional", self.notional),
-        }
 
     def _underlying(self, today: TermResolver) -> tuple[Underlying, TermResolver]:
         """The product's underlying, and `today` with that underlying's spot and initial level."""
@@ -83,14 +88,15 @@ class Derivative(Product):
     """
 
     underlyings: ClassVar[tuple[str, ...]] = ("basket", "worst-of", "best-of")
-    underlying: str = "basket"
-    initial: Mapping[str, terms.Number] | str | None = None
+    underlying: str = term(declared.TEXT, default="basket")
+    initial: Mapping[str, terms.Number] | str | None = term(declared.TICKERS, default=None)
 
-    def _shared(self) -> dict[str, Any]:
-        checked = super()._shared()
+    def __post_init__(self) -> None:
         kind = terms.choice("underlying", self.underlying, self.underlyings)
-        initial = None if self.initial is None else _initial_levels(self.initial, checked["basket"])
-        return checked | {"underlying": kind, "initial": initial}
+        object.__setattr__(self, "underlying", kind)
+        super().__post_init__()
+        if self.initial is not None:
+            _check_initial_levels(self.initial, self.basket)
 
     def _underlying(self, today: TermResolver) -> tuple[Underlying, TermResolver]:
         if self.underlying != "basket":
@@ -126,11 +132,8 @@ class Derivative(Product):
 class Option(Derivative):
     """A product that is a call or a put at a strike."""
 
-    type: Literal["call", "put"] | str
-    strike: terms.Level
-
-    def _checked(self) -> dict[str, Any]:
-        return {"type": option_type(self.type), "strike": terms.level("strike", self.strike)}
+    type: Literal["call", "put"] | str = term(OPTION_TYPE)
+    strike: terms.Level = term(declared.LEVEL)
 
 
 def extreme_today(underlying: Underlying, today: TermResolver, held: np.ndarray) -> Any:
@@ -139,20 +142,14 @@ def extreme_today(underlying: Underlying, today: TermResolver, held: np.ndarray)
     return legs.max() if underlying.kind == "best-of" else legs.min()
 
 
-def option_type(value: Any) -> str:
-    """The word "call" or "put", from that word or its first letter in any case."""
-    spelled = {"c": "call", "p": "put"}.get(str(value).strip().lower(), value)
-    return terms.choice("type", spelled, ("call", "put"))
-
-
 def side(word: str) -> Any:
     """1 for a call, and -1 for a put."""
     return terms.array(1.0 if word == "call" else -1.0)
 
 
-def _initial_levels(given: Any, basket: Mapping[str, Any]) -> dict[str, Any]:
-    """Parse `initial`, which must have a positive level for each ticker held and for no other."""
-    initial, held = terms.by_ticker(given, "initial"), held_tickers(basket)
+def _check_initial_levels(initial: Any, basket: Any) -> None:
+    """`initial` must have a positive level for each ticker held, and for no other."""
+    held = held_tickers(basket)
     faults = {
         "has no level for": [ticker for ticker in held if ticker not in initial],
         "has a level, but the basket has no shares, for": [t for t in initial if t not in held],
@@ -164,4 +161,3 @@ def _initial_levels(given: Any, basket: Mapping[str, Any]) -> dict[str, Any]:
                 f"`initial` {fault} {listing(tickers)}. "
                 f"Give `initial` a positive level for each of {listing(sorted(held))}."
             )
-    return initial

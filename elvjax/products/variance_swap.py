@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from elvjax.errors import InputError
-from elvjax.products import terms
+from elvjax.products import declared, terms
+from elvjax.products.declared import term
 from elvjax.products.paths import SamplePaths
 from elvjax.products.payoff import Payoff, TerminalLaw
 from elvjax.products.product import Product, contract_terms
@@ -51,6 +52,13 @@ class ContinuousVariance(RealisedVariance):
         return paths.log_variances().sum(axis=0)
 
 
+def _vol(key: str, value: Any) -> Any:
+    vol = terms.number(key, value, least=0)
+    if "%" not in str(value) and terms.is_above(vol, _LARGEST_VOL):
+        raise InputError(f'`{key}` is {value}, but it is a vol. Write 20% as 0.2 or "20%".')
+    return vol
+
+
 @contract_terms
 class VarianceSwap(Product):
     """Pays `notional` times (realised variance - `strike`^2) at expiry, where `strike` is a vol.
@@ -60,23 +68,17 @@ class VarianceSwap(Product):
     """
 
     product: ClassVar[str] = "variance-swap"
-    strike: terms.Level
-    fixings: terms.Schedule = "continuous"
+    strike: terms.Level = term(declared.Term(_vol, "percentage"))
+    fixings: terms.Schedule = term(declared.schedule("continuous"), default="continuous")
 
     def _checked(self) -> dict[str, Any]:
-        strike = terms.number("strike", self.strike, least=0)
-        if "%" not in str(self.strike) and terms.is_above(strike, _LARGEST_VOL):
-            raise InputError(
-                f'`strike` is {self.strike}, but it is a vol. Write 20% as 0.2 or "20%".'
-            )
         shares = terms.by_ticker(self.basket).values()
         if any(terms.is_above(-held, 0) for held in shares):
             raise InputError(
                 "A `basket` with short legs can reach zero, so it has no log returns. Give "
                 "positive shares, and a negative `notional` to sell variance."
             )
-        fixings = terms.schedule("fixings", self.fixings, ("continuous",))
-        return {"strike": strike, "fixings": fixings}
+        return {}
 
     def _payoff(self, today: TermResolver) -> Payoff:
         strike = terms.array(self.strike)

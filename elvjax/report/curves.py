@@ -1,8 +1,6 @@
 """What the pictures draw, as NumPy arrays."""
 
-import contextlib
-import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +9,7 @@ from jaxtyping import Array, Float
 
 from elvjax.api.smile import Smile, smile
 from elvjax.calibration.scores import SliceFit
-from elvjax.errors import ElvWarning
+from elvjax.errors import collected
 from elvjax.kernels.gaussian import Gaussian
 from elvjax.localvol.table import LocalVol
 from elvjax.market.expiry import Expiry
@@ -29,19 +27,11 @@ _POINTS = 96
 Curve = Float[np.ndarray, " point"]
 
 
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """Silence warnings about strikes and kernels that a picture chose, and the user did not."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ElvWarning)
-        yield
-
-
 def smile_across(model: Model, part: SliceFit) -> Smile:
     """The model's smile across the scored quotes of a slice."""
     strikes = part.quotes.strikes[part.scored] if part.scored.any() else part.quotes.strikes
     grid = np.geomspace(strikes.min(), strikes.max(), _POINTS)
-    with quietly():
+    with collected():  # the picture chose these strikes, so warnings of them are dropped
         return smile(model, {part.quotes.ticker: 1.0}, part.quotes.years, strikes=grid)
 
 
@@ -50,7 +40,7 @@ def smile_around(model: Model, basket: Shares, expiry: Expiry, low: float, high:
     central = smile(model, basket, expiry, moneyness=np.ones(_POINTS))
     deviation = central.vols[0] * np.sqrt(central.years)
     grid = central.forward * np.exp(deviation * np.linspace(low, high, _POINTS))
-    with quietly():
+    with collected():
         return smile(model, basket, expiry, strikes=grid, correlations=True)
 
 
@@ -90,7 +80,7 @@ def flat_fit(model: Model, part: SliceFit) -> SliceFit:
         # So thin a tail can leave a far strike with no value, and so with no vol.
         return float(np.sum((weights * (np.nan_to_num(vols_at(correlation)) - quotes.vols)) ** 2))
 
-    with quietly():
+    with collected():
         best: Any = minimize_scalar(loss, bounds=(0.0, 0.999), options={"xatol": 1e-3})
         return SliceFit(quotes, vols_at(best.x), bool(best.success))
 

@@ -1,7 +1,6 @@
 """A calibration as one page to send to a colleague."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -12,12 +11,11 @@ from elvjax.calibration.fit import GOOD, Fit
 from elvjax.calibration.parameter_errors import parameter_errors, refits_are_cheap
 from elvjax.calibration.scores import Score, SliceFit, by_ticker, worst_first
 from elvjax.calibration.verdict import index_shares, share_touched
-from elvjax.errors import ElvWarning, InputError, listing, warn
+from elvjax.errors import InputError, collected, listing, warn
 from elvjax.io.writing import FilePath, check_outputs, write_file
 from elvjax.market.market import DroppedQuote
 from elvjax.printing import Column
 from elvjax.report import plots
-from elvjax.report.curves import quietly
 from elvjax.report.markup import Html, document, folded, picture, pictures, table, tag
 
 _MOST_PANELS, _MOST_LINES, _MOST_MEMBERS, _MOST_DROPPED = 18, 5, 8, 2000
@@ -35,11 +33,9 @@ def write_report(fit: Fit, path: FilePath) -> None:
     if not isinstance(fit, Fit):
         raise InputError(f"A report needs the result of calibrate, not a {type(fit).__name__}.")
     check_outputs([path], [])
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ElvWarning)
+    with collected() as found:
         sections = [*_indices(fit), *_parameters(fit), *_members(fit), *_dropped(fit)]
-    found = [str(one.message) for one in caught if one.category is ElvWarning]
-    for message in dict.fromkeys(found):
+    for message in found:
         warn(message)
     model, messages = fit.model, list(dict.fromkeys([*fit.warnings, *found]))
     title = f"Calibration of {listing(model.indices or model.members, 4)}"
@@ -203,7 +199,7 @@ def _index(fit: Fit, parts: Sequence[SliceFit]) -> Iterator[Html]:
     years = [part.quotes.years for part in _spread(later, _MOST_LINES)]
     basket = {index: 1.0}
     # The local vol warns of short quotes once, where these two would at every expiry.
-    correlations, density = map(quietly(), (plots.plot_correlations, plots.plot_density))
+    correlations, density = map(collected(), (plots.plot_correlations, plots.plot_density))
     drawings = {
         "implied correlation": lambda ax: correlations(model, basket, years, ax=ax),
         "density": lambda ax: density(model, basket, years, ax=ax),

@@ -10,6 +10,7 @@ import elvjax as elv
 from elvjax.calibration.pattern import common_factors, factor_pattern
 from elvjax.calibration.returns import Correlations, return_correlations
 from elvjax.calibration.sectors import completed, group_correlations, label_groups
+from elvjax.errors import collected
 from elvjax.io.reference.history import read_history
 from elvjax.market.history import History
 
@@ -24,11 +25,11 @@ def block_returns(blocks, size, days, seed):
     return 0.015 * (0.3**0.5 * rng.normal(size=(days, 1)) + 0.7**0.5 * own), matrix
 
 
-def estimated(closes, half_life=np.inf, notes=None):
+def estimated(closes, half_life=np.inf):
     days = np.busday_offset("2025-01-01", np.arange(len(closes))).astype(datetime.date)
     names = tuple(f"S{number}" for number in range(closes.shape[1]))
     history = History(names, tuple(days), closes)
-    return return_correlations(history, half_life, [] if notes is None else notes)
+    return return_correlations(history, half_life)
 
 
 def closes_of(returns):
@@ -48,10 +49,11 @@ def test_a_day_counts_half_as_much_for_each_half_life():
 
 
 def test_only_a_splits_ratio_is_dropped_and_other_moves_are_capped():
-    returns, notes = block_returns(2, 5, 250, 1)[0], []
+    returns = block_returns(2, 5, 250, 1)[0]
     clean = estimated(closes_of(returns))
     returns[[100, 120, 140], [0, 1, 2]] += np.log([1 / 2, 10, 0.61])
-    found = estimated(closes_of(returns), notes=notes)
+    with collected() as notes:
+        found = estimated(closes_of(returns))
     dropped, capped = notes
     assert "S0" in dropped and "S1" in dropped and "S2" not in dropped and "S2" in capped
     assert_allclose(np.diag(found.days)[:3], [249, 249, 250])
@@ -59,9 +61,9 @@ def test_only_a_splits_ratio_is_dropped_and_other_moves_are_capped():
 
 
 def test_real_splits_are_told_from_real_earnings(data):
-    notes = []
     history = read_history(data / "sp500_2026-07-10" / "closes.csv.gz")
-    days = np.diag(return_correlations(history, np.inf, notes).days).round()
+    with collected() as notes:
+        days = np.diag(return_correlations(history, np.inf).days).round()
     counted = dict(zip(history.tickers, days, strict=True))
     assert counted["NFLX"] == counted["BKNG"] == counted["AAPL"] - 1
     assert counted["ALGN"] == counted["FISV"] == counted["AAPL"] and "ALGN" in notes[1]

@@ -5,8 +5,9 @@ import pytest
 
 import elvjax as elv
 from elvjax.calibration.arbitrage import index_arbitrage, member_arbitrage, wing_grid
+from elvjax.calibration.diagnostics import judged
 from elvjax.calibration.verdict import index_shares, ranked
-from elvjax.errors import concerning
+from elvjax.errors import Notice, collected
 from elvjax.marginals.surface import MarginalSurface
 
 
@@ -16,7 +17,7 @@ def with_faults(fit, tickers, expiries=None, shift=0.0, **changes):
         return dataclasses.replace(part, vols=part.vols + shift, **changes) if hit else part
 
     groups = {name: tuple(map(change, getattr(fit, name))) for name in ("indices", "members")}
-    return dataclasses.replace(fit, **groups)
+    return judged(dataclasses.replace(fit, **groups))
 
 
 def test_a_clean_market_is_good_and_the_table_leads_with_it(small_fit):
@@ -52,10 +53,31 @@ def test_faults_in_much_of_the_index_are_bad_and_come_first(small_fit):
     assert ["miss their quotes" in reason for reason in fit.reasons] == [True, False]
 
 
+def test_a_saved_model_remembers_its_findings_and_a_price_names_those_that_touch_it(
+    small_fit, tmp_path
+):
+    fit = with_faults(
+        with_faults(small_fit, ["S02"], ["1y"], shift=0.05), ["INDEX"], converged=False
+    )
+    elv.save(fit.model, tmp_path / "model.json")
+    model = elv.load(tmp_path / "model.json")
+    assert (model.verdict, model.findings) == ("doubtful", fit.model.findings)
+
+    def named(basket, expiry):
+        with collected() as notices:
+            elv.smile(model, basket, expiry)
+        return {ticker for notice in notices if "fit of" in notice for ticker in notice.tickers}
+
+    assert named("S02", "1y") == {"S02"}
+    assert named("S02", "1w") == named("S01", "1y") == set()
+    assert named({"S01": 1, "S03": 1}, "1y") == {"INDEX"}
+    assert elv.lognormal_model({"A": 1.0}, 0.2).verdict is None
+
+
 def test_warnings_are_ranked_by_the_share_of_the_index(small_fit):
     shares = index_shares(small_fit.market)
     light, *_, heavy = sorted(small_fit.model.members, key=shares.get)
-    given = [concerning([light], "light"), concerning([heavy], "heavy"), "all"]
+    given = [Notice("light", [light]), Notice("heavy", [heavy]), "all"]
     assert ranked(given, small_fit.market) == ("all", "heavy", "light")
     assert sum(shares[name] for name in small_fit.model.members) == pytest.approx(1)
 

@@ -1,6 +1,8 @@
 """Small synthetic files in the layouts that vendors use, and how to read them."""
 
-from elvjax.io.quotes.sources import quote_tables, typed_quotes
+from elvjax.io.hints import Hints
+from elvjax.io.pipeline import Kind, read_one
+from elvjax.io.schemas import CORRELATION
 
 CHAINS = {
     "long": """Symbol,Expiration Date,Put/Call,Strike Price,Best Bid,Best Offer,Type
@@ -154,5 +156,6 @@ def saved(folder, text, name="file.csv"):
     return folder / name
 
 
-def read_chain(path, dialect, hints, notes):
-    return typed_quotes(quote_tables(path, dialect, notes), hints, notes)
+def first_table(source, schema=CORRELATION, **hints):
+    """The likeliest table of a source, with nothing parsed."""
+    return read_one(source, Kind(schema, [], lambda table: table), Hints(**hints)).data

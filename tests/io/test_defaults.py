@@ -10,13 +10,14 @@ import pandas as pd
 import pytest
 
 import elvjax as elv
-from elvjax.io.quotes.months import monthly_expiry
+from elvjax.io.hints import Hints
+from elvjax.io.quotes.sources import read_quotes
 from elvjax.io.quotes.symbols import parse_symbol
 from elvjax.io.reference.history import read_history
 from elvjax.io.reference.weights import read_weights
 from elvjax.io.tables.cell_marks import cell_marks
-from elvjax.io.tables.sheets import Dialect
 from elvjax.io.tables.sources import Content
+from elvjax.market.exchanges import monthly_expiry
 from elvjax.report.page import _without_folders
 from tests.io.layouts import saved
 from tests.market.synthetic import RATE, chain, read, worst_vol_error
@@ -117,15 +118,39 @@ def test_pitfall_one_correlation_beside_an_index_is_refused(small_market):
 
 
 def test_pitfall_an_error_in_an_xlsb_workbook_is_refused():
-    def book(record):
+    def book(record, styles=b""):
         with zipfile.ZipFile(data := io.BytesIO(), "w") as archive:
             begin_sheet = b"\x81\x01\x00"
             archive.writestr("xl/worksheets/sheet1.bin", begin_sheet + record)
+            archive.writestr("xl/styles.bin", styles)
         return Content("a.xlsb", "workbook", data.getvalue())
 
     assert cell_marks(book(b"\x04\x09" + 9 * b"\x03")) == {}
     with pytest.raises(elv.InputError, match="#REF!"):
         cell_marks(book(b"\x03\x09" + bytes(8) + b"\x17"))
+    cell_formats, general, percent = b"\xe9\x04\x00", b"\x2f\x04\0\0\0\0", b"\x2f\x04\0\0\x09\0"
+    assert cell_marks(book(b"", percent + cell_formats + general)) == {}
+    with pytest.raises(elv.InputError, match="percentage"):
+        cell_marks(book(b"", cell_formats + general + percent))
+
+
+def test_a_guess_that_would_move_a_price_is_refused(tmp_path):
+    with pytest.raises(elv.InputError, match="--column dividend_rate=dividend_yield"):
+        read(VOLS.assign(dividend_rate=0.04))
+    told = read(
+        VOLS.assign(dividend_rate=0.04, spot=100), columns={"dividend_rate": "annual_dividend"}
+    )
+    assert told.dividend_yields == {"AAA": pytest.approx(0.0004)}
+    with pytest.raises(elv.InputError, match="add % to its heading"):
+        read(VOLS, rate=saved(tmp_path, f"date,3m,1y\n{DAY},0.12,0.25"), date=DAY)
+    with pytest.raises(elv.InputError, match="row 3 has no date"):
+        read(VOLS.assign(date=[DAY, "2027-03-02", ""]), date=DAY)
+
+
+def test_unnamed_halves_are_told_by_their_prices(tmp_path):
+    path = saved(tmp_path, "Bid,Ask,Strike,Bid,Ask\n1,2,90,11,12\n4,5,100,4,5\n11,12,110,1,2")
+    found = read_quotes(path, Hints(ticker="A", expiry="1y"))
+    assert found.bid[found.side == -1].tolist() == [1, 4, 11]
 
 
 def test_pitfall_every_sheet_of_trades_is_read(tmp_path):
@@ -232,7 +257,7 @@ def test_one_stocks_dividends(data, capsys):
 
 def test_weights_from_india_and_germany(data):
     def rows(file):
-        return read_weights(data / "reports" / file, Dialect()).rows
+        return read_weights(data / "reports" / file, Hints()).rows
 
     assert [row.weight for row in rows("index_weights_nse/weights.csv")] == [50, 30, 20]
     assert [row.spot for row in rows("holdings_across_exchanges/currencies.csv")] == [50, None, 4]

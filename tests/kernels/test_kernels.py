@@ -50,7 +50,6 @@ def test_parameters_that_describe_no_law_are_refused():
 
 def test_a_repair_gives_highams_nearest_matrix_and_says_so():
     """Higham (2002), Computing the nearest correlation matrix, section 4."""
-    notes = []
-    nearest = valid_correlation(np.array([[1.0, 1, 0], [1, 1, 1], [0, 1, 1]]), notes)
+    with pytest.warns(elv.ElvWarning, match="-0.414"):
+        nearest = valid_correlation(np.array([[1.0, 1, 0], [1, 1, 1], [0, 1, 1]]), repair=True)
     assert nearest[0, 1:] == pytest.approx([0.7607, 0.1573], abs=5e-5)
-    assert "-0.414" in notes[0]

@@ -1,34 +1,46 @@
 """Synthetic Black prices, misread on purpose, against their own stated vols and parity."""
 
+import dataclasses
 import datetime
 
 import numpy as np
 import pytest
 from scipy.special import ndtr
 
-from elvjax.errors import InputError
-from elvjax.io.quotes.hints import Hints
-from elvjax.io.tables.sheets import Dialect
+from elvjax.errors import InputError, collected
+from elvjax.io.hints import Hints
+from elvjax.io.quotes.sources import read_quotes
+from elvjax.market.chain import Chain
 from elvjax.market.price_checks import checked_prices
-from tests.io.layouts import read_chain, saved
+from tests.io.layouts import saved
 
 DAY = datetime.date(2027, 3, 1)
 
 
-def chain_of(folder, spot=2000.0, vol=0.4, sides=(1, -1), stated=None, misread=lambda p: p, rate=0):
+def chain_of(
+    folder,
+    spot=2000.0,
+    vol=0.4,
+    sides=(1, -1),
+    stated=None,
+    misread=lambda p: p,
+    rate=0,
+    days=(30, 91),
+):
     """The chain as the file gives it, and the true prices."""
-    side, days, k = (a.ravel() for a in np.meshgrid(sides, [30, 91], np.linspace(0.7, 1.3, 25)))
+    side, days, k = (a.ravel() for a in np.meshgrid(sides, days, np.linspace(0.7, 1.3, 25)))
     deviation, discount = vol * np.sqrt(days / 365), np.exp(-rate * days / 365)
     d = deviation / 2 - np.log(k * discount) / deviation
     prices = spot * side * (ndtr(side * d) - k * discount * ndtr(side * (d - deviation)))
     vols = np.broadcast_to(vol if stated is None else stated, prices.shape)
     rows = zip(days, np.where(side > 0, "C", "P"), k * spot, misread(prices), vols, strict=True)
     lines = ["days,type,strike,price,iv", *(",".join(map(str, row)) for row in rows)]
-    return read_chain(saved(folder, "\n".join(lines)), Dialect(), Hints("A"), []), prices
+    return read_quotes(saved(folder, "\n".join(lines)), Hints(ticker="A")), prices
 
 
 def checked(chain, spot=2000.0, unit=None):
-    return checked_prices(chain, {"A": spot}, DAY, unit, notes := []), " ".join(notes)
+    with collected() as notes:
+        return checked_prices(chain, {"A": spot}, DAY, unit), " ".join(notes)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -90,4 +102,31 @@ def test_american_prices_on_a_stock_that_is_hard_to_borrow_pass(tmp_path):
     """Between the forward and the spot, call minus put may fall by up to 2 for a unit of strike."""
     rows = (f"182,C,{k},{101 - k}\n182,P,{k},{k - 66}" for k in range(70, 100, 5))
     path = saved(tmp_path, "\n".join(["days,type,strike,price", *rows]))
-    assert checked(read_chain(path, Dialect(), Hints("A"), []), spot=100)[1] == ""
+    assert checked(read_quotes(path, Hints(ticker="A")), spot=100)[1] == ""
+
+
+def test_days_under_a_heading_of_years_are_refused(tmp_path):
+    chain, _ = chain_of(tmp_path)
+    chain.expiry[:] = np.where(chain.expiry == "30d", "7", "21")
+    with pytest.raises(InputError, match=r"expiry 7 give 0\.1.* times the vols"):
+        checked(chain)
+
+
+@pytest.mark.parametrize("sides", [(1,), (-1,), (1, -1)])
+@pytest.mark.parametrize("rate", [-0.03, 0.06])
+def test_sound_prices_of_long_expiries_pass_whatever_their_carry(tmp_path, sides, rate):
+    vols = np.linspace(0.2, 0.2001, 50 * len(sides))
+    chain, _ = chain_of(tmp_path, vol=0.2, sides=sides, stated=vols, rate=rate, days=(1100, 1825))
+    assert checked(chain)[1] == ""
+
+
+def test_the_prices_of_one_wrong_ticker_among_sound_ones_are_dropped(tmp_path):
+    sound, wrong = (chain_of(tmp_path, stated=vol)[0] for vol in (0.4, 0.8))
+    other = dataclasses.replace(sound, ticker=np.full(len(sound), "B", object))
+    wrong.ticker[:] = "C"
+    with collected() as notes:
+        found = checked_prices(
+            Chain.join([sound, other, wrong]), dict.fromkeys("ABC", 2e3), DAY, None
+        )
+    assert (np.isnan(found.price) == (found.ticker == "C")).all()
+    assert "They were dropped" in notes[0]

@@ -1,20 +1,26 @@
 """Every file that a command reads, and the flags that a calibration of several would need."""
 
-import datetime
 import os
 import re
 import shlex
-import warnings
 from collections.abc import Iterator, Sequence
 
-from elvjax.errors import InputError
-from elvjax.io.inspection.record import NO_SPOT, Inspection
-from elvjax.io.inspection.tables import inspect_sheet
-from elvjax.io.kinds import holds_trades, is_toml
-from elvjax.io.quotes.hints import Hints
+from elvjax.errors import InputError, Notice, collected, warn
+from elvjax.io.hints import Hints
+from elvjax.io.inspection.readings import inspected
+from elvjax.io.inspection.record import Inspection
+from elvjax.io.kinds import holds_trades, is_toml, likely_kinds
+from elvjax.io.pipeline import read_anyway, read_sheet
+from elvjax.io.quotes.chain import QUOTE_FILES
+from elvjax.io.quotes.layouts import is_partly_quotes
+from elvjax.io.schemas import QUOTES, TRADES
 from elvjax.io.tables import delimited
-from elvjax.io.tables.sheets import Dialect, Sheet, sheets_in
+from elvjax.io.tables.guess import guessed_flags
+from elvjax.io.tables.header import likeliest_header
+from elvjax.io.tables.sheets import Sheet, read_sheets
 from elvjax.io.tables.sources import Content, contents_of
+from elvjax.io.tables.table import table_under
+from elvjax.io.tables.told import is_chosen, with_told_columns
 from elvjax.market.tickers import Tickers
 
 _VALUES = {
@@ -38,31 +44,39 @@ _FLAGS_OF_FILES = {
 }
 
 
-def inspect_source(
-    path: str | os.PathLike[str],
-    dialect: Dialect,
-    hints: Hints,
-    date: datetime.date | None,
-    notes: list[str],
-) -> Iterator[Inspection | InputError]:
-    """Each table or file behind a path, or its error. Sheets of no known kind go into `notes`."""
-    found, unread = False, []
+def inspect_source(path: str | os.PathLike[str], hints: Hints) -> Iterator[Inspection | InputError]:
+    """Each table or file behind a path, or its error. A sheet of no known kind is a warning."""
+    found, unread = False, list[InputError]()
     for content in contents_of(path):
-        for sheet in [content] if _is_document(content) else sheets_in(content, dialect):
+        for sheet in [content] if _is_document(content) else read_sheets(content, hints):
             if isinstance(sheet, InputError):
-                unread.append(str(sheet))
-            elif isinstance(sheet, Content) or sheet.rows:
-                if outcome := _outcome(sheet, dialect, hints, date):
+                unread.append(sheet)
+            elif isinstance(sheet, Content) or (is_chosen(sheet, QUOTES) and sheet.rows):
+                try:
+                    outcome = _inspection(sheet, hints)
+                except InputError as error:
+                    outcome = error
+                if outcome:
                     found = True
                     yield outcome
-                else:
-                    unread.append(
-                        f"{sheet.name} has no header of quotes, weights or any other table that a "
-                        "command reads. Start it with one such as ticker,expiry,strike,vol."
-                    )
+                elif isinstance(sheet, Sheet):
+                    unread.append(_of_no_kind(sheet))
     if not found:
-        raise InputError(unread[0] if unread else f"{path} is empty. Check that it was saved.")
-    notes += unread
+        raise unread[0] if unread else InputError(f"{path} is empty. Check that it was saved.")
+    for error in unread:
+        warn(str(error))
+
+
+def _of_no_kind(sheet: Sheet) -> InputError:
+    try:
+        guess = guessed_flags(table_under(sheet, likeliest_header(sheet, QUOTES), QUOTES))
+    except InputError:
+        guess = ""
+    return InputError(
+        f"{sheet.name} has no header of quotes, weights or any other table that a command reads. "
+        "Start it with one such as ticker,expiry,strike,vol, or say which column is which with "
+        f"--column HEADING=FIELD. {f'As quotes, the best guess is: {guess}' * bool(guess)}".strip()
+    )
 
 
 def _is_document(content: Content) -> bool:
@@ -80,33 +94,44 @@ def _own_format(content: Content) -> bytes:
     return found[1] if found else b""
 
 
-def _outcome(
-    source: Sheet | Content, dialect: Dialect, hints: Hints, date: datetime.date | None
-) -> Inspection | InputError | None:
-    try:
-        if isinstance(source, Sheet) and not holds_trades(source):
-            return inspect_sheet(source, hints, date)
-        if isinstance(source, Sheet) or not _own_format(source):
-            return _trades(source, dialect)
-        if _own_format(source) == b"model":
-            return _model(source.name)
-        return Inspection(source.name, "checkpoint", "JSON lines", source.data.count(b'\n["'))
-    except InputError as error:
-        return error
+def _inspection(source: Sheet | Content, hints: Hints) -> Inspection | None:
+    if isinstance(source, Content):
+        if not (own := _own_format(source)):
+            return _trades(source, hints)
+        steps = source.data.count(b'\n["')
+        is_model = own == b"model"
+        return (
+            _model(source.name)
+            if is_model
+            else Inspection(source.name, "checkpoint", "JSON lines", steps)
+        )
+    if (sheet := with_told_columns(source, TRADES)).rows and holds_trades(sheet):
+        return _trades(sheet, hints)
+    for kind in likely_kinds(source):
+        sheet = with_told_columns(source, kind.schema)
+        if sheet.rows and (reading := read_sheet(sheet, kind)):
+            return inspected(reading)
+    sheet = with_told_columns(source, QUOTES)
+    is_meant = sheet.rows and is_partly_quotes(sheet)
+    return inspected(read_anyway(sheet, QUOTE_FILES)) if is_meant else None
 
 
-def _trades(source: Sheet | Content, dialect: Dialect) -> Inspection:
-    from elvjax.io.trades.reader import placed_trades  # loads JAX
+def _trades(source: Sheet | Content, hints: Hints) -> Inspection:
+    from elvjax.io.trades.reader import placed, placed_trades  # these load JAX
+    from elvjax.io.trades.table import TRADE_FILES
 
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        trades = placed_trades(source, dialect)
+    with collected() as notices:
+        if isinstance(source, Sheet):
+            trades = placed(read_anyway(source, TRADE_FILES).settled(), Tickers([]))
+        else:
+            trades = placed_trades(source, hints)
     read = [trade.product for trade in trades if not isinstance(trade.product, InputError)]
+    unread = [trade for trade in trades if isinstance(trade.product, InputError)]
     return Inspection(
         source.name, "trades", source.format if isinstance(source, Sheet) else "TOML", len(trades),
         tickers=list(dict.fromkeys(ticker for product in read for ticker in product.basket)),
-        expiries=list(dict.fromkeys(str(product.expiry) for product in read)),
-        notes=[str(warning.message) for warning in caught],
-        needs=[f"{t.place}: {t.product}" for t in trades if isinstance(t.product, InputError)],
+        expiries=list(dict.fromkeys(str(product.expiry) for product in read)), notes=notices,
+        needs=[Notice(f"{t.place}: {t.product}") for t in unread],
     )  # fmt: skip
 
 
@@ -128,13 +153,13 @@ def settle_needs(files: Sequence[Inspection]) -> None:
     spotted = Tickers(ticker for file in files for ticker in file.spots)
     has_date = any(file.kind == "quotes" and len(file.dates) == 1 for file in files)
     for file in files:
-        if NO_SPOT in file.needs and file.tickers and all(map(spotted.find, file.tickers)):
-            file.needs.remove(NO_SPOT)
+        supplied = {"--spot"} if file.tickers and all(map(spotted.find, file.tickers)) else set()
         if has_date and not (file.kind == "quotes" and file.dates):
-            file.needs = [need for need in file.needs if "valuation date" not in need]
+            supplied.add("--date")
+        file.needs = [need for need in file.needs if not supplied.intersection(need.flags)]
 
 
-def calibration_flags(files: Sequence[Inspection], errors: Sequence[str]) -> list[str]:
+def calibration_flags(files: Sequence[Inspection], errors: Sequence[InputError]) -> list[str]:
     """The flags with which `elvjax calibrate` would take these files, if any holds quotes."""
     flags = []
     for kind, flag in _FLAGS_OF_FILES.items():
@@ -150,10 +175,9 @@ def calibration_flags(files: Sequence[Inspection], errors: Sequence[str]) -> lis
         flags.append(f"--index {shlex.quote(others[0]) if len(others) == 1 else 'NAME'}")
         if not all(map(Tickers(quoted).find, weights[0].tickers)):
             flags.append("--proxy-missing")
-    asked = " ".join([*(need for file in files for need in file.needs), *errors])
-    flags += [
-        f"{flag} {value}" for flag, value in _VALUES.items() if re.search(rf"{flag}\b(?!-)", asked)
-    ]
+    needs = (need for file in files for need in file.needs)
+    asked = {flag for one in (*needs, *errors) for flag in one.flags}
+    flags += [f"{flag} {value}" for flag, value in _VALUES.items() if flag in asked]
     has_quotes = any(file.kind == "quotes" for file in files)
     if has_quotes and not any(file.kind == "rates" for file in files):
         flags.append("--rate RATE|FILE")

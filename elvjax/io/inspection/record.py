@@ -1,14 +1,13 @@
 """What `elvjax inspect` reports of one table or file."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
-from elvjax.io.tables.table import Table
+from elvjax.errors import Notice
 from elvjax.market.expiry import is_date, signed_years
 
 SAMPLE_ROWS = 3
-NO_SPOT = "There is no spot. Give it in the quotes, in the weights, or with --spot."
-_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 
 
 @dataclass
@@ -29,15 +28,17 @@ class Inspection:
     dates: list[str] = field(default_factory=list)
     spots: dict[str, float] = field(default_factory=dict)
     sample: list[dict[str, str | float]] = field(default_factory=list)
-    needs: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    needs: list[Notice] = field(default_factory=list)
+    notes: list[Notice] = field(default_factory=list)
 
     @staticmethod
-    def of(table: Table, kind: str, rows: int, tickers: Iterable[str] = ()) -> "Inspection":
-        sheet = table.sheet
-        separator = _SEPARATORS.get(sheet.separator, sheet.separator)
-        format = f"text separated by {separator}" if sheet.separator else sheet.format
-        return Inspection(sheet.name, kind, format, rows, [*filter(None, dict.fromkeys(tickers))])
+    def of(
+        file: str, kind: str, format: str, notices: Sequence[Notice], **facts: Any
+    ) -> "Inspection":
+        facts["tickers"] = [*filter(None, dict.fromkeys(facts.get("tickers", ())))]
+        notices = list(dict.fromkeys(notices))
+        needs, notes = ([n for n in notices if bool(n.flags) == asks] for asks in (True, False))
+        return Inspection(file, kind, format, **facts, needs=needs, notes=notes)
 
 
 def in_order(expiries: Iterable[str]) -> list[str]:

@@ -1,7 +1,6 @@
 """Saving and loading a model."""
 
-import contextlib
-import json
+import codecs
 import os
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 
 from elvjax.errors import InputError
 from elvjax.io.limits import check_limit
-from elvjax.io.models.document import Node, Range
+from elvjax.io.models.document import Count, Damage, checked
 from elvjax.io.models.format import from_document, to_document
 from elvjax.io.models.migrations import MIGRATIONS
 from elvjax.io.writing import FilePath, write_file
@@ -32,13 +31,14 @@ def save(model: Model, path: FilePath) -> None:
         raise InputError(f"Give a Model first, not a {type(model).__name__}. A fit's is fit.model.")
     require_concrete(model, "A model cannot be saved under jit, grad or vmap. Save it outside.")
     document = {"format": FORMAT, "version": VERSION} | to_document(jax.device_get(model))
-    # A file that `load` would refuse must not replace a sound one.
-    from_document(Node(document, ("This model cannot be saved", f"{path} was not written.")))
-    lines = (
-        f'"{key}": {json.dumps(value, separators=(",", ":"), default=_as_lists)}'
-        for key, value in document.items()
-    )
-    write_file(path, "{\n" + ",\n".join(lines) + "\n}\n")
+    encode = msgspec.json.Encoder(enc_hook=lambda array: np.asarray(array).tolist()).encode
+    lines = (b'"%s": %s' % (key.encode(), encode(value)) for key, value in document.items())
+    data = b"{\n" + b",\n".join(lines) + b"\n}\n"
+    try:  # a file that `load` would refuse must not replace a sound one
+        from_document(msgspec.json.decode(data))
+    except Damage as error:
+        raise InputError(f"This model cannot be saved: {error}. {path} was not written.") from None
+    write_file(path, data)
 
 
 def load(path: FilePath) -> Model:
@@ -47,20 +47,18 @@ def load(path: FilePath) -> Model:
     document = _read_json(path)
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise _foreign(path)
-    root = Node(document, (f"{path} is damaged", _CURE))
-    version = root["version"].integers((), Range(1, 1e9))
-    if version > VERSION:
-        raise InputError(
-            f"{path} is a model file of version {version}, and this elvjax reads up to version "
-            f"{VERSION}. Upgrade elvjax, or calibrate again with this one."
-        )
-    for migrate in MIGRATIONS[version - 1 :]:
-        root = Node(migrate(root), root.complaint)
-    return jax.device_put(from_document(root))
-
-
-def _as_lists(array: Any) -> Any:
-    return np.asarray(array).tolist()
+    try:
+        version = checked(document.get("version"), Count, "version")
+        if version > VERSION:
+            raise InputError(
+                f"{path} is a model file of version {version}, and this elvjax reads up to version "
+                f"{VERSION}. Upgrade elvjax, or calibrate again with this one."
+            )
+        for migrate in MIGRATIONS[version - 1 :]:
+            document = migrate(document)
+        return jax.device_put(from_document(document))
+    except Damage as error:
+        raise InputError(f"{path} is damaged: {error}. {_CURE}") from None
 
 
 def _read_json(path: FilePath) -> Any:
@@ -76,12 +74,9 @@ def _read_json(path: FilePath) -> Any:
         raise InputError(f"{path} does not exist. Check the path.") from None
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Give a model file.") from None
-    # msgspec is four times as fast, but json also reads NaN and a byte order mark.
-    with contextlib.suppress(ValueError, RecursionError, msgspec.MsgspecError):
-        return msgspec.json.decode(data)
     try:
-        return json.loads(data)
-    except (ValueError, RecursionError) as error:
+        return msgspec.json.decode(data.removeprefix(codecs.BOM_UTF8))
+    except (ValueError, RecursionError, msgspec.MsgspecError) as error:
         if FORMAT.encode() not in start:
             raise _foreign(path) from None
         raise InputError(f"{path} is damaged or cut short ({error}). {_CURE}") from None

@@ -1,13 +1,12 @@
 """A model as a JSON document and back. Its version is in `file`."""
 
 import dataclasses
-import datetime
 from typing import Any
 
 import jax
 import numpy as np
 
-from elvjax.io.models.document import POSITIVE, YEARS, Node, Range
+from elvjax.io.models.document import ModelFile, checked, counted, damage, marked, rising, shaped
 from elvjax.io.models.kernels import kernels_document, read_kernels
 from elvjax.io.models.source import read_source, source_document
 from elvjax.marginals.marginal import SLOPE_SCORES, Marginal
@@ -18,16 +17,14 @@ from elvjax.market.expiry import DayCount
 from elvjax.model.dates import Dates, ExYears
 from elvjax.model.model import Model
 
-_RATE, _LOG_SLOPE = Range(-1e6, 1e6), Range(-300, 30)
-
 
 def to_document(model: Model) -> dict[str, Any]:
     """The keys of the newest format, with arrays for lists of numbers."""
     date, time, expiry_times = model.day_count
     return {
-        "date": date and date.isoformat(),
-        "time": time and time.isoformat(),
-        "expiry_times": [moment.isoformat() for moment in expiry_times],
+        "date": date,
+        "time": time,
+        "expiry_times": expiry_times,
         "members": model.members,
         "indices": model.indices,
         "spots": model.spots,
@@ -46,69 +43,50 @@ def to_document(model: Model) -> dict[str, Any]:
     }
 
 
-def from_document(root: Node) -> Model:
+def from_document(document: Any) -> Model:
     """The model, once every key has been checked."""
-    members, indices = root["members"].texts(), root["indices"].texts()
+    file = checked(document, ModelFile)
+    members, indices = tuple(file.members), tuple(file.indices)
     names, tickers = len(members), len(members) + len(indices)
-    if not members or len({*members, *indices}) < tickers:
-        raise root["members"].fault("must name at least one ticker, and none twice or as an index")
-    pillars = root["rates"]["years"].rising((None,), YEARS)
-    expiries = root["yields"]["years"].rising((tickers, None), YEARS)
-    years = root["marginals"]["years"].rising((names, None), YEARS)
-    slopes = root["marginals"]["log_slopes"].numbers((*years.shape, len(SLOPE_SCORES)), _LOG_SLOPE)
-    weights = root["index_weights"].numbers((len(indices), names))
+    if len({*members, *indices}) < tickers:
+        raise damage("members", "must name none twice or as an index")
+    pillars = rising("rates.years", file.rates.years, None)
+    expiries = rising("yields.years", file.yields.years, tickers, None)
+    years = rising("marginals.years", file.marginals.years, names, None)
+    slopes = file.marginals.log_slopes
+    slopes = shaped("marginals.log_slopes", slopes, *years.shape, len(SLOPE_SCORES))
+    weights = shaped("index_weights", file.index_weights, len(indices), names)
     if np.any(np.abs(weights.sum(axis=1) - 1) > 1e-6):
-        raise root["index_weights"].fault("must add up to 1 for each index")
-    index_members = tuple(
-        tuple(row.integers((None,), Range(0, names - 1)))
-        for row in root["index_members"].items(len(indices))
-    )
+        raise damage("index_weights", "must add up to 1 for each index")
+    index_members = tuple(map(tuple, counted("index_members", file.index_members, len(indices))))
     for row, held in zip(weights, index_members, strict=True):
-        if np.delete(row, held).any() or len(set(held)) < len(held):
-            raise root["index_members"].fault("must list each member that has a weight, once")
-    kernels = read_kernels(root["kernels"], names)
+        if row[~marked("index_members", held, names)].any() or len(set(held)) < len(held):
+            raise damage("index_members", "must list each member that has a weight, once")
+    kernels = read_kernels(file.kernels, names)
     leaves: dict[str, Any] = {
-        "spots": root["spots"].numbers((tickers,), POSITIVE),
+        "spots": shaped("spots", file.spots, tickers),
         "expiries": expiries,
-        "yields": root["yields"]["rates"].numbers(expiries.shape, _RATE),
+        "yields": shaped("yields.rates", file.yields.rates, *expiries.shape),
         "index_weights": weights,
-        "curve": RateCurve(pillars, root["rates"]["rates"].numbers(pillars.shape, _RATE)),
+        "curve": RateCurve(pillars, shaped("rates.rates", file.rates.rates, len(pillars))),
         "surface": MarginalSurface(jax.device_put(years), Marginal(jax.device_put(slopes))),
     }
-    if root["tail_yields"].value is not None:
-        leaves["tail_yields"] = root["tail_yields"].numbers((tickers,), _RATE)
-    ex_years, leaves["dividends"] = _dividends(root["dividends"], tickers)
-    date = _parsed(root["date"], datetime.date, "a date as YYYY-MM-DD")
-    moment = "a date and time as YYYY-MM-DDTHH:MM:SS"
-    time = _parsed(root["time"], datetime.time, "a time as HH:MM:SS")
-    expiry_times = tuple(
-        _parsed(node, datetime.datetime, moment, required=True)
-        for node in root["expiry_times"].items()
-    )
+    if file.tail_yields is not None:
+        leaves["tail_yields"] = shaped("tail_yields", file.tail_yields, tickers)
+    ex_years, leaves["dividends"] = _dividends(file, tickers)
     model = Model(
         members,
         indices,
         index_members,
-        Dates.of(DayCount(date, time, expiry_times), ex_years),
+        Dates.of(DayCount(file.date, file.time, tuple(file.expiry_times)), ex_years),
         **jax.device_put(leaves),
         kernels=kernels,
         source=None,
     )
-    if root["source"].value is None:
+    if file.source is None:
         return model
-    source = read_source(root["source"], model)
+    source = read_source(file.source, model)
     return dataclasses.replace(model, kernels=kernels.padded(), source=source)
-
-
-def _parsed(node: Node, kind: Any, form: str, required: bool = False) -> Any:
-    """A date, a time or both from ISO text; None from null."""
-    if node.value is None and not required:
-        return None
-    text = node.text()
-    try:
-        return kind.fromisoformat(text)
-    except ValueError:
-        raise node.fault(f"is not {form}") from None
 
 
 def _dividends_document(model: Model) -> list[dict[str, Any]] | None:
@@ -118,13 +96,13 @@ def _dividends_document(model: Model) -> list[dict[str, Any]] | None:
     return [{"years": years, "amounts": amounts[: len(years)]} for years, amounts in rows]
 
 
-def _dividends(node: Node, tickers: int) -> tuple[ExYears, Any]:
+def _dividends(file: ModelFile, tickers: int) -> tuple[ExYears, Any]:
     """Each ticker's ex-dates, and the table of their amounts."""
-    if node.value is None:
+    if file.dividends is None:
         return (), None
-    ex_years, amounts = [], []
-    for row in node.items(tickers):
-        shape = (len(row["years"].items()),)
-        ex_years.append(tuple(row["years"].numbers(shape, YEARS).tolist()))
-        amounts.append(row["amounts"].numbers(shape, Range(0, 1e100)))
-    return tuple(ex_years), dividend_table(amounts)
+    rows = counted("dividends", file.dividends, tickers)
+    amounts = [
+        shaped(f"dividends[{at}].amounts", row.amounts, len(row.years))
+        for at, row in enumerate(rows)
+    ]
+    return tuple(tuple(row.years) for row in rows), dividend_table(amounts)

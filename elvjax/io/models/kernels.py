@@ -5,8 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from elvjax.errors import InputError
-from elvjax.io.models.document import ANY, POSITIVE, SHARE, UNSIGNED, YEARS, Node, Range
+from elvjax.errors import InputError, listing
+from elvjax.io.models.document import (
+    Correlation,
+    Entry,
+    Kernels,
+    Number,
+    Pattern,
+    Positive,
+    Share,
+    Unsigned,
+    Years,
+    checked,
+    damage,
+    rising,
+    shaped,
+)
 from elvjax.kernels.copula import KernelTerm
 from elvjax.kernels.correlation import valid_correlation
 from elvjax.kernels.gaussian import Gaussian, MatrixGaussian
@@ -17,25 +31,25 @@ from elvjax.kernels.regimes import Regimes
 from elvjax.kernels.stochastic_vol import StochasticVol
 
 # Each kind of kernel: its class, the axes of a parameter after the expiry, and the parameters.
-_KERNELS: dict[str, tuple[type[Kernel], tuple[str, ...], dict[str, Range]]] = {
-    "gaussian": (Gaussian, (), {"correlation": SHARE}),
-    "gaussian-matrix": (MatrixGaussian, ("member", "member"), {"correlation": Range(-1.01, 1.01)}),
+_KERNELS: dict[str, tuple[type[Kernel], tuple[str, ...], dict[str, Any]]] = {
+    "gaussian": (Gaussian, (), {"correlation": Share}),
+    "gaussian-matrix": (MatrixGaussian, ("member", "member"), {"correlation": Entry}),
     "regimes": (
         Regimes,
         ("state",),
-        {"probabilities": UNSIGNED, "shifts": ANY, "widths": POSITIVE, "correlations": SHARE},
+        {"probabilities": Unsigned, "shifts": Number, "widths": Positive, "correlations": Share},
     ),
     "merton": (
         Merton,
         (),
-        {"vol": POSITIVE, "correlation": SHARE, "intensity": UNSIGNED}
-        | {"jump_mean": ANY, "jump_vol": ANY, "years": YEARS},
+        {"vol": Positive, "correlation": Share, "intensity": Unsigned}
+        | {"jump_mean": Number, "jump_vol": Number, "years": Years},
     ),
     "stochastic-vol": (
         StochasticVol,
         (),
-        {"vol_of_vol": ANY, "leverage": Range(-1, 1), "correlation": SHARE}
-        | {"jump_probability": SHARE, "jump_mean": ANY, "jump_vol": ANY},
+        {"vol_of_vol": Number, "leverage": Correlation, "correlation": Share}
+        | {"jump_probability": Share, "jump_mean": Number, "jump_vol": Number},
     ),
 }
 _MAY_BE_NULL = {"jump_probability"}
@@ -66,56 +80,50 @@ def kernels_document(term: KernelTerm) -> dict[str, Any]:
     }
 
 
-def read_kernels(node: Node, names: int) -> KernelTerm:
+def read_kernels(saved: Kernels, names: int) -> KernelTerm:
     """The kernels of a file, checked against their kind's shapes and ranges."""
-    build, axes, ranges = _KERNELS[node["kind"].text(_KERNELS)]
-    years = node["years"].rising((None,), YEARS)
-    sizes = {"member": names, "state": node["states"].integers((), Range(1, 1e4))}
-    shape = (len(years), *(sizes[axis] for axis in axes))
-    given = node["parameters"]
-    parameters: dict[str, Any] = {
-        name: None
-        if name in _MAY_BE_NULL and given[name].value is None
-        else given[name].numbers(shape, within)
-        for name, within in ranges.items()
-    }
-    kernels = build(**parameters | ({"terms": sizes["state"]} if build is Merton else {}))
-    interpolation: Any = node["interpolation"].text(
-        ("copula", "parameters") if build is Merton else ("copula",)
-    )
-    term = KernelTerm(years, kernels, interpolation)
-    if (states := term.states) != sizes["state"]:
-        raise node["states"].fault(f"is {sizes['state']}, but the kernel has {states}")
+    if saved.kind not in _KERNELS:
+        raise damage("kernels.kind", f"is {saved.kind[:40]!r}, not one of {listing(_KERNELS)}")
+    build, axes, bounds = _KERNELS[saved.kind]
+    years = rising("kernels.years", saved.years, None)
+    shape = (len(years), *({"member": names, "state": saved.states}[axis] for axis in axes))
+    parameters: dict[str, Any] = {}
+    for name, kind in bounds.items():
+        key, given = f"kernels.parameters.{name}", saved.parameters.get(name)
+        for _ in shape:
+            kind = list[kind]
+        is_null = name in _MAY_BE_NULL and given is None and name in saved.parameters
+        parameters[name] = None if is_null else shaped(key, checked(given, kind, key), *shape)
+    kernels = build(**parameters | ({"terms": saved.states} if build is Merton else {}))
+    if saved.interpolation == "parameters" and build is not Merton:
+        raise damage("kernels.interpolation", "must be copula for this kind of kernel")
+    term = KernelTerm(years, kernels, saved.interpolation)
+    if term.states != saved.states:
+        raise damage("kernels.states", f"is {saved.states}, but the kernel has {term.states}")
     if build is Regimes and not parameters["probabilities"].any(axis=1).all():
-        raise given["probabilities"].fault("are all 0 at an expiry")
+        raise damage("kernels.parameters.probabilities", "are all 0 at an expiry")
     for matrix in parameters["correlation"] if build is MatrixGaussian else ():
         try:
             valid_correlation(matrix)
         except InputError:
-            raise given["correlation"].fault("is not a correlation matrix") from None
-    if node["pattern"].value is None:
+            raise damage("kernels.parameters.correlation", "is not a correlation matrix") from None
+    if saved.pattern is None:
         return term
     if build is MatrixGaussian:
-        raise node["pattern"].fault("must be null beside a full correlation matrix")
-    return _with_pattern(term, node["pattern"], names, states)
+        raise damage("kernels.pattern", "must be null beside a full correlation matrix")
+    return _with_pattern(term, saved.pattern, names)
 
 
-def _with_pattern(term: KernelTerm, node: Node, names: int, states: int) -> KernelTerm:
-    residuals = node["residuals"].numbers((names, None), Range(-1, 1))
+def _with_pattern(term: KernelTerm, saved: Pattern, names: int) -> KernelTerm:
+    def array(key: str, *shape: int | None) -> np.ndarray:
+        return shaped(f"kernels.pattern.{key}", getattr(saved, key) or [], *shape)
+
+    residuals, expiries = array("residuals", names, None), len(term.years)
     if np.any(np.sum(residuals**2, axis=1) > 1 + 1e-9):
-        raise node["residuals"].fault("has a row whose squares add up to more than 1")
-    directions, width = node["directions"], residuals.shape[1]
-    pattern = FactorPattern(
-        node["betas"].numbers((names,), Range(-100, 100)),
-        residuals,
-        np.zeros((0, width))
-        if directions.value is None
-        else directions.numbers((None, width), Range(-1.01, 1.01)),
-    )
-    shape = (len(term.years), pattern.fitted)
-    fund_parameters = node["strengths"].numbers(shape, Range(-50, 50)) if pattern.fitted else None
-    scales = node["scales"]
-    scales = None if scales.value is None else scales.numbers((shape[0], states, width), SHARE)
-    return dataclasses.replace(
-        term, pattern=pattern, fund_parameters=fund_parameters, factor_scales=scales
-    )
+        raise damage("kernels.pattern.residuals", "has a row whose squares add up to more than 1")
+    width = residuals.shape[1]
+    directions = array("directions", 0 if saved.directions is None else None, width)
+    pattern = FactorPattern(array("betas", names), residuals, directions)
+    funds = array("strengths", expiries, pattern.fitted) if pattern.fitted else None
+    scales = None if saved.scales is None else array("scales", expiries, term.states, width)
+    return dataclasses.replace(term, pattern=pattern, fund_parameters=funds, factor_scales=scales)

@@ -4,18 +4,25 @@ import dataclasses
 from typing import Any
 
 import jax
+import msgspec
 import numpy as np
-from jaxtyping import Bool
 
 from elvjax.calibration.families import FAMILIES
 from elvjax.calibration.objective import Problem
-from elvjax.io.models.document import POSITIVE, UNSIGNED, YEARS, Node, Range
+from elvjax.errors import Notice
+from elvjax.io.models.document import (
+    NO_SPREAD,
+    KernelStart,
+    Source,
+    counted,
+    damage,
+    marked,
+    shaped,
+)
 from elvjax.kernels.template import KernelTemplate
 from elvjax.marginals.fitting import SMILES, parameter_count
 from elvjax.model.model import Model
-from elvjax.model.source import Calibration, CalibrationRecord, Settings, Solution
-
-_NO_SPREAD = -1.0
+from elvjax.model.source import Calibration, CalibrationRecord, Finding, Settings, Solution
 
 
 def source_document(source: Calibration) -> dict[str, Any]:
@@ -44,64 +51,79 @@ def source_document(source: Calibration) -> dict[str, Any]:
         "quotes": {
             "strikes": record.strikes,
             "vols": solution.vols,
-            "bid_vols": np.nan_to_num(np.maximum(record.bid_vols + moves, 0.0), nan=_NO_SPREAD),
-            "ask_vols": np.nan_to_num(record.ask_vols + moves, nan=_NO_SPREAD),
+            "bid_vols": np.nan_to_num(np.maximum(record.bid_vols + moves, 0.0), nan=NO_SPREAD),
+            "ask_vols": np.nan_to_num(record.ask_vols + moves, nan=NO_SPREAD),
             "filled": np.flatnonzero(record.filled).tolist(),
         },
+        "findings": record.findings
+        and [
+            {
+                "verdict": verdict,
+                "message": str(text),
+                "tickers": sorted(map(str, text.tickers or ())),
+                "after": after,
+            }
+            for verdict, text, after in record.findings
+        ],
     }
 
 
-def read_source(node: Node, model: Model) -> Calibration:
+def read_source(saved: Source, model: Model) -> Calibration:
     """The record of a model's calibration, checked against the rest of its file."""
-    chosen, slices, quotes = node["settings"], node["slices"], node["quotes"]
-    template = _template(node["kernel_start"], model)
-    settings = Settings(
-        smile=chosen["smile"].text(SMILES),
-        kernel=chosen["kernel"].text(None if template else FAMILIES),
-        objective=chosen["objective"].text(("quotes", "moments", "own")),
-        nodes=chosen["nodes"].integers((), Range(0, 100)),
+    slices, quotes, template = saved.slices, saved.quotes, _template(saved.kernel_start, model)
+    settings = Settings(**msgspec.structs.asdict(saved.settings))
+    if settings.smile not in SMILES or not (template or settings.kernel in FAMILIES):
+        raise damage("source.settings", "names an unknown smile or kernel")
+    if set(slices.tickers) != set(model.tickers):
+        raise damage("source.slices.tickers", "must name every member and index, and no other")
+    each, every, expiries = len(slices.tickers), sum(slices.counts), len(model.kernels.years)
+
+    def by_slice(key: str, *shape: int) -> np.ndarray:
+        return shaped(f"source.slices.{key}", getattr(slices, key), each, *shape)
+
+    def by_quote(key: str) -> np.ndarray:
+        return shaped(f"source.quotes.{key}", getattr(quotes, key), every)
+
+    labels = counted("source.slices.expiries", slices.expiries, each)
+    counts = counted("source.slices.counts", slices.counts, each)
+    fitted = (
+        len(Problem.of(settings, model.kernels.pattern, template).start()) if model.indices else 0
     )
-    tickers = slices["tickers"].texts()
-    if set(tickers) != set(model.tickers):
-        raise slices["tickers"].fault("must name every member and index, and no other")
-    each = (len(tickers),)
-    counts = slices["counts"].integers(each, Range(1, 1e9))
-    every = (sum(counts),)
-    problem = Problem.of(settings, model.kernels.pattern, template)
-    fitted = len(problem.start()) if model.indices else 0
-    bids, asks = (quotes[key].numbers(every, Range(_NO_SPREAD)) for key in ("bid_vols", "ask_vols"))
+    bids, asks = by_quote("bid_vols"), by_quote("ask_vols")
     record = CalibrationRecord(
         settings=settings,
         template=template,
-        smiles_converged=~_marked(node["unconverged"]["smiles"], len(tickers)),
-        kernels_converged=~_marked(node["unconverged"]["kernels"], len(model.kernels.years)),
-        slices=tuple(zip(tickers, slices["expiries"].texts(*each), counts, strict=True)),
-        years=slices["years"].numbers(each, YEARS),
-        forwards=slices["forwards"].numbers(each, POSITIVE),
-        scatters=slices["scatters"].numbers(each, UNSIGNED),
-        strikes=quotes["strikes"].numbers(every, POSITIVE),
+        smiles_converged=~marked("source.unconverged.smiles", saved.unconverged.smiles, each),
+        kernels_converged=~marked(
+            "source.unconverged.kernels", saved.unconverged.kernels, expiries
+        ),
+        slices=tuple(zip(slices.tickers, labels, counts, strict=True)),
+        years=by_slice("years"),
+        forwards=by_slice("forwards"),
+        scatters=by_slice("scatters"),
+        strikes=by_quote("strikes"),
         bid_vols=np.where(bids < 0, np.nan, bids),
         ask_vols=np.where(asks < 0, np.nan, asks),
-        filled=_marked(quotes["filled"], every[0]),
+        filled=marked("source.quotes.filled", quotes.filled, every),
         solution=Solution(
-            quotes["vols"].numbers(every, POSITIVE),
-            slices["parameters"].numbers((*each, parameter_count(settings.smile))),
-            node["kernel_parameters"].numbers((len(model.kernels.years), fitted)),
+            by_quote("vols"),
+            by_slice("parameters", parameter_count(settings.smile)),
+            shaped("source.kernel_parameters", saved.kernel_parameters, expiries, fitted),
+        ),
+        findings=None
+        if saved.findings is None
+        else tuple(
+            Finding(f.verdict, Notice(f.message, f.tickers), f.after) for f in saved.findings
         ),
     )
     return Calibration(record)
 
 
-def _marked(node: Node, size: int) -> Bool[np.ndarray, " place"]:
-    """A mask of this size, which is true at the places that the node lists."""
-    return np.isin(np.arange(size), node.integers((len(node.items()),), Range(0, size - 1)))
-
-
-def _template(node: Node, model: Model) -> KernelTemplate | None:
+def _template(saved: KernelStart | None, model: Model) -> KernelTemplate | None:
     """The kernel instance that the calibration started from, if it was given one."""
-    if node.value is None:
+    if saved is None:
         return None
     like = KernelTemplate.of(jax.tree.map(lambda leaf: leaf[0], model.kernels.kernels))
-    size = (len(like.values),)
-    free = tuple(map(bool, node["free"].integers(size, Range(0, 1))))
-    return like._replace(values=tuple(node["values"].numbers(size).tolist()), free=free)
+    values = counted("source.kernel_start.values", saved.values, len(like.values))
+    free = counted("source.kernel_start.free", saved.free, len(like.values))
+    return like._replace(values=tuple(values), free=tuple(map(bool, free)))

@@ -9,27 +9,18 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from elvjax.io.limits import check_limit
-from elvjax.io.quotes.symbols import (
-    Symbol,
-    parse_symbol,
-    settles_in_the_morning,
-    unadjusted,
-    usual_root,
-)
-from elvjax.io.tables.columns import QUOTES, spellings
-from elvjax.io.tables.numbers import Cell, is_broken, is_missing, is_number, to_text
+from elvjax.io.quotes.symbols import Symbol, parse_symbol
+from elvjax.io.schemas import QUOTES
+from elvjax.io.tables.columns import spellings
+from elvjax.io.tables.fields import parsed, word
+from elvjax.io.tables.numbers import is_broken, is_missing, is_number, to_text
 from elvjax.io.tables.table import Table
 from elvjax.market.chain import Side, factorize, repeated
+from elvjax.market.exchanges import settles_in_the_morning, unadjusted, usual_root
 from elvjax.market.tickers import Tickers, bare
 
-SIDES = {
-    **dict.fromkeys(("c", "call", "calls", "ce", "ca", "calloption"), Side.CALL),
-    **dict.fromkeys(("p", "put", "puts", "pe", "pa", "putoption"), Side.PUT),
-    **dict.fromkeys(("f", "fut", "future", "futures", "forward", "fwd", "xx", "ff"), Side.FUTURE),
-}
 # India's exchange writes the style after the side: CE is a European call.
 _STYLES_IN_SIDES = {"ce": 0.0, "pe": 0.0, "ca": 1.0, "pa": 1.0}
-_STYLES = {"a": 1.0, "amer": 1.0, "american": 1.0, "e": 0.0, "euro": 0.0, "european": 0.0}
 _FUTURE = re.compile(r"fut|^(stf|idf)$", re.IGNORECASE)
 _OCC_SERIES, _EIGHT_DIGITS = re.compile(r"\d{6}[CP]$"), re.compile(r"\d{8}", re.ASCII)
 _OF_A_CRYPTO_VENUE = ("estimated_delivery_price", "instrument_name", "mark_iv")
@@ -54,7 +45,6 @@ class Contracts:
     crypto: bool
     in_india: bool
     sided: bool
-    used: dict[str, str]
 
 
 def symbol_column(table: Table) -> int | None:
@@ -65,9 +55,13 @@ def symbol_column(table: Table) -> int | None:
 
 
 def read_contracts(
-    table: Table, columns: dict[str, int], only_ticker: Callable[[], str], wanted: Tickers | None
-) -> tuple[Contracts, Int[np.ndarray, " kept"], list[str]]:
-    """The contracts of the wanted tickers, their rows, and the tickers that were left out."""
+    table: Table, only_ticker: Callable[[Table], str]
+) -> tuple[Table, Contracts, list[str]]:
+    """The rows of the wanted tickers, their contracts, and the tickers that were left out.
+
+    The table is cut down first, so that a fault in the other rows stops nothing.
+    """
+    columns, wanted = table.columns, table.hints.wanted
     symbol = symbol_column(table)
     roots, expiries, sides, strikes, styles, crypto = _symbol_parts(table, symbol)
     is_dashed = symbol is not None and to_text(table.cells[0, symbol]).count("-") > 2
@@ -79,9 +73,9 @@ def read_contracts(
     if ticker is not None:
         spelled = table.parse(ticker, to_text)
     else:
-        spelled = roots if symbol is not None else repeated(only_ticker(), len(table))
+        spelled = roots if symbol is not None else repeated(only_ticker(table), len(table))
     table.refuse_broken(at for at in (ticker, columns.get("root")) if at is not None)
-    quoted = ~_is_filler(table, columns) | (expiries != "")
+    quoted = ~_is_filler(table) | (expiries != "")
     if (named := symbol if ticker is None else ticker) is not None:
         cure = "names no ticker. Fill it in; in pandas, keep NA with keep_default_na=False."
         table.refuse(quoted & (spelled == ""), named, cure)
@@ -94,32 +88,16 @@ def read_contracts(
     others = [names[code] for code in np.unique(codes[~keep[codes] & quoted])]
 
     table = table.select(rows)
+    for name, column in (("ticker", ticker), ("symbol", symbol)):
+        table.used.update({} if column is None else {name: table.header[column]})
     side = _side_column(table, symbol is not None)
-    told = [columns.get(field) for field in ("exercise", "size", "nonstandard", "settles")]
-    table.refuse_broken(at for at in (side, *told) if at is not None)
-    sides, american = _sides(table, columns, side, sides[rows])
-    if "exercise" in columns:
-        stated = table.parse(
-            columns["exercise"], lambda cell: _STYLES.get(_word(cell), np.nan), float
-        )
-        american = np.where(np.isnan(stated), american, stated)
-    if symbol is not None:  # Bloomberg's symbols mark a cash index, whose style is certain
-        is_index = (
-            table.test(symbol, lambda cell: to_text(cell).upper().endswith(" INDEX"))
-            if (styles == 0).any()
-            else False
-        )
+    sides, american = _sides(table, side, sides[rows])
+    stated = parsed(table, "exercise")
+    american = np.where(np.isnan(stated), american, stated)
+    if symbol is not None and (styles == 0).any():  # Bloomberg marks a cash index, which is certain
+        is_index = table.test(symbol, lambda cell: to_text(cell).upper().endswith(" INDEX"))
         american = np.where(np.isnan(american) & is_index, styles[rows], american)
-    adjusted = adjusted[rows]
-    if "size" in columns:
-        adjusted |= _is_odd_size(table, columns["size"])
-    if "nonstandard" in columns:
-        flags = ("1", "true", "yes", "y")
-        adjusted |= table.test(columns["nonstandard"], lambda cell: _word(cell) in flags)
-    positions = {"ticker": ticker, "symbol": symbol, "type": side}
-    positions["exercise"] = columns.get("exercise")
-    used = {field: table.header[at] for field, at in positions.items() if at is not None}
-    sided = symbol is not None or side is not None
+    is_odd = (parsed(table, "size") == 1) | (parsed(table, "nonstandard") == 1)
     contracts = Contracts(
         tickers[rows],
         expiries[rows],
@@ -127,14 +105,13 @@ def read_contracts(
         sides,
         american,
         styles[rows],
-        adjusted,
-        _settle_in_the_morning(table, columns, roots[rows], spelled[rows]),
+        adjusted[rows] | is_odd,
+        _settle_in_the_morning(table, roots[rows], spelled[rows]),
         bool(crypto[rows].any()),
-        side is not None and bool(table.test(side, lambda c: _word(c) in ("ce", "pe")).any()),
-        sided,
-        used,
+        side is not None and bool(table.test(side, lambda c: word(c) in ("ce", "pe")).any()),
+        symbol is not None or side is not None,
     )
-    return contracts, rows, others
+    return table, contracts, others
 
 
 def _symbol_parts(table: Table, column: int | None) -> list[np.ndarray]:
@@ -167,29 +144,23 @@ def _symbol_parts(table: Table, column: int | None) -> list[np.ndarray]:
 
 
 def _settle_in_the_morning(
-    table: Table, columns: dict[str, int], roots: np.ndarray, spelled: np.ndarray
+    table: Table, roots: np.ndarray, spelled: np.ndarray
 ) -> Bool[np.ndarray, " row"]:
     """Which options settle at the open: by a column that says AM or PM, else by their root."""
     names, codes = factorize(np.where(roots == "", spelled, roots))
     twinned = {usual_root(name).upper() for name in names if usual_root(name) != name}
     morning = np.array(list(map(settles_in_the_morning, names)), dtype=bool)[codes]
     morning &= (roots != "") | np.array([name.upper() in twinned for name in names], bool)[codes]
-    if (column := columns.get("settles")) is None:
-        return morning
-    words = table.parse(column, _word)
-    if _word(table.header[column]) == "amsettlement":
-        return np.isin(words, ("1", "true"))
-    return np.isin(words, ("am", "morning")) | (morning & ~np.isin(words, ("pm", "afternoon")))
-
-
-def _word(cell: Cell) -> str:
-    return spellings(to_text(cell))[0]
+    column, stated = table.columns.get("settles"), parsed(table, "settles")
+    if column is not None and word(table.header[column]) == "amsettlement":
+        return table.test(column, lambda cell: word(cell) in ("1", "true"))
+    return np.where(np.isnan(stated), morning, stated == 1)
 
 
 def _named(table: Table, field: str) -> list[int]:
     """Every column with one of a field's names, the likeliest first."""
     keys = [spellings(heading)[-1] for heading in table.header]
-    return [keys.index(name) for name in QUOTES[field] if name in keys]
+    return [keys.index(name) for name in QUOTES.names[field] if name in keys]
 
 
 def _ticker_column(table: Table, symbol: int | None) -> int | None:
@@ -201,10 +172,10 @@ def _ticker_column(table: Table, symbol: int | None) -> int | None:
     return None
 
 
-def _is_filler(table: Table, columns: dict[str, int]) -> Bool[np.ndarray, " row"]:
+def _is_filler(table: Table) -> Bool[np.ndarray, " row"]:
     """Which rows are no quotes, as a total or a count is: they have no strike and no expiry."""
     fields = ("strike", "moneyness", "delta", "expiry", "years", "days")
-    marks = [table.test(columns[field], is_missing) for field in fields if field in columns]
+    marks = [table.test(at, is_missing) for field, at in table.columns.items() if field in fields]
     if len(marks) < 2:
         return np.zeros(len(table), dtype=bool)
     return np.all(marks, axis=0)
@@ -233,35 +204,30 @@ def _underlyings(
 
 def _side_column(table: Table, has_symbols: bool) -> int | None:
     """Of the columns named like a side, the first that holds sides: "type" may head anything."""
-    candidates = _named(table, "side")
+    candidates, words = _named(table, "type"), QUOTES.fields["type"].words
     for column in candidates:
-        if not len(table) or table.test(column, lambda cell: _word(cell) in SIDES).mean() > 0.5:
+        if not len(table) or table.test(column, lambda cell: word(cell) in words).mean() > 0.5:
             return column
     is_priced = bool(_named(table, "bid") or _named(table, "close") or _named(table, "mid"))
     return candidates[0] if candidates and is_priced and not has_symbols else None
 
 
 def _sides(
-    table: Table, columns: dict[str, int], column: int | None, in_symbols: np.ndarray
+    table: Table, column: int | None, in_symbols: np.ndarray
 ) -> tuple[Int[np.ndarray, " row"], Float[np.ndarray, " row"]]:
     """Each row's side, and its exercise style where the side's spelling shows it."""
     sides, styles = in_symbols, np.full(len(table), np.nan)
     if column is not None:
-        stated = table.parse(column, lambda cell: SIDES.get(_word(cell), 0), int)
-        styles = table.parse(column, lambda c: _STYLES_IN_SIDES.get(_word(c), np.nan), float)
+        stated = np.nan_to_num(parsed(table, "type", column)).astype(int)
+        styles = table.parse(column, lambda c: _STYLES_IN_SIDES.get(word(c), np.nan), float)
         table.refuse(stated * sides == -1, column, "contradicts the row's symbol. Correct one.")
         sides = np.where(stated == Side.NONE, sides, stated)
-    if "instrument" in columns:
+    if "instrument" in table.columns:
         future = table.test(
-            columns["instrument"],
-            lambda cell: bool(_FUTURE.search(_word(cell))) and "opt" not in _word(cell),
+            table.columns["instrument"],
+            lambda cell: bool(_FUTURE.search(word(cell))) and "opt" not in word(cell),
         )
         sides = np.where(future, Side.FUTURE, sides)
     if column is not None:
         table.refuse(sides == Side.NONE, column, "is not a side. Write call, put or future.")
     return sides, styles
-
-
-def _is_odd_size(table: Table, column: int) -> Bool[np.ndarray, " row"]:
-    """Which contracts a vendor flags as not of the regular size."""
-    return table.test(column, lambda cell: _word(cell) in ("nonstandard", "adjusted", "mini"))

@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from elvjax.io.quotes.contracts import SIDES
 from elvjax.io.quotes.sections import with_column
-from elvjax.io.tables.columns import PRICE_FIELDS, QUOTES, VOL_FIELDS, match_columns, spellings
+from elvjax.io.schemas import PRICE_FIELDS, QUOTES, VOL_FIELDS
+from elvjax.io.tables.columns import match_columns, spellings
 from elvjax.io.tables.dates import date_readings
+from elvjax.io.tables.fields import word
 from elvjax.io.tables.numbers import is_missing, is_number, to_text
 from elvjax.io.tables.table import Table
 from elvjax.market.tickers import bare
@@ -26,7 +27,9 @@ _STRIKE_WITH_SIDE = re.compile(
 )
 _OPEN_INTEREST = {"oi", "openint", "openinterest"}
 _COUNTS = {"vol": "volume", "bidvol": "bid size", "askvol": "ask size"}
-_UNDERLYING = {side: [f"underlying{name}" for name in QUOTES[side]] for side in ("bid", "ask")}
+_UNDERLYING = {
+    side: [f"underlying{name}" for name in QUOTES.names[side]] for side in ("bid", "ask")
+}
 
 
 def with_flags_as_sides(table: Table) -> Table:
@@ -34,7 +37,7 @@ def with_flags_as_sides(table: Table) -> Table:
     for column, heading in enumerate(table.header):
         key = spellings(heading)[0]
         # A side of 1 and -1 may be bought and sold.
-        if key not in _FLAGGED and (key not in QUOTES["side"] or key == "side"):
+        if key not in _FLAGGED and (key not in QUOTES.names["type"] or key == "side"):
             continue
         words = table.parse(column, lambda cell: to_text(cell).lower())
         flags = set(words) - {""}
@@ -42,7 +45,7 @@ def with_flags_as_sides(table: Table) -> Table:
         if flags and flags <= _FLAGS.keys() and (key in _FLAGGED or signs):
             yes, no = _FLAGGED.get(key, _CALL)
             cells = table.cells.copy()
-            cells[:, column] = [word and (yes if _FLAGS[word] else no) for word in words]
+            cells[:, column] = [flag and (yes if _FLAGS[flag] else no) for flag in words]
             return _renamed(replace(table, cells=cells), column, "option type")
     return table
 
@@ -50,7 +53,7 @@ def with_flags_as_sides(table: Table) -> Table:
 def with_sides_from_strikes(table: Table) -> Table:
     """Strikes such as 95.00C or "P 95" as plain numbers, with their sides in a column."""
     strikes = [
-        at for at, name in enumerate(table.header) if spellings(name)[-1] in QUOTES["strike"]
+        at for at, name in enumerate(table.header) if spellings(name)[-1] in QUOTES.names["strike"]
     ]
     for column in strikes:
         split = table.parse(column, lambda cell: _STRIKE_WITH_SIDE.fullmatch(to_text(cell)))
@@ -60,11 +63,11 @@ def with_sides_from_strikes(table: Table) -> Table:
         cells[marked, column] = [match["strike"] for match in split[marked]]
         sides[marked] = [match["before"] or match["after"] for match in split[marked]]
         table = replace(table, cells=cells)
-        typed = match_columns(table.header, QUOTES).get("side")
-        is_typed = typed is not None and spellings(to_text(cells[0, typed]))[0] in SIDES
+        typed = table.named.get("type")
+        is_typed = typed is not None and word(cells[0, typed]) in QUOTES.fields["type"].words
         if len(strikes) == 1 and not is_typed:
             table = with_column(
-                table if typed is None else _renamed(table, typed, ""), "side", sides
+                table if typed is None else _renamed(table, typed, ""), "type", sides
             )
     return table
 
@@ -93,7 +96,7 @@ def _renamed(table: Table, column: int, name: str) -> Table:
 def _without_empty_names(table: Table) -> Table:
     """The table without the heading of an empty column, if another has the same meaning."""
     for field in (*PRICE_FIELDS, "vol", "spot", "forward"):
-        names = {field: QUOTES[field]}
+        names = {field: QUOTES.names[field]}
         column = match_columns(table.header, names).get(field)
         if column is not None and all(map(is_missing, table.cells[:, column])):
             without = _renamed(table, column, "")
@@ -109,7 +112,7 @@ def _with_counts(table: Table) -> Table:
     Whole numbers under "Vol", beside prices and an open interest or an IV, count contracts.
     """
     keys = [spellings(heading)[-1] for heading in table.header]
-    others = match_columns([key for key in keys if key not in _COUNTS], QUOTES).keys()
+    others = match_columns([key for key in keys if key not in _COUNTS], QUOTES.names).keys()
     if not others & set(PRICE_FIELDS) or not (others & set(VOL_FIELDS) or _OPEN_INTEREST & {*keys}):
         return table
     for column, key in enumerate(keys):
@@ -125,7 +128,7 @@ def _with_delta(table: Table) -> Table:
 
     Beside deltas, a "moneyness" that is zero or negative is some distance from the money.
     """
-    columns = match_columns(table.header, QUOTES)
+    columns = table.named
     if "strike" in columns or not columns.keys() >= {"moneyness", "delta"}:
         return table
     is_distance = (table.numbers(columns["moneyness"], strict=False) <= 0).any()
@@ -139,7 +142,7 @@ def _with_forward(table: Table) -> Table:
     """
     index = table.find("index price", "estimated delivery price", "spot ref")
     future = table.find("underlying price")
-    if index is None or future is None or "forward" in match_columns(table.header, QUOTES):
+    if index is None or future is None or "forward" in table.named:
         return table
     return _renamed(table, future, "forward")
 
@@ -169,7 +172,7 @@ def _at_the_money_strikes(table: Table, columns: dict[str, int]) -> np.ndarray |
 
 def _with_spot(table: Table) -> Table:
     """The table with a spot column: the underlying's mid, or a "Price" that no strike changes."""
-    columns = match_columns(table.header, QUOTES)
+    columns = table.named
     if "spot" in columns and any(map(is_number, table.cells[:50, columns["spot"]])):
         return table
     if len(market := match_columns(table.header, _UNDERLYING)) == 2:

@@ -1,67 +1,46 @@
-"""Each layout of quotes, rewritten as a long table with one quote a row."""
+"""Chains with a row for each quote or each strike, as a long table with one quote a row."""
 
+import functools
 import re
-from dataclasses import dataclass, replace
 
 import numpy as np
 
-from elvjax.errors import InputError
+from elvjax.errors import InputError, warn
 from elvjax.io.quotes.contracts import symbol_column
-from elvjax.io.quotes.grids import melted_grid
 from elvjax.io.quotes.headings import (
     with_flags_as_sides,
     with_plain_headings,
     with_sides_from_strikes,
 )
-from elvjax.io.quotes.sections import with_column, with_sections
-from elvjax.io.quotes.surfaces import melted_surface
+from elvjax.io.quotes.sections import with_named_side, with_sections
 from elvjax.io.quotes.symbols import parse_symbol
-from elvjax.io.quotes.titles import named_side
-from elvjax.io.tables.columns import (
-    LEVEL_FIELDS,
-    PRICE_FIELDS,
-    QUOTES,
-    VOL_FIELDS,
-    match_columns,
-    spellings,
-)
-from elvjax.io.tables.header import HEADER_DEPTH, wide_header
+from elvjax.io.schemas import LEVEL_FIELDS, PRICE_FIELDS, QUOTES, VOL_FIELDS
+from elvjax.io.tables.columns import match_columns, spellings
+from elvjax.io.tables.header import clear_fields, first_row
 from elvjax.io.tables.numbers import Cell, is_missing, is_number, to_text
 from elvjax.io.tables.sheets import Sheet
 from elvjax.io.tables.table import Table, table_under
 
 _FIELDS_OF = {
-    name: {field for field in QUOTES if name in QUOTES[field]}
-    for names in QUOTES.values()
+    name: {field for field, own in QUOTES.names.items() if name in own}
+    for names in QUOTES.names.values()
     for name in names
 }
+_TELLING = {"strike", "moneyness", "vol", "bid", "ask", "type", "expiry", "years"}
 _VALUES = {*PRICE_FIELDS, *VOL_FIELDS}
 _OF_A_SIDE = {*_VALUES, "volume", "contract", "delta"}
 _SIDE_WORDS = {"call": ("calls", "call", "ce", "c"), "put": ("puts", "put", "pe", "p")}
-_SIDE_NAMES = ("call", "calls", "put", "puts")
 # What pandas adds to a repeated heading.
 _REPEAT_MARK = re.compile(r"(\.\d|_[xy])$")
 
 
-@dataclass(frozen=True)
-class QuoteTable:
-    table: Table
-    description: str
-    notes: tuple[str, ...] = ()
-
-
-def quote_layout(sheet: Sheet) -> QuoteTable | None:
-    """The quotes of a sheet, or None if nothing in it is laid out as quotes."""
-    if surface := melted_surface(sheet):
-        return QuoteTable(*surface)
-    if stacked := _stacked_grids(sheet):
-        return stacked
-    row, fields = quote_header(sheet)
+def long_quotes(sheet: Sheet) -> Table | None:
+    """A quote in each row, or a call and a put side by side, perhaps in sections."""
+    row, fields = _quote_header(sheet)
     placed = fields & {*LEVEL_FIELDS, "contract"} or _has_symbols(sheet, row)
     if not (placed and fields & _VALUES):
-        grid = melted_grid(sheet)
-        return _with_named_side(QuoteTable(*grid)) if grid else None
-    table = table_under(sheet, row).without_total()
+        return None
+    table = table_under(sheet, row, QUOTES, "one quote a row").without_total()
     sectioned = with_sections(table)
     symbols = symbol_column(sectioned)
     if (
@@ -72,30 +51,8 @@ def quote_layout(sheet: Sheet) -> QuoteTable | None:
         # Symbols say it all, so headings among them are only in the way.
         sectioned = table.select(np.isin(table.lines, sectioned.lines))
     table = with_sides_from_strikes(with_flags_as_sides(sectioned))
-    layout = _side_by_side(table) or QuoteTable(table, "one quote a row")
-    layout = replace(layout, table=with_plain_headings(layout.table))
-    return _with_named_side(layout) if symbols is None else layout
-
-
-def _stacked_grids(sheet: Sheet) -> QuoteTable | None:
-    """Grids of prices one under another, each with its side at the start of its header."""
-    words = (to_text(row[0]).lower() for row in sheet.rows[: 20 * HEADER_DEPTH])
-    sides = {at: word.removesuffix("s") for at, word in enumerate(words) if word in _SIDE_NAMES}
-    if len(sides) != 2 or len(set(sides.values())) != 2:
-        return None
-    tables = []
-    for (start, side), end in zip(sides.items(), [*list(sides)[1:], len(sheet.rows)], strict=True):
-        rows = [(f"{side} prices",), ("", *sheet.rows[start][1:]), *sheet.rows[start + 1 : end]]
-        lines = [sheet.lines[start], *sheet.lines[start:end]]
-        if not (grid := melted_grid(replace(sheet, rows=rows, lines=lines))):
-            return None
-        tables.append(with_column(grid[0], "side", side))
-    first, second = tables
-    if first.header != second.header:
-        return None
-    cells, lines = np.vstack([first.cells, second.cells]), np.append(first.lines, second.lines)
-    table = replace(first, sheet=sheet, cells=cells, lines=lines, titles=sheet.rows[: min(sides)])
-    return QuoteTable(table, "a grid of calls' prices and one of puts'")
+    table = with_plain_headings(_with_a_row_a_side(table))
+    return with_named_side(table) if symbols is None else table
 
 
 def _lacks_expiry(cell: Cell) -> bool:
@@ -103,41 +60,33 @@ def _lacks_expiry(cell: Cell) -> bool:
     return symbol is not None and not symbol.expiry
 
 
-def _with_named_side(layout: QuoteTable) -> QuoteTable:
-    """Give prices that have no type the one side that the title or the file's name speaks of."""
-    table = layout.table
-    fields = match_columns(table.header, QUOTES).keys()
-    if "side" not in fields and fields & set(PRICE_FIELDS):
-        title = [cell for row in table.titles for cell in row]
-        sides = map(named_side, [title, *zip(table.sheet.labels)])
-        if side := next(filter(None, sides), None):
-            note = f"{table.name} has no type column; by its title or name it holds {side}s."
-            table = with_column(table, "side", side)
-            return replace(layout, table=table, notes=(*layout.notes, note))
-    return layout
+def is_partly_quotes(sheet: Sheet) -> bool:
+    """Whether a header names enough of a quote's fields to have been meant as one."""
+    return len(clear_fields(sheet.top[_quote_header(sheet)[0]], QUOTES) & _TELLING) > 1
 
 
-def lacking_layout(sheet: Sheet) -> QuoteTable:
-    """A sheet that is not quotes, taken as a long table so that the error names what it lacks."""
-    row, fields = quote_header(sheet)
-    return QuoteTable(table_under(sheet, row if len(fields) > 1 else wide_header(sheet)), "")
-
-
-def quote_header(sheet: Sheet) -> tuple[int, set[str]]:
+def _quote_header(sheet: Sheet) -> tuple[int, set[str]]:
     """The first row that names a whole quote, else the most of one; and its fields."""
-    best, most, fields = 0, 0, set()
-    for at, row in enumerate(sheet.rows[:HEADER_DEPTH]):
-        headings = [_without_side(cell)[1] for cell in row[:200] if isinstance(cell, str)]
-        match = match_columns(headings, QUOTES)
-        if (count := len(set(match.values()))) > most:
-            # Prose may list the same words, but has no numbers under them.
-            below = [cell for row in sheet.rows[at + 1 : at + 6] for cell in row[:200]]
-            if not below or any(map(is_number, below)):
-                best, most, fields = at, count, set(match)
-                whole = count > 3 and fields & _VALUES and fields & {*LEVEL_FIELDS}
-                if whole and not any(map(is_number, row)):
-                    break
-    return best, fields
+
+    @functools.cache
+    def columns(at: int) -> dict[str, int]:
+        match = match_columns([_without_side(text)[1] for text in sheet.top[at]], QUOTES.names)
+        # Prose may list the same words, but has no numbers under them.
+        below = [cell for row in sheet.rows[at + 1 : at + 6] for cell in row[:200]]
+        return match if match and (not below or any(map(is_number, below))) else {}
+
+    def count(at: int) -> int:
+        return len(set(columns(at).values()))
+
+    def is_whole(at: int) -> bool:
+        is_named = (
+            count(at) > 3 and columns(at).keys() & _VALUES and columns(at).keys() & {*LEVEL_FIELDS}
+        )
+        return bool(is_named) and not any(map(is_number, sheet.top[at]))
+
+    last = first_row(sheet, is_whole)
+    best = max(range(len(sheet.top) if last is None else last + 1), key=count)
+    return best, set(columns(best))
 
 
 def _has_symbols(sheet: Sheet, header: int) -> bool:
@@ -165,23 +114,22 @@ def _without_side(heading: str) -> tuple[str | None, str]:
     return None, heading
 
 
-def _side_by_side(table: Table) -> QuoteTable | None:
-    """A table with a call and a put in each row as one with a row for each; else None.
+def _with_a_row_a_side(table: Table) -> Table:
+    """The table with a row for each call and each put, if it has them side by side.
 
-    Calls and puts in one row: told apart by their headings, or by their side of the strike.
+    They are told apart by their headings, or by their side of the strike.
     """
     sides, names = map(list, zip(*map(_without_side, table.header), strict=True))
-    notes = ()
     for at, cells in enumerate(table.cells[:5].T):
         if any(parse_symbol(to_text(cell)) for cell in cells):
             names[at] = "contract"
     valued = [at for at, name in enumerate(names) if _fields(name) & _VALUES]
     if not any(sides[at] for at in valued):
-        if sum(spellings(name)[0] in QUOTES["side"] for name in names) == 1:
-            return None
+        if sum(spellings(name)[0] in QUOTES.names["type"] for name in names) == 1:
+            return table
         if not (split := _second_half(table, names, valued)):
-            return None
-        halves, notes = _halves(table, split, sides)
+            return table
+        halves = _halves(table, split, sides, valued)
         keys = [spellings(name)[0] for name in names]
         # A heading that is in one half alone is shared, unless it holds that half's own prices.
         own = {*keys[:split]} & {*keys[split:]}
@@ -196,23 +144,23 @@ def _side_by_side(table: Table) -> QuoteTable | None:
     for side in filter(None, dict.fromkeys(sides)):
         # A side's own column wins over a shared one of the same name, and a full one over a thin.
         order = [at for at, owner in enumerate(sides) if owner in (None, side)]
-        order = [at for at in reversed(order) if _fields(names[at]) - {"side"}]
+        order = [at for at in reversed(order) if _fields(names[at]) - {"type"}]
         order.sort(key=lambda at: (sides[at] == side, table.test(at, is_number).sum()))
         blocks[side] = {spellings(names[at])[0]: at for at in order}
     headings = {key: names[at] for block in blocks.values() for key, at in block.items()}
-    cells = np.full((len(table), len(blocks), len(headings) + 1), "", dtype=object)
+    blank = np.full(len(table), "", dtype=object)
+    columns = {
+        heading: np.column_stack(
+            [table.cells[:, block[key]] if key in block else blank for block in blocks.values()]
+        )
+        for key, heading in headings.items()
+    }
     quoted = np.zeros((len(table), len(blocks)), dtype=bool)
-    for half, (side, block) in enumerate(blocks.items()):
-        cells[:, half, -1] = side
-        for column, key in enumerate(headings):
-            if key in block:
-                cells[:, half, column] = table.cells[:, block[key]]
-                if block[key] in valued:
-                    quoted[:, half] |= ~table.test(block[key], is_missing)
-    lines = np.repeat(table.lines[:, None], len(blocks), axis=1)[quoted]
-    header = (*headings.values(), "option type")
-    stacked = replace(table, header=header, cells=cells[quoted], lines=lines)
-    return QuoteTable(stacked, "calls and puts side by side", notes)
+    for half, block in enumerate(blocks.values()):
+        for at in set(valued).intersection(block.values()):
+            quoted[:, half] |= ~table.test(at, is_missing)
+    columns["option type"] = np.array([list(blocks)], dtype=object)
+    return table.melted(columns, quoted, "calls and puts side by side")
 
 
 def _second_half(table: Table, names: list[str], valued: list[int]) -> int | None:
@@ -238,22 +186,29 @@ def _second_half(table: Table, names: list[str], valued: list[int]) -> int | Non
 
 
 def _halves(
-    table: Table, split: int, sides: list[str | None]
-) -> tuple[tuple[str, str], tuple[str, ...]]:
-    """The side of each half: from its symbols, or words in or over it, else the usual order."""
+    table: Table, split: int, sides: list[str | None], valued: list[int]
+) -> tuple[str, str]:
+    """The side of each half: from its symbols, or words in or over it, else from its prices."""
     left = (parse_symbol(to_text(cell)) for cell in table.cells[:5, :split].ravel())
     words = [symbol.side.word for symbol in left if symbol] + list(filter(None, sides))
     for row in (*table.cells[:1], *reversed(table.titles)):
         named = [spellings(to_text(cell))[0].removesuffix("options") for cell in row]
         words += [word.removesuffix("s") for word in named if word.removesuffix("s") in _SIDE_WORDS]
     if words:
-        return (("put", "call") if words[0] == "put" else ("call", "put")), ()
-    if not any("strike" in _fields(heading) for heading in table.header):
+        return ("put", "call") if words[0] == "put" else ("call", "put")
+    if (strike := table.named.get("strike")) is None:
         raise InputError(
             f"{table.name} repeats its headings. Name them call_bid, put_bid and so on."
         )
-    note = (
+    # A call's price less a put's falls as the strike rises.
+    halves = [at for at in valued if at < split][:1] + [at for at in valued if at >= split][:1]
+    if len(halves) == 2 and all(_fields(table.header[at]) & {*PRICE_FIELDS} for at in halves):
+        strikes, left, right = (table.numbers(at, strict=False) for at in (strike, *halves))
+        slopes = np.sign(np.diff(left - right) * np.diff(strikes))
+        if abs(votes := np.nansum(slopes)) > max(1, 0.5 * np.isfinite(slopes).sum()):
+            return ("call", "put") if votes < 0 else ("put", "call")
+    warn(
         f"{table.name} does not say which half is which; calls were taken to be on the left. "
         "If not, name the columns put_bid, call_bid and so on."
     )
-    return ("call", "put"), (note,)
+    return "call", "put"

@@ -7,15 +7,17 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Bool, Int
 
+from elvjax.errors import warn
 from elvjax.io.quotes.symbols import parse_symbol
 from elvjax.io.quotes.titles import TICKER, VALUATION, named_side, named_ticker
-from elvjax.io.tables.columns import QUOTES, match_columns
+from elvjax.io.schemas import PRICE_FIELDS, QUOTES
+from elvjax.io.tables.columns import match_columns
 from elvjax.io.tables.dates import date_readings, date_within
 from elvjax.io.tables.numbers import Cell, is_broken, is_missing, is_number, to_text
 from elvjax.io.tables.table import Table
 from elvjax.market.expiry import is_tenor
 
-_HEADINGS = {"ticker": "ticker", "expiry": "expiry", "side": "option type"}
+_HEADINGS = {"ticker": "ticker", "expiry": "expiry", "type": "option type"}
 
 
 def with_sections(table: Table, fields: Sequence[str] = tuple(_HEADINGS)) -> Table:
@@ -46,6 +48,16 @@ def with_sections(table: Table, fields: Sequence[str] = tuple(_HEADINGS)) -> Tab
     return table
 
 
+def with_named_side(table: Table) -> Table:
+    """Give prices that have no type the one side that the title or the file's name speaks of."""
+    if "type" not in table.named and table.named.keys() & set(PRICE_FIELDS):
+        title = [cell for row in table.titles for cell in row]
+        if side := next(filter(None, map(named_side, [title, *zip(table.sheet.labels)])), None):
+            warn(f"{table.name} has no type column; by its title or name it holds {side}s.")
+            return with_column(table, "type", side)
+    return table
+
+
 def with_column(table: Table, field: str, value: str | np.ndarray) -> Table:
     cells = np.column_stack([table.cells, np.full(len(table), value, dtype=object)])
     return replace(table, header=(*table.header, _HEADINGS[field]), cells=cells)
@@ -65,8 +77,8 @@ def _facts(row: Sequence[Cell], fields: Sequence[str]) -> dict[str, str]:
     if len(texts) > 4 or any(map(parse_symbol, texts)) or any(map(is_broken, texts)):
         return {}
     text = " ".join(texts)
-    facts = {"side": named_side(texts), "ticker": named_ticker([texts])}
-    if text.isupper() and not facts["side"] and TICKER.fullmatch(text):
+    facts = {"type": named_side(texts), "ticker": named_ticker([texts])}
+    if text.isupper() and not facts["type"] and TICKER.fullmatch(text):
         facts["ticker"] = text
     if date_within(text) and not VALUATION.search(text):
         facts["expiry"] = text
@@ -74,7 +86,7 @@ def _facts(row: Sequence[Cell], fields: Sequence[str]) -> dict[str, str]:
 
 
 def _filled(table: Table, field: str, stated: list[str], section: Int[np.ndarray, " row"]) -> Table:
-    column = match_columns(table.header, {field: QUOTES[field]}).get(field)
+    column = match_columns(table.header, {field: QUOTES.names[field]}).get(field)
     if column is None:
         table, column = with_column(table, field, ""), len(table.header)
     short = table.test(column, _lacks_year if field == "expiry" else lambda cell: cell == "")

@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from elvjax.errors import warn
 from elvjax.io.quotes.titles import TICKER
-from elvjax.io.tables.columns import EXPIRY_FIELDS, LEVEL_FIELDS, QUOTES, match_columns
+from elvjax.io.schemas import EXPIRY_FIELDS, LEVEL_FIELDS, QUOTES
+from elvjax.io.tables.columns import match_columns
 from elvjax.io.tables.dates import date_readings
-from elvjax.io.tables.header import HEADER_DEPTH
+from elvjax.io.tables.header import first_row
 from elvjax.io.tables.numbers import Cell, is_missing, is_not_available, is_number, to_text
 from elvjax.io.tables.sheets import Sheet
 from elvjax.io.tables.table import Table, table_under
@@ -31,8 +33,8 @@ _POINTS = [
     )
 ]
 _MONIES = re.compile(r"vol_?(\d{1,3})", re.IGNORECASE)
-_SPOT = {"spot": (*QUOTES["spot"], "pxlast", "lastprice", "price", "close")}
-_OWNERS = {"ticker": (*QUOTES["ticker"], "security", "id", "name")}
+_SPOT = {"spot": (*QUOTES.names["spot"], "pxlast", "lastprice", "price", "close")}
+_OWNERS = {"ticker": (*QUOTES.names["ticker"], "security", "id", "name")}
 _MOST_COLUMNS = 5000
 
 
@@ -45,15 +47,18 @@ class _Point(NamedTuple):
     ticker: str = ""
 
 
-def melted_surface(sheet: Sheet) -> tuple[Table, str, tuple[str, ...]] | None:
-    """The sheet's surface as a long table, its description and any assumption made; or None."""
+def vendor_surface(sheet: Sheet) -> Table | None:
+    """A column for each point of a surface, or a row for each."""
     sheet = _with_points_on_top(sheet)
-    for at, row in enumerate(sheet.rows[:HEADER_DEPTH]):
-        points = _points(row)
-        if points and not match_columns(list(map(to_text, row)), QUOTES).keys() & {*LEVEL_FIELDS}:
-            table = table_under(sheet, at)
-            return _melted(table, _points(table.header))
-    return None
+
+    def is_header(at: int) -> bool:
+        has_points = bool(_points(sheet.rows[at]))
+        return has_points and match_columns(sheet.top[at], QUOTES.names).keys().isdisjoint(
+            LEVEL_FIELDS
+        )
+
+    at = first_row(sheet, is_header)
+    return None if at is None else _melted(table_under(sheet, at, QUOTES))
 
 
 def _point(cell: Cell) -> _Point | None:
@@ -98,13 +103,13 @@ def _with_points_on_top(sheet: Sheet) -> Sheet:
     return replace(sheet, rows=list(rows), lines=[sheet.lines[top]] * len(rows))
 
 
-def _melted(table: Table, points: dict[int, _Point]) -> tuple[Table, str, tuple[str, ...]]:
-    notes = []
+def _melted(table: Table) -> Table:
+    points = _points(table.header)
     if len({point.scale for point in points.values()}) > 1:
         smiles = {p.level for p in points.values() if p.scale == "moneyness"}
         scale = "moneyness" if len(smiles) > 2 else "delta"
         points = {at: point for at, point in points.items() if point.scale == scale}
-        notes.append(f"{table.name} has vols by moneyness and by delta; used those by {scale}.")
+        warn(f"{table.name} has vols by moneyness and by delta; used those by {scale}.")
     calls = {point._replace(level=point.level.upper()) for point in points.values()}
     points = {  # a put and a call of delta 50 have one strike
         at: point
@@ -114,27 +119,25 @@ def _melted(table: Table, points: dict[int, _Point]) -> tuple[Table, str, tuple[
     numeric = np.any([table.test(at, lambda c: is_number(c) or "#" in str(c)) for at in points], 0)
     table, across = table.select(numeric), list(points)
     first = next(iter(points.values()))
-    columns = _carried(table, points, notes)
+    columns = _carried(table, points)
     if first.tenor:
         columns["expiry"] = np.array([[point.tenor for point in points.values()]], dtype=object)
     columns[first.scale] = np.array([[point.level for point in points.values()]], dtype=object)
     columns["vol"] = table.cells[:, across]
     quoted = np.column_stack([~table.test(at, _is_blank) for at in across])
     if gaps := sum(table.test(at, is_not_available).sum() for at in across):
-        notes.append(f"{table.name}: {gaps:,} cells with #N/A were read as points without a vol.")
-    cells = [np.broadcast_to(part, quoted.shape)[quoted] for part in columns.values()]
-    lines = np.broadcast_to(table.lines[:, None], quoted.shape)[quoted]
-    long = replace(table, header=tuple(columns), cells=np.column_stack(cells), lines=lines)
-    return long, f"a column for each point of a surface by {first.scale}", tuple(notes)
+        warn(f"{table.name}: {gaps:,} cells with #N/A were read as points without a vol.")
+    layout = f"a column for each point of a surface by {first.scale}"
+    return table.melted(columns, quoted, layout)
 
 
 def _is_blank(cell: Cell) -> bool:
     return is_missing(cell) or is_not_available(cell) or cell in (0.0, "0", "0.0")
 
 
-def _carried(table: Table, points: dict[int, _Point], notes: list[str]) -> dict[str, np.ndarray]:
+def _carried(table: Table, points: dict[int, _Point]) -> dict[str, np.ndarray]:
     """The ticker, date, expiry, spot and forward of each row, or of each point, where given."""
-    named = match_columns(table.header, {**QUOTES, **_SPOT, **_OWNERS})
+    named = match_columns(table.header, {**QUOTES.names, **_SPOT, **_OWNERS})
     if len(table) and 0 not in {*points, *named.values()} and not is_number(table.cells[0, 0]):
         named.setdefault("date" if date_readings(table.cells[0, 0]) else "ticker", 0)
     named = {"date": 0, **named} if table.header[0].lower() == "dates" else named
@@ -155,7 +158,7 @@ def _carried(table: Table, points: dict[int, _Point], notes: list[str]) -> dict[
             columns["spot"] = np.column_stack([spots.get(owners[at], absent) for at in points])
     if "forward" not in columns and (forwards := _orats_forwards(table, named)) is not None:
         columns["forward"] = forwards[:, None]
-        notes.append(f"{table.name}: the forwards come from its own rates and yields.")
+        warn(f"{table.name}: the forwards come from its own rates and yields.", routine=True)
     return columns
 
 

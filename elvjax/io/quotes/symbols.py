@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from elvjax.io.tables.dates import date_readings
 from elvjax.market.chain import Side
+from elvjax.market.exchanges import AMERICAN_INDICES
 
 # OCC's eight digits are thousandths. Brokers shorten them to the strike itself. Seven digits may
 # be either, so they leave the strike to its column.
@@ -47,13 +48,6 @@ _INDIAN = re.compile(
     r"(?P<strike>\d+(?:\.\d+)?)(?P<side>CE|PE)",
     re.ASCII,
 )
-# The one American index whose options may be exercised early.
-_AMERICAN_INDICES = {"OEX"}
-# Roots under which the American exchanges list an index's weekly and afternoon-settled series.
-_SERIES_ROOTS = {"SPXW": "SPX", "SPXPM": "SPX", "NDXP": "NDX", "RUTW": "RUT", "DJXW": "DJX"}
-# Under its own root, each of these settles at the opening prices of its last day.
-_MORNING_ROOTS = {"SPX", "NDX", "RUT", "DJX", "RUI", "VIX", "VIXW"}
-_STOCK_WITH_DIGIT = re.compile(r"([A-Z][A-Z./]*)\d|\d([A-Z][A-Z./]*)")
 
 
 class Symbol(NamedTuple):
@@ -93,7 +87,7 @@ def parse_symbol(text: str) -> Symbol | None:
     thousandths = parts.get("thousandths")
     strike = int(thousandths) / 1000 if thousandths else float(parts["strike"] or "nan")
     if parts.get("sector") == "INDEX":
-        american = parts["root"] in _AMERICAN_INDICES
+        american = parts["root"] in AMERICAN_INDICES
     else:
         american = True if match.re is _OCC or parts["market"] == "US" else None
     side = Side.CALL if parts["side"] == "C" else Side.PUT
@@ -146,17 +140,3 @@ def _indian(text: str) -> Symbol | None:
         return Symbol(match["root"], "", side, math.nan if either_way else strike, False)
     expiry = _day(match["y"], "123456789OND".index(match["m"]) + 1, match["d"])
     return Symbol(match["root"], expiry, side, strike, False) if expiry else None
-
-
-def usual_root(root: str) -> str:
-    return _SERIES_ROOTS.get(root.upper(), root)
-
-
-def settles_in_the_morning(root: str) -> bool:
-    return root.upper() in _MORNING_ROOTS
-
-
-def unadjusted(root: str) -> str:
-    """The stock behind a root that a digit marks as adjusted (XOM1) or bespoke (2XOM)."""
-    match = _STOCK_WITH_DIGIT.fullmatch(root.upper())
-    return usual_root(match[1] or match[2]) if match else usual_root(root)

@@ -3,16 +3,16 @@
 import datetime
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 
 from elvjax.errors import InputError
-from elvjax.io.tables.columns import QUOTES, spellings
+from elvjax.io.schemas import QUOTES
+from elvjax.io.tables.columns import spellings
 from elvjax.io.tables.dates import date_within
 from elvjax.io.tables.numbers import Cell, is_number, to_text
 from elvjax.io.tables.table import Table
 from elvjax.io.tables.times import at_time, time_of_day
 
-_SPOT = {*QUOTES["spot"], "last", "lastprice", "reference", "ref", "spotref"} - {"s"}
+_SPOT = {*QUOTES.names["spot"], "last", "lastprice", "reference", "ref", "spotref"} - {"s"}
 _TICKER = {"ticker", "symbol", "tickersymbol", "underlying", "underlyingsymbol", "index", "product"}
 TICKER = re.compile(r"[A-Z^$.][\w.&/-]{0,11}( [A-Z]{2})?( Equity| Index)?", re.IGNORECASE)
 VALUATION = re.compile(
@@ -62,8 +62,7 @@ def named_side(cells: Iterable[Cell]) -> str | None:
 def title_date(table: Table) -> datetime.date | None:
     # thinkorswim writes the month first wherever it runs.
     if any(to_text(row[0]).startswith("Stock quote and option quote") for row in table.titles):
-        dialect = replace(table.sheet.dialect, date_order=table.sheet.dialect.date_order or "mdy")
-        table = replace(table, sheet=replace(table.sheet, dialect=dialect))
+        table = table.with_date_order(table.hints.date_order or "mdy")
     try:
         return _date_after(table, VALUATION) or _stamp(table)
     except InputError:  # day or month first: --date settles it, and is asked for if absent

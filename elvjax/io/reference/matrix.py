@@ -3,24 +3,34 @@
 import numpy as np
 
 from elvjax.errors import InputError, listing
+from elvjax.io.hints import Hints
+from elvjax.io.pipeline import Kind, read_one
 from elvjax.io.reference.history import distinct_tickers
+from elvjax.io.schemas import CORRELATION
+from elvjax.io.tables.header import wide_header
 from elvjax.io.tables.numbers import is_number, to_text
-from elvjax.io.tables.sheets import Dialect, Source
-from elvjax.io.tables.table import Table, best_table
+from elvjax.io.tables.sheets import Sheet, Source
+from elvjax.io.tables.table import Table, table_under
 from elvjax.market.history import CorrelationMatrix
 
 # Two entries printed to four decimals may differ by this much.
 _ROUNDING = 1.5e-4
 
 
-def read_matrix(source: Source, *, decimal: str | None = None) -> CorrelationMatrix:
+def read_matrix(source: Source, hints: Hints | None = None) -> CorrelationMatrix:
     """The matrix in a file or a data frame. Its rows may be in any order, or a triangle."""
     if isinstance(source, CorrelationMatrix):
         return source
-    return matrix_in(best_table(source, {}, Dialect(decimal=decimal)))
+    return read_one(source, MATRIX_FILES, hints or Hints()).settled()
 
 
-def edge_column(table: Table) -> int | None:
+def _square(sheet: Sheet) -> Table | None:
+    table = table_under(sheet, wide_header(sheet), CORRELATION)
+    has_numbers = any(map(is_number, table.cells[:5].ravel()))
+    return table if has_numbers and _edge_column(table) is not None else None
+
+
+def _edge_column(table: Table) -> int | None:
     """The column that repeats the header's tickers, if there is one."""
     across = {heading.upper() for heading in table.header if heading}
     for column in range(len(table.header) if len(table) else 0):
@@ -31,15 +41,12 @@ def edge_column(table: Table) -> int | None:
     return None
 
 
-def matrix_in(table: Table) -> CorrelationMatrix:
+def _matrix(table: Table) -> CorrelationMatrix:
     """The correlation matrix in a table, with its rows put in the order of its columns."""
     table = table.without_total()
-    edge = edge_column(table)
+    edge = _edge_column(table)
     if edge is None:
-        raise InputError(
-            f"{table.name} is not a correlation matrix. Put the same tickers along its top row "
-            "and down its first column."
-        )
+        raise InputError(f"{table.name} is not a correlation matrix. {CORRELATION.plainest}")
     table.refuse_broken([edge])
     held = [at for at, heading in enumerate(table.header) if heading and at != edge]
     held = [at for at in held if not table.is_text(at)]
@@ -69,3 +76,6 @@ def matrix_in(table: Table) -> CorrelationMatrix:
             pair = f"{tickers[row]} with {tickers[column]}"
             raise InputError(f"{table.place(row)}: the correlation of {pair} {fault}")
     return CorrelationMatrix(tuple(tickers), np.where(diagonal, 1.0, (values + values.T) / 2))
+
+
+MATRIX_FILES = Kind(CORRELATION, [_square], _matrix)

@@ -2,17 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 
-from elvjax.errors import InputError, listing
+from elvjax.errors import InputError, listing, warn
+from elvjax.io.hints import Hints
 from elvjax.io.reference.weights import read_weights
-from elvjax.io.tables.sheets import Dialect, Source
+from elvjax.io.tables.sheets import Source
 from elvjax.market.cleaning.universe import held, in_one_spelling
 from elvjax.market.holdings import Holdings, Membership
 from elvjax.market.tickers import Tickers
 
 
-def read_membership(
-    weights: Source, index: str | Sequence[str] | None, dialect: Dialect, notes: list[str]
-) -> Membership:
+def read_membership(weights: Source, index: str | Sequence[str] | None, hints: Hints) -> Membership:
     """Each index's holdings. A file that belongs to no index still gives members and spots."""
     indices = list(dict.fromkeys([index] if isinstance(index, str) else index or ()))
     if not isinstance(weights, Mapping):
@@ -20,23 +19,20 @@ def read_membership(
             raise InputError("Each index needs its own weights: give --weights NAME=FILE for each.")
         weights = {} if weights is None else {indices[0] if indices else "": weights}
     named = Tickers(indices)
-    files = {named.find(key) or key: read_weights(src, dialect) for key, src in weights.items()}
+    files = {named.find(key) or key: read_weights(src, hints) for key, src in weights.items()}
     if bare := [index for index in indices if index not in files]:
         raise InputError(f"The index {bare[0]} has no weights. Give --weights {bare[0]}=FILE.")
     files = in_one_spelling(files, indices)
     members = dict.fromkeys(row.ticker for file in files.values() for row in held(file, indices))
     for key, holdings in files.items():
-        notes.extend(holdings.notes)
-        _check_idle_rows(holdings, {*members, *indices}, indices if key in indices else [], notes)
+        _check_idle_rows(holdings, {*members, *indices}, indices if key in indices else [])
     if files and not members:
         names = listing(holdings.name for holdings in files.values())
         raise InputError(f"There are no members in {names}. Give each its shares or weight.")
     return Membership(files, indices, list(members))
 
 
-def _check_idle_rows(
-    holdings: Holdings, used: set[str], indices: list[str], notes: list[str]
-) -> None:
+def _check_idle_rows(holdings: Holdings, used: set[str], indices: list[str]) -> None:
     """A row without shares is an error in an index's own weights, and elsewhere a warning."""
     idle = [row for row in holdings.rows if row.ticker not in used]
     if idle and indices and not holdings.of_fund:
@@ -46,7 +42,7 @@ def _check_idle_rows(
             "them in."
         )
     if idle:
-        notes.append(
+        warn(
             f"{holdings.name} gives no shares for {listing(row.ticker for row in idle)}: left "
             "out. Name an index with --index; give a member its shares."
         )

@@ -9,16 +9,18 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from elvjax.errors import InputError, listing
+from elvjax.errors import InputError, listing, warn
 from elvjax.io.reference import compounding
-from elvjax.io.tables.columns import CURVE, match_columns, says_percent, spellings
+from elvjax.io.reference.days import day_to_use
+from elvjax.io.schemas import PUBLISHED_RATE_UNIT, RATES
+from elvjax.io.tables.columns import match_columns, spellings
 from elvjax.io.tables.dates import date_readings
-from elvjax.io.tables.header import HEADER_DEPTH
-from elvjax.io.tables.numbers import is_not_available, is_percent, to_text
+from elvjax.io.tables.header import first_row
+from elvjax.io.tables.numbers import Cell, is_not_available, to_text
 from elvjax.io.tables.sheets import Sheet
 from elvjax.io.tables.table import Table, table_under
-from elvjax.io.tables.units import signed_delta
-from elvjax.market.curve import HIGHEST_RATE
+from elvjax.io.tables.units import signed_delta, sure_decimals
+from elvjax.market.curve import RateCurve
 from elvjax.market.expiry import DAYS_A_YEAR, is_tenor, signed_years
 
 Basis = Literal["par", "zero", "money market", "bank discount", "unknown"]
@@ -44,6 +46,7 @@ class RatesByDate:
         return np.array(self.table.dates(self.dates), dtype="datetime64[D]")
 
 
+BY_DATE = "a row for each date"
 PLAIN_RATE = RateSeries(1.0, "zero", False)
 _OVERNIGHT = 1 / DAYS_A_YEAR
 _SERIES: dict[str, Basis] = {
@@ -67,8 +70,6 @@ _CONVERSIONS: dict[Basis, str] = {
 _TREASURY_TENOR = re.compile(r"[\d.]+ (mo|month|yr)", re.IGNORECASE)
 _PAR = re.compile(r"(?<![a-z])(par(yield|rate)?s?|treasury|treasuries|ust|cmt|ytm)(?![a-z])")
 _ZERO = re.compile(r"zero|spot|continuous|strips")
-# A monthly series is dated the first of its month.
-_OLDEST_DAYS = 45
 _OLDEST_SERIES = np.timedelta64(7, "D")
 
 
@@ -89,20 +90,30 @@ def are_treasury_tenors(texts: Iterable[str]) -> bool:
     return spelled and any(not text.lower().endswith("month") for text in texts)
 
 
-def rates_by_date(sheet: Sheet) -> RatesByDate | None:
-    """The sheet as rates by date, or None if it is laid out otherwise."""
-    for at, row in enumerate(sheet.rows[: min(HEADER_DEPTH, len(sheet.rows) - 1)]):
-        header = list(map(to_text, row[:200]))
-        dates = match_columns(header, {"date": CURVE["date"]}).get("date")
-        if dates is None and header[0] == "" and date_readings(sheet.rows[at + 1][0], False):
-            dates = 0
-        if dates is not None and (series := _series_in(header, dates)):
-            table = table_under(sheet, at).without_total()
-            return _with_stated_basis(RatesByDate(table, dates, series))
-    return None
+def a_row_a_date(sheet: Sheet) -> Table | None:
+    """A row for each date, and a column for each tenor or published series."""
+
+    def is_header(at: int) -> bool:
+        has_row = at + 1 < len(sheet.rows)
+        dates = _date_column(sheet.top[at], sheet.rows[at + 1][0]) if has_row else None
+        return dates is not None and bool(_series_in(sheet.top[at], dates))
+
+    at = first_row(sheet, is_header)
+    return None if at is None else table_under(sheet, at, RATES, BY_DATE).without_total()
 
 
-def _series_in(header: list[str], dates: int) -> dict[int, RateSeries]:
+def rates_by_date(table: Table) -> RatesByDate:
+    """The series of a table that `a_row_a_date` gave."""
+    dates = _date_column(table.header, "") or 0
+    return _with_stated_basis(RatesByDate(table, dates, _series_in(table.header, dates)))
+
+
+def _date_column(header: Sequence[str], first_cell: Cell) -> int | None:
+    dates = match_columns(header, {"date": RATES.names["date"]}).get("date")
+    return 0 if dates is None and header[0] == "" and date_readings(first_cell, False) else dates
+
+
+def _series_in(header: Sequence[str], dates: int) -> dict[int, RateSeries]:
     others = {at: text for at, text in enumerate(header) if text and at != dates}
     others = {at: text for at, text in others.items() if spellings(text)[0] != "timeperiod"}
     known = {at: series for at, text in others.items() if (series := _known_series(text))}
@@ -144,34 +155,30 @@ def _with_stated_basis(rates: RatesByDate) -> RatesByDate:
     if is_par is not None and (is_treasury or all(s.basis == "unknown" for s in series.values())):
         series = {at: s._replace(basis="par" if is_par else "zero") for at, s in series.items()}
     if is_treasury or any("WEEKS COUPON" in heading.upper() for heading in table.header):
-        order = "dmy" if table.sheet.shown_orders == {"dmy"} else "mdy"
-        dialect = replace(table.sheet.dialect, date_order=order)
-        table = replace(table, sheet=replace(table.sheet, dialect=dialect))
+        table = table.with_date_order("dmy" if table.sheet.shown_orders == {"dmy"} else "mdy")
     return RatesByDate(table, rates.dates, series)
 
 
-def zero_rates_on(
-    tables: Sequence[RatesByDate], date: datetime.date | None, notes: list[str]
-) -> tuple[Float[np.ndarray, " pillar"], Float[np.ndarray, " pillar"]]:
-    """The years and continuous zero rates on `date`, or on the last day with rates before it.
+def zero_rates_on(tables: Sequence[RatesByDate], date: datetime.date | None) -> RateCurve:
+    """The continuous zero rates on `date`, or on the last day with rates before it.
 
     Markets close on different days, so a series that lacks that day gives its own last rate of the
     week before.
     """
     name = listing((rates.table.name for rates in tables), 3)
-    found = [(rates, _decimals(rates, notes), rates.days()) for rates in tables]
+    found = [(rates, _decimals(rates), rates.days()) for rates in tables]
     quoted = np.concatenate([days[~np.isnan(values).all(axis=1)] for _, values, days in found])
-    day = day_to_use(quoted, date, name, notes)
+    day = day_to_use(quoted, date, name)
     points: dict[float, tuple[Basis, float]] = {}
     for rates, values, days in found:
         for (column, series), own in zip(rates.series.items(), values.T, strict=True):
             heading = rates.table.header[column]
             recent = ~np.isnan(own) & (days <= day) & (days > day - _OLDEST_SERIES)
             if not recent.any():
-                notes.append(f"{rates.table.name}: {heading} is empty on {day}, and was left out.")
+                warn(f"{rates.table.name}: {heading} is empty on {day}, and was left out.")
                 continue
             if (last := days[recent].max()) != day:
-                notes.append(f"{rates.table.name}: {heading} is empty on {day}; used {last}.")
+                warn(f"{rates.table.name}: {heading} is empty on {day}; used {last}.")
             for row in np.flatnonzero(recent & (days == last)):
                 point: tuple[Basis, float] = (series.basis, float(own[row]))
                 if series.years > 0 and points.setdefault(series.years, point) != point:
@@ -189,8 +196,8 @@ def zero_rates_on(
     done = [_CONVERSIONS[basis] for basis in dict.fromkeys(bases) if basis in _CONVERSIONS]
     flat = f" Its one rate, {zeros[0]:.3%}, serves for every expiry." * (len(years) == 1)
     how = "; " + "; ".join(text.rstrip(".") for text in done) if done else ""
-    notes.append(f"{name}: used the rates of {day}{how}.{flat}")
-    return years, zeros
+    warn(f"{name}: used the rates of {day}{how}.{flat}")
+    return RateCurve(years, zeros)
 
 
 def _continuous(basis: Basis, rate: float, years: float) -> float:
@@ -199,51 +206,20 @@ def _continuous(basis: Basis, rate: float, years: float) -> float:
     return compounding.from_bank_discount(rate, years) if basis == "bank discount" else rate
 
 
-def _decimals(rates: RatesByDate, notes: list[str]) -> Float[np.ndarray, "row series"]:
+def _decimals(rates: RatesByDate) -> Float[np.ndarray, "row series"]:
     table, columns = rates.table, list(rates.series)
     cells = table.cells.copy()
     for column in columns:  # FRED's workbooks have #N/A on holidays, and the Fed's files ND
         cells[table.test(column, lambda c: is_not_available(c) or c == "ND"), column] = ""
     in_percent = all(series.in_percent for series in rates.series.values())
-    return as_decimals(replace(table, cells=cells), columns, in_percent, notes)
+    return published_decimals(replace(table, cells=cells), columns, in_percent)
 
 
-def as_decimals(
-    table: Table, columns: list[int], in_percent: bool, notes: list[str]
+def published_decimals(
+    table: Table, columns: list[int], in_percent: bool
 ) -> Float[np.ndarray, "row series"]:
-    """Rates as decimals. Without a % sign, they are in percent if any is too high for a decimal."""
-    rates = np.column_stack([table.numbers(column) for column in columns])
-    bare = ~np.column_stack([table.test(column, is_percent) for column in columns])
-    in_percent = in_percent or any(says_percent(table.header[column]) for column in columns)
-    if not in_percent and (bare & ~np.isnan(rates)).any():
-        in_percent = bool((abs(rates[bare]) > HIGHEST_RATE).any())
-        notes.append(
-            f"{table.name}: the rates were read as {'percent' if in_percent else 'decimals'}, by "
-            "their size. A % sign in the headings or the cells settles it."
-        )
-    rates = np.where(bare & in_percent, rates / 100, rates)
+    """Rates as decimals, where percent may be unmarked."""
+    rates = sure_decimals(table, columns, PUBLISHED_RATE_UNIT, "percent" if in_percent else None)
     for at, column in enumerate(columns):
         table.refuse(abs(rates[:, at]) >= 0.9, column, "is not an interest rate. Correct it.")
     return rates
-
-
-def day_to_use(
-    days: Shaped[np.ndarray, " row"], date: datetime.date | None, name: str, notes: list[str]
-) -> np.datetime64:
-    """The valuation date if it is among `days`, else the last one shortly before it."""
-    days = np.unique(days[~np.isnat(days)])
-    if not len(days):
-        raise InputError(f"{name} holds no rates. Download it again.")
-    if date is None:
-        if len(days) > 1:
-            raise InputError(f"{name} holds the rates of several days. Pick one with --date.")
-        return days[0]
-    ages = (np.datetime64(date) - days).astype(int)
-    if not (usable := (ages >= 0) & (ages <= _OLDEST_DAYS)).any():
-        raise InputError(
-            f"{name} runs from {days[0]} to {days[-1]}, and has no rates on {date} or in the "
-            f"{_OLDEST_DAYS} days before. Give rates of that time, or check --date."
-        )
-    if ages[usable][-1]:
-        notes.append(f"{name} has no rates on {date}; its last before are of {days[usable][-1]}.")
-    return days[usable][-1]

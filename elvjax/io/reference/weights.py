@@ -10,13 +10,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from elvjax.errors import InputError, listing
+from elvjax.errors import InputError, listing, warn
+from elvjax.io.hints import Hints
 from elvjax.io.limits import check_limit
-from elvjax.io.tables.columns import WEIGHTS, is_known, says_percent, spellings
+from elvjax.io.pipeline import Kind, plain, read_one
+from elvjax.io.reference.days import of_one_day
+from elvjax.io.schemas import SIZE_FIELDS, WEIGHT_UNIT, WEIGHTS
+from elvjax.io.tables.columns import is_known, spellings
+from elvjax.io.tables.fields import parsed, parsed_yields
+from elvjax.io.tables.guess import require_columns
 from elvjax.io.tables.numbers import Cell, is_missing, is_number, is_percent, to_text
-from elvjax.io.tables.sheets import Dialect, Source
-from elvjax.io.tables.table import Table, best_table
-from elvjax.io.tables.units import read_yields
+from elvjax.io.tables.sheets import Source
+from elvjax.io.tables.table import Table
+from elvjax.io.tables.units import as_decimals
 from elvjax.market.holdings import Holding, Holdings
 
 _OTHER_CLASS = re.compile(
@@ -49,67 +55,50 @@ _BLANKS = {
 _CURRENCIES = {"USD", "EUR", "GBP", "CHF", "JPY", "CAD", "AUD", "HKD", "INR", "CASH"}
 
 
-def read_weights(source: Source, dialect: Dialect) -> Holdings:
-    return holdings_in(best_table(source, WEIGHTS, dialect))
+def read_weights(source: Source, hints: Hints) -> Holdings:
+    return read_one(source, WEIGHT_FILES, hints).settled()
 
 
-def holdings_in(table: Table) -> Holdings:
+def _holdings(table: Table) -> Holdings:
     """The stocks of a weights file or a fund's sheet: their sizes, spots, yields and sectors."""
-    columns = table.match(WEIGHTS)
-    cure = "A weights file has the columns ticker, shares (or weight) and spot."
-    if "ticker" not in columns:
-        raise table.lacks("ticker", cure)
-    sizes = [field for field in ("shares", "weight", "value") if field in columns]
-    if not sizes and "spot" not in columns:
-        raise table.lacks("shares, weight or spot", cure)
+    require_columns(table)
+    columns = table.columns
+    table.used.update({name: table.header[at] for name, at in columns.items()})
+    sizes = [field for field in SIZE_FIELDS if field in columns]
     of_fund = "shares" in sizes and len(sizes) > 1
-    table, cut = _before_another_header(table)
-    table, skipped = _stocks(table, columns, of_fund)
+    table = _stocks(_before_another_header(table), of_fund)
     if not len(table):
-        raise InputError(f"{table.name} lists no stocks. {cure}")
+        raise InputError(f"{table.name} lists no stocks. {WEIGHTS.plainest}")
+    table = of_one_day(table, columns["ticker"])
     check_limit("names", len(table), table.name)
 
-    def numbers(field: str) -> np.ndarray:
-        return table.numbers(columns[field]) if field in columns else np.full(len(table), np.nan)
-
-    shares, spots = numbers("shares"), numbers("spot")
-    weights = (
-        _weights(table, columns["weight"], of_fund) if "weight" in columns else numbers("value")
-    )
+    shares, spots = parsed(table, "shares"), parsed(table, "spot")
+    weights = _weights(table, of_fund) if "weight" in columns else parsed(table, "value")
     # A value in thousands, over shares, is no price.
     scaled = any(_SCALED.search(table.header[columns[size]]) for size in sizes if size != "weight")
     if of_fund and "value" in columns and "spot" not in columns and not scaled:
-        spots = numbers("value") / np.where(shares == 0, np.nan, shares)
-    if "spot" in columns:
-        table.refuse(spots <= 0, columns["spot"], "is not a positive price. Correct it.")
-    if abroad := (foreign := _in_other_currency(table, columns)).any():
+        spots = parsed(table, "value") / np.where(shares == 0, np.nan, shares)
+    if abroad := bool((foreign := _in_other_currency(table)).any()):
         spots = np.where(foreign, np.nan, spots)
-    notes: list[str] = []
-    yields = read_yields(table, columns, spots, notes)
+        names = listing(table.select(foreign).texts(columns["ticker"]))
+        warn(f"{table.name} prices {names} in the fund's currency, which gives no spot.")
+    yields = parsed_yields(table, spots)
     # The row that only gives an index's spot has no yield or sector to fill in.
     held = table.select(~np.isnan(shares) | ~np.isnan(weights) | (not sizes))
-    for field, meaning in _BLANKS.items():
-        notes += held.blank_note(columns[field], meaning) if field in columns else []
+    for field in filter(columns.__contains__, _BLANKS):
+        held.report_blanks(columns[field], _BLANKS[field])
     figures = (
         [None if math.isnan(value) else value for value in column.tolist()]
         for column in (shares, weights, spots, yields)
     )
     places = map(table.place, range(len(table)))
     sectors = _labels(table, columns["sector"]) if "sector" in columns else [None] * len(table)
-    cells = zip(_by_exchange(table, columns, notes), *figures, places, sectors, strict=True)
-    rows = list(itertools.starmap(Holding, cells))
-    rows, repeated = _merged(rows, of_fund)
-    if repeated:
-        notes.append(f"{table.name}: the lines of {listing(repeated)} were added up.")
-    if cut:
-        notes.append(f"{cut} starts a table with other columns, which was left out.")
-    if abroad:
-        names = listing(table.select(foreign).texts(columns["ticker"]))
-        notes.append(f"{table.name} prices {names} in the fund's currency, which gives no spot.")
-    if skipped:
-        notes.append(f"{table.name}: left out what is not a stock: {listing(skipped)}.")
-    kind = {"converted": bool(abroad), "weighted": "weight" in columns}
-    return Holdings(table.name, tuple(rows), bool(sizes), of_fund, tuple(notes), **kind)
+    cells = zip(_by_exchange(table), *figures, places, sectors, strict=True)
+    rows = _merged(list(itertools.starmap(Holding, cells)), of_fund, table.name)
+    return Holdings(table.name, rows, bool(sizes), of_fund, abroad, "weight" in columns)
+
+
+WEIGHT_FILES = Kind(WEIGHTS, [plain(WEIGHTS)], _holdings)
 
 
 def _labels(table: Table, column: int) -> list[str | None]:
@@ -123,18 +112,19 @@ def _labels(table: Table, column: int) -> list[str | None]:
     return table.parse(column, read).tolist()
 
 
-def _in_other_currency(table: Table, columns: dict[str, int]) -> np.ndarray:
+def _in_other_currency(table: Table) -> np.ndarray:
     """Which stocks have an exchange rate other than 1, or else another currency than most."""
     if (rate := table.find("fx rate", "exchange rate")) is not None:
         return table.test(rate, lambda cell: table.number(cell, rate) not in (None, 1))
-    if "currency" not in columns:
+    if "currency" not in table.columns:
         return np.zeros(len(table), dtype=bool)
-    currencies = table.texts(columns["currency"])
+    currencies = table.texts(table.columns["currency"])
     return ~np.isin(currencies, ["", statistics.mode(currencies)])
 
 
-def _by_exchange(table: Table, columns: dict[str, int], notes: list[str]) -> list[str]:
+def _by_exchange(table: Table) -> list[str]:
     """The tickers, of which one that stands on several exchanges becomes TICKER.EXCHANGE."""
+    columns = table.columns
     tickers = table.texts(columns["ticker"])
     if "exchange" not in columns:
         return tickers
@@ -142,28 +132,31 @@ def _by_exchange(table: Table, columns: dict[str, int], notes: list[str]) -> lis
     listings = Counter(ticker for ticker, _ in set(zip(tickers, places, strict=True)))
     names = [f"{t}.{at}" if listings[t] > 1 else t for t, at in zip(tickers, places, strict=True)]
     if renamed := [name for name, was in zip(names, tickers, strict=True) if name != was]:
-        notes.append(f"{table.name} has one ticker on two exchanges: read as {listing(renamed)}.")
+        warn(f"{table.name} has one ticker on two exchanges: read as {listing(renamed)}.")
     return names
 
 
-def _before_another_header(table: Table) -> tuple[Table, str]:
-    """The table without a second one below it, such as a fund's futures, and where that starts."""
+def _before_another_header(table: Table) -> Table:
+    """The table without a second one below it, such as a fund's futures."""
     for at, row in enumerate(table.cells):
         if not any(map(is_number, row)) and sum(is_known(to_text(cell)) for cell in row) > 2:
-            return table.select(np.arange(at)), table.place(at)
-    return table, ""
+            warn(f"{table.place(at)} starts a table with other columns, which was left out.")
+            return table.select(np.arange(at))
+    return table
 
 
-def _weights(table: Table, column: int, of_fund: bool) -> np.ndarray:
+def _weights(table: Table, of_fund: bool) -> np.ndarray:
     """A column of weights in one unit throughout, even if only some cells have a percent sign."""
     # A fund's sheet may say "<0.01%", and has its shares to go by.
-    weights, marked = table.numbers(column, not of_fund), table.test(column, is_percent)
-    percent = says_percent(table.header[column]) or np.nansum(weights[~marked]) > 1.5
-    return np.where(marked | (not percent), weights, weights / 100) if marked.any() else weights
+    column, strict = table.columns["weight"], not of_fund
+    if not table.test(column, is_percent).any():
+        return table.numbers(column, strict)
+    return as_decimals(table, [column], WEIGHT_UNIT, strict=strict)[0][:, 0]
 
 
-def _stocks(table: Table, columns: dict[str, int], of_fund: bool) -> tuple[Table, list[str]]:
-    """The rows that are stocks, and a name for each of the others."""
+def _stocks(table: Table, of_fund: bool) -> Table:
+    """The rows that are stocks."""
+    columns = table.columns
 
     def matching(field: str, test: Callable[[str], object]) -> np.ndarray:
         if field not in columns:
@@ -194,10 +187,12 @@ def _stocks(table: Table, columns: dict[str, int], of_fund: bool) -> tuple[Table
         cure = "is not a ticker. Fill it in; in pandas, keep NA with keep_default_na=False."
         table.refuse((tickers == "") & ~footer & ~total, columns["ticker"], cure)
     named = np.where(matching("ticker", re.compile(r"\w").search), tickers, names)
-    return table.select(~(footer | total | other)), named[other & ~footer & ~total].tolist()
+    if skipped := named[other & ~footer & ~total].tolist():
+        warn(f"{table.name}: left out what is not a stock: {listing(skipped)}.", routine=True)
+    return table.select(~(footer | total | other))
 
 
-def _merged(rows: list[Holding], of_fund: bool) -> tuple[list[Holding], list[str]]:
+def _merged(rows: list[Holding], of_fund: bool, name: str) -> tuple[Holding, ...]:
     """One row a ticker. A fund may hold a stock in two lots; elsewhere a repeat is a mistake."""
     merged: dict[str, Holding] = {}
     repeated = []
@@ -211,4 +206,6 @@ def _merged(rows: list[Holding], of_fund: bool) -> tuple[list[Holding], list[str
         weight = (first.weight or 0.0) + (row.weight or 0.0)
         merged[row.ticker.upper()] = replace(first, shares=shares, weight=weight)
         repeated.append(row.ticker)
-    return list(merged.values()), repeated
+    if repeated:
+        warn(f"{name}: the lines of {listing(repeated)} were added up.")
+    return tuple(merged.values())

@@ -12,7 +12,7 @@ import zipfile
 from collections.abc import Iterator
 from xml.etree import ElementTree
 
-from elvjax.errors import InputError, warn
+from elvjax.errors import InputError
 from elvjax.io.limits import check_limit
 from elvjax.io.tables.numbers import UNCALCULATED
 from elvjax.io.tables.sources import Content
@@ -23,11 +23,13 @@ MERGED_WITH_ABOVE = "^"
 Marks = dict[str, dict[tuple[int, int], str]]
 
 _BUILT_IN_PERCENT_FORMATS = {"9", "10"}
+# Types of record, from [MS-XLSB].
+_ERROR_CELLS, _NUMBER_FORMAT, _FORMAT, _BEGIN_CELL_FORMATS = (3, 11), 44, 47, 617
 _ADDRESS = re.compile(r"([A-Z]{1,3})(\d+)")
 
 
 def cell_marks(content: Content) -> Marks:
-    """The marks of an xlsx, ods or xls workbook. Any other kind gives none, with a warning."""
+    """The marks of an xlsx, ods or xls workbook. An xlsb workbook that has any is refused."""
     if not content.data.startswith(b"PK"):
         return _xls_marks(content.data)
     with zipfile.ZipFile(io.BytesIO(content.data)) as book:
@@ -35,25 +37,34 @@ def cell_marks(content: Content) -> Marks:
             return _xlsx_marks(book)
         if "content.xml" in book.namelist():
             return _ods_marks(book.read("content.xml"), content.name)
-        sheets = [part for part in book.namelist() if re.fullmatch(r"xl/worksheets/\w+\.bin", part)]
-        if any(_has_error_cell(book.read(part)) for part in sheets):
+        if _xlsb_has_marks(book):
             raise InputError(
-                f"{content.name} has a cell with a formula's error, such as #REF!. Mend it, or "
-                "save the workbook as xlsx, where the cell can be named."
+                f"{content.name} has a cell shown as a percentage, or with a formula's error such "
+                "as #REF!, and in xlsb neither can be read. Save the workbook as xlsx."
             )
-    warn(
-        f"The formats in {content.name} cannot be read, so 110% counts as 1.1. Save it as xlsx or "
-        "CSV if it has percentages."
-    )
     return {}
 
 
-def _has_error_cell(sheet: bytes) -> bool:
-    """Whether a sheet of an xlsb workbook has an error, by [MS-XLSB]'s record types 3 and 11.
+def _xlsb_has_marks(book: zipfile.ZipFile) -> bool:
+    """Whether an xlsb workbook has a cell in error, or a cell format that shows a percentage."""
+    percent, in_cell_formats = set(map(int, _BUILT_IN_PERCENT_FORMATS)), False
+    for part in book.namelist():
+        is_sheet = re.fullmatch(r"xl/worksheets/\w+\.bin", part)
+        for kind, data in _records(book.read(part)) if is_sheet or part == "xl/styles.bin" else ():
+            in_cell_formats = kind == _BEGIN_CELL_FORMATS or (in_cell_formats and kind == _FORMAT)
+            if kind == _NUMBER_FORMAT and _is_percent_format(
+                data[6:].decode("utf-16-le", "replace")
+            ):
+                percent.add(int.from_bytes(data[:2], "little"))
+            is_percent = kind == _FORMAT and int.from_bytes(data[2:4], "little") in percent
+            if (is_sheet and kind in _ERROR_CELLS) or (in_cell_formats and is_percent):
+                return True
+    return False
 
-    A record is its type, its size and its data. The first two have seven bits to a byte.
-    """
-    stream = io.BytesIO(sheet)
+
+def _records(part: bytes) -> Iterator[tuple[int, bytes]]:
+    """The type and the data of each record. Its type and size come first, seven bits to a byte."""
+    stream = io.BytesIO(part)
 
     def number() -> int:
         value = shift = 0
@@ -61,11 +72,8 @@ def _has_error_cell(sheet: bytes) -> bool:
             value, shift = value | (byte & 127) << shift, shift + 7
         return value | byte << shift
 
-    while stream.tell() < len(sheet):
-        if number() in (3, 11):
-            return True
-        stream.seek(number(), io.SEEK_CUR)
-    return False
+    while stream.tell() < len(part):
+        yield number(), stream.read(number())
 
 
 def is_ods(content: Content) -> bool:

@@ -1,6 +1,5 @@
 """Text split into cells, whatever its encoding and its separator."""
 
-import codecs
 import csv
 import io
 import itertools
@@ -8,6 +7,9 @@ import re
 import sys
 import unicodedata
 from collections.abc import Iterator
+from typing import Any
+
+import charset_normalizer
 
 from elvjax.errors import InputError
 from elvjax.io.limits import check_limit
@@ -17,39 +19,21 @@ from elvjax.io.tables.numbers import is_number
 _SEPARATORS = "\t;|,"
 _SAMPLE_ROWS = 60
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
-# UTF-32's mark starts with UTF-16's, so it is tried first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
+# Tables are no prose, and scored as such, UTF-8 can lose. So the first encoding that is valid wins.
+_UNSCORED: dict[str, Any] = {"steps": 1, "chunk_size": 1, "threshold": 9}
+# A PDF, a web page or JSON, which a failed download often is.
+_OTHER_TEXT = re.compile(r"\s*(%PDF|<[!?a-zA-Z]\w\w+(?: |>(?![,;\t]))|[\[{]\s*[\"{])")
 
 
 def decode(data: bytes, name: str) -> str:
-    """A file's bytes as text.
-
-    By the byte-order mark, else as UTF-16 where the zeros show it, UTF-8, then Windows-1252.
-    """
-    encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
-    for start, encoding in enumerate(("utf-16-be", "utf-16-le")):
-        if not encodings and data[start:400:2].count(0) > len(data[:400]) / 4:
-            encodings = [encoding]
-    if not encodings and not data.isascii():
-        lenient = data.decode("utf-8", "replace")
-        # Other encodings are seldom valid UTF-8 by chance, so a few faults are stray bytes.
-        if 0 < 2 * lenient.count("\ufffd") < len(lenient) - len(lenient.encode("ascii", "ignore")):
-            data = lenient.encode()
-    for encoding in encodings or ("utf-8", "cp1252", "latin-1"):
-        try:
-            text = data.decode(encoding).replace("\ufeff", "").rstrip("\x00\x1a")
-        except UnicodeDecodeError:
-            continue
-        if "\x00" not in text and not re.match(
-            r"\s*(%PDF|<[!?a-zA-Z]\w\w+(?: |>(?![,;\t]))|[\[{]\s*[\"{])", text
-        ):
-            return unicodedata.normalize("NFC", text.replace("\u200b", ""))
-    raise InputError(f"{name} is not a table. Save it as CSV, TSV, xlsx or Parquet.")
+    """A file's bytes as text, without the invisible marks that would make two tickers of one."""
+    found = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, **_UNSCORED).best()
+    text = str(found).replace("\ufeff", "").replace("\u200b", "").rstrip("\x00\x1a")
+    if found is None or "\x00" in text or _OTHER_TEXT.match(text):
+        message = f"{name} is not a table. Save it as CSV in UTF-8, xlsx or Parquet."
+        raise InputError(message, place=name)
+    return unicodedata.normalize("NFC", text)
 
 
 def split(text: str, name: str) -> tuple[str, Iterator[tuple[int, tuple[str, ...]]]]:

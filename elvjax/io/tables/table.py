@@ -1,19 +1,22 @@
 """A table: a header found under any title rows, and columns read as text, numbers or dates."""
 
 import datetime
+import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from elvjax.errors import InputError, listing
-from elvjax.io.tables.columns import Vocabulary, match_columns, spellings
+from elvjax.errors import InputError, listing, warn
+from elvjax.io.hints import Hints
+from elvjax.io.schemas import Schema, Vocabulary
+from elvjax.io.tables.columns import match_columns, spellings
 from elvjax.io.tables.dates import Readings, date_readings
-from elvjax.io.tables.header import header_and_body, named_header, wide_header
+from elvjax.io.tables.header import header_and_body
 from elvjax.io.tables.numbers import (
     Cell,
     StoredPercent,
@@ -25,7 +28,7 @@ from elvjax.io.tables.numbers import (
     shown_point,
     to_text,
 )
-from elvjax.io.tables.sheets import Dialect, Sheet, Source, read_sheets
+from elvjax.io.tables.sheets import Sheet
 from elvjax.market.chain import factorize
 
 BROKEN = "is a formula's error. Mend the formula, or calculate the workbook and save it again."
@@ -35,15 +38,18 @@ BROKEN = "is a formula's error. Mend the formula, or calculate the workbook and 
 class Table:
     """Cells by row and column. `titles` are the rows above the header.
 
-    Columns are asked for by position: see `find` and `match`. Each distinct cell of a column is
-    parsed once.
+    `layout` says how the sheet was laid out, and `used` takes the heading of each field that is
+    read. Each distinct cell of a column is parsed once.
     """
 
     sheet: Sheet
+    schema: Schema
     header: tuple[str, ...]
     cells: np.ndarray
     lines: Int[np.ndarray, " row"]
     titles: Sequence[Sequence[Cell]] = ()
+    layout: str = ""
+    used: dict[str, str] = field(default_factory=dict)
     _points: dict[int | None, set[str]] = field(default_factory=dict, init=False, repr=False)
     _factors: dict[int, tuple[list[Cell], np.ndarray]] = field(
         default_factory=dict, init=False, repr=False
@@ -52,6 +58,27 @@ class Table:
     @property
     def name(self) -> str:
         return self.sheet.name
+
+    @property
+    def hints(self) -> Hints:
+        return self.sheet.hints
+
+    @property
+    def named(self) -> dict[str, int]:
+        """The column of each field that the header names, while it may still name some twice."""
+        return match_columns(self.header, self.schema.names)
+
+    @functools.cached_property
+    def columns(self) -> dict[str, int]:
+        """The column of each field that the header names."""
+        return self.match(self.schema.names)
+
+    def use(self, name: str, column: int | None = None) -> int | None:
+        """A field's column, or the given one, once it is noted as read and has no broken cell."""
+        if (column := self.columns.get(name) if column is None else column) is not None:
+            self.used[name] = self.header[column]
+            self.refuse_broken([column])
+        return column
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -73,14 +100,25 @@ class Table:
                     raise InputError(f"{self.name} has two columns named {heading}. Remove one.")
         return columns
 
-    def lacks(self, what: str, cure: str) -> InputError:
-        found = listing(filter(None, self.header), 12)
-        return InputError(f"{self.name} has no {what} column; its columns are {found}. {cure}")
-
     def select(self, rows: np.ndarray) -> "Table":
         if rows.dtype == bool and rows.all():
             return self
         return replace(self, cells=self.cells[rows], lines=self.lines[rows])
+
+    def with_date_order(self, order: str) -> "Table":
+        return replace(self, sheet=replace(self.sheet, hints=replace(self.hints, date_order=order)))
+
+    def melted(
+        self, columns: Mapping[str, np.ndarray], kept: Bool[np.ndarray, "row part"], layout: str
+    ) -> "Table":
+        """A long table, with a row for each `kept` part of these rows, such as each vol of a grid.
+
+        Each of the new `columns` holds cells that broadcast to rows by parts.
+        """
+        parts = (*columns.values(), self.lines[:, None])
+        *cells, lines = (np.broadcast_to(part, kept.shape)[kept] for part in parts)
+        stacked = np.column_stack(cells)
+        return replace(self, header=tuple(columns), cells=stacked, lines=lines, layout=layout)
 
     def refuse(self, bad: Bool[np.ndarray, " row"], column: int, fault: str) -> None:
         """Raise at the first bad row, quoting its cell."""
@@ -95,13 +133,12 @@ class Table:
         for column in columns:
             self.refuse(self.test(column, is_broken), column, BROKEN)
 
-    def blank_note(self, column: int, meaning: str) -> list[str]:
-        """A warning, if the column has empty cells among filled ones, of what they were read as."""
+    def report_blanks(self, column: int, meaning: str) -> None:
+        """Warn, if the column has empty cells among filled ones, of what they were read as."""
         blank = self.test(column, is_missing)
-        if blank.all() or not blank.any():
-            return []
-        rows = listing(dict.fromkeys(self.lines[blank].tolist()), 5)
-        return [f"{self.name}: {self.header[column]} is empty in row {rows}, {meaning}."]
+        if blank.any() and not blank.all():
+            rows = listing(dict.fromkeys(self.lines[blank].tolist()), 5)
+            warn(f"{self.name}: {self.header[column]} is empty in row {rows}, {meaning}.")
 
     def parse(self, column: int, read: Callable[[Cell], Any], dtype: type = object) -> np.ndarray:
         """`read` of every cell. An InputError that it raises gains the row's place."""
@@ -112,7 +149,7 @@ class Table:
         try:
             values.extend(map(read, cells))
         except InputError as error:
-            raise InputError(f"{self.place((codes == len(values)).argmax())}: {error}") from None
+            raise error.at(self.place((codes == len(values)).argmax())) from None
         return np.fromiter(values, dtype, len(values))[codes]
 
     def texts(self, column: int) -> list[str]:
@@ -148,8 +185,8 @@ class Table:
         """One cell's number, with 5% as 0.05, or None. Its column and file settle 1,234."""
         if isinstance(cell, StoredPercent):
             return parse_number(cell)
-        if self.sheet.dialect.decimal:
-            return parse_number(cell, "." if self.sheet.dialect.decimal == "point" else ",")
+        if self.hints.decimal:
+            return parse_number(cell, "." if self.hints.decimal == "point" else ",")
         with_point = parse_number(cell)
         if with_point is None:
             return parse_number(cell, ",")
@@ -176,7 +213,8 @@ class Table:
             return "."
         raise InputError(
             f"{cell!r} may have a decimal mark or a thousands mark. Say which mark is the decimal "
-            "one with --decimal point or --decimal comma."
+            "one with --decimal point or --decimal comma.",
+            flags=["--decimal"],
         )
 
     def dates(self, column: int) -> list[datetime.date | None]:
@@ -199,7 +237,7 @@ class Table:
 
     def settle(self, readings: Readings, text: str) -> datetime.date | None:
         """The one reading of a date that fits the file's order of day and month, or an error."""
-        told = self.sheet.dialect.date_order
+        told = self.hints.date_order
         if told and readings and told not in readings:
             raise InputError(f"{text!r} is not a date in the order {told}. Check --date-order.")
         if len(set(readings.values())) < 2:
@@ -208,46 +246,15 @@ class Table:
         if len(orders) != 1:
             raise InputError(
                 f"{text!r} may be {readings['dmy']} or {readings['mdy']}. Say which with "
-                "--date-order dmy or --date-order mdy."
+                "--date-order dmy or --date-order mdy.",
+                flags=["--date-order"],
             )
         return readings[next(iter(orders))]
 
 
-def best_table(source: Source, vocabulary: Vocabulary, dialect: Dialect) -> Table:
-    return table_of(best_sheet(source, vocabulary, dialect), vocabulary)
-
-
-def best_sheet(source: Source, vocabulary: Vocabulary, dialect: Dialect) -> Sheet:
-    return likeliest_sheet(list(read_sheets(source, dialect)), vocabulary, source)
-
-
-def likeliest_sheet(
-    found: Sequence[Sheet | InputError], vocabulary: Vocabulary, source: Source
-) -> Sheet:
-    """Of a source's sheets, the one whose header names the most fields."""
-    sheets = [sheet for sheet in found if isinstance(sheet, Sheet) and sheet.rows]
-    if not sheets:
-        errors = [error for error in found if isinstance(error, InputError)]
-        name = found[0].name if found and isinstance(found[0], Sheet) else source
-        raise errors[0] if errors else InputError(f"{name} is empty. Check that it was saved.")
-    scores = [(named_header(sheet, vocabulary)[1], len(sheet.rows) > 1) for sheet in sheets]
-    best = [sheet for sheet, score in zip(sheets, scores, strict=True) if score == max(scores)]
-    if len(best) > 1 and (max(scores)[0] > 1 or best[0].format != "workbook"):
-        raise InputError(
-            f"One table is needed, but there are several: {listing(s.name for s in best)}. "
-            "Give one of them as a file of its own."
-        )
-    return best[0]
-
-
-def table_of(sheet: Sheet, vocabulary: Vocabulary) -> Table:
-    row, score = named_header(sheet, vocabulary)
-    return table_under(sheet, row if score > 1 else wide_header(sheet))
-
-
-def table_under(sheet: Sheet, at: int) -> Table:
+def table_under(sheet: Sheet, at: int, schema: Schema, layout: str = "") -> Table:
     """The rows under a header, less its repeats, comments, rules and footers."""
-    header, body = header_and_body(sheet, at)
+    header, body = header_and_body(sheet, at, schema)
     lines = np.array(sheet.lines, dtype=int)[body]
     width = len(header)
     rows = list(map(sheet.rows.__getitem__, body))
@@ -261,4 +268,4 @@ def table_under(sheet: Sheet, at: int) -> Table:
         rows[index] = (*row[:width], *[""] * (width - len(row)))
     cells = np.fromiter(itertools.chain.from_iterable(rows), object, len(rows) * width)
     cells = cells.reshape(len(rows), width)
-    return Table(sheet, tuple(map(to_text, header)), cells, lines, sheet.rows[:at])
+    return Table(sheet, schema, tuple(map(to_text, header)), cells, lines, sheet.rows[:at], layout)

@@ -18,37 +18,27 @@ from elvjax.io.tables.numbers import (
 )
 from elvjax.io.tables.table import BROKEN, Table
 from elvjax.io.tables.times import at_time, time_of_day
-from elvjax.io.trades.keys import KeyType
+from elvjax.products.declared import Term
 
 
-class _Word(str):
-    """Text that can be told by identity from the same text in a TOML file."""
-
-
-NONE = _Word("none")
-
-
-def term_of(key: str, kind: KeyType, cell: Cell, table: Table, column: int) -> Any:
-    """Text, a number, a date or a list, in the spelling that products take. None if empty.
-
-    The word none comes back as `NONE`, since some keys take it as a value.
-    """
+def term_of(key: str, kind: Term, cell: Cell, table: Table, column: int) -> Any:
+    """Text, a number, a date or a list, in the spelling that products take. None if empty."""
     text = to_text(cell)
     if is_broken(cell):
         raise InputError(f"{text} is not a value: it {BROKEN}")
     if key == "id":
         return text
-    if key == "basket" or (kind.by_ticker and not is_missing(cell) and not is_number(cell)):
+    if key == "basket" or (kind.cell == "tickers" and not is_missing(cell) and not is_number(cell)):
         return _by_ticker(text, table)
     if is_missing(cell):
         # Every product has a notional, so there a mark of absence is a calculation that failed.
         if text.startswith("#") or (key == "notional" and cell):
             raise InputError(f"{cell} is not a value. Correct it, or leave the cell empty.")
-        return NONE if text.lower() == NONE else None
-    if kind.text_only:
+        return "none" if kind.takes_none and text.lower() == "none" else None
+    if kind.cell == "text":
         return text
     if isinstance(cell, StoredPercent):
-        return text if kind.percentages else parse_number(cell)
+        return text if kind.cell == "percentage" else parse_number(cell)
     parts = _parts(kind, cell, table) if isinstance(cell, str) else None
     values = [_value(kind, part, table, column) for part in ([cell] if parts is None else parts)]
     if says_percent(table.header[column]):
@@ -60,8 +50,8 @@ def _percent(share: float) -> str:
     return f"{100 * share:.15g}%"
 
 
-def _value(kind: KeyType, cell: Cell, table: Table, column: int) -> Any:
-    if (kind.times or not is_number(cell)) and (date := table.date(cell)):
+def _value(kind: Term, cell: Cell, table: Table, column: int) -> Any:
+    if (kind.cell == "time" or not is_number(cell)) and (date := table.date(cell)):
         time = time_of_day(cell)
         return at_time(date, time and time.replace(tzinfo=None))
     number = table.number(cell, column)
@@ -69,13 +59,12 @@ def _value(kind: KeyType, cell: Cell, table: Table, column: int) -> Any:
 
 
 def _has_decimal_commas(table: Table) -> bool:
-    sheet = table.sheet
-    if sheet.dialect.decimal:
-        return sheet.dialect.decimal == "comma"
-    return sheet.separator != "," and sheet.shown_points == {","}
+    if table.hints.decimal:
+        return table.hints.decimal == "comma"
+    return table.sheet.separator != "," and table.sheet.shown_points == {","}
 
 
-def _parts(kind: KeyType, cell: str, table: Table) -> list[str] | None:
+def _parts(kind: Term, cell: str, table: Table) -> list[str] | None:
     """The items of a list, or None if the cell holds one value."""
 
     def split(marks: str) -> list[str]:
@@ -86,19 +75,16 @@ def _parts(kind: KeyType, cell: str, table: Table) -> list[str] | None:
         return split(r"[;|\n]")
     if cell.startswith("["):
         return split(",")
-    if "," not in cell or not kind.lists or date_readings(cell, serials=False):
+    if "," not in cell or not kind.listed or date_readings(cell, serials=False):
         return None
     if not is_number(cell):
         return split(",")
-    if table.sheet.dialect.decimal == "comma":
+    if table.hints.decimal == "comma":
         return None
     # 98,105 is two levels of a like size, and 1,300 is not.
     sizes = [abs(parse_number(part) or 0.0) for part in split(",")]
-    if max(sizes) < 2 * min(sizes) and not _has_decimal_commas(table):
-        return split(",")
-    if kind.times and not _has_decimal_commas(table):
-        return split(",")
-    return None
+    is_list = kind.cell == "time" or max(sizes) < 2 * min(sizes)
+    return split(",") if is_list and not _has_decimal_commas(table) else None
 
 
 def _by_ticker(text: str, table: Table) -> Any:

@@ -3,7 +3,7 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,10 +11,14 @@ import numpy as np
 from jaxtyping import Float
 
 from elvjax.errors import InputError, listing, unknown, warn
+from elvjax.io.hints import Hints
+from elvjax.io.pipeline import Kind, read_one
+from elvjax.io.schemas import SHOCKS
 from elvjax.io.tables.columns import says_percent, spellings
-from elvjax.io.tables.header import HEADER_DEPTH
+from elvjax.io.tables.guess import flag_for
+from elvjax.io.tables.header import best_row
 from elvjax.io.tables.numbers import Cell, is_broken, is_missing, is_number, is_percent, to_text
-from elvjax.io.tables.sheets import Dialect, Sheet, Source, read_sheets
+from elvjax.io.tables.sheets import Sheet, Source
 from elvjax.io.tables.table import Table, table_under
 from elvjax.market.tickers import Tickers
 
@@ -22,7 +26,7 @@ if TYPE_CHECKING:  # these load JAX, which `elvjax inspect` does without
     from elvjax.model.model import Model
     from elvjax.risk.shocks import Shocks
 
-_NAMES = ("scenario", "scenarios", "scenarioname", "scenarioid", "name", "id", "label")
+_NAMES = SHOCKS.names["scenario"]
 _KINDS = {
     "spot": "spots?",
     "vol": "volatility|vols?",
@@ -35,7 +39,6 @@ _LARGEST = {"spot": 1000.0, "vol": 3.0, "correlation": 2.0, "rate": 1.0}
 _BASIS_POINTS = re.compile(r"[\s_(\[]*(?<![a-z])(in )?bps?[)\]]?$", re.I)
 _PERCENT = re.compile(r"[\s_(\[]*(in )?(%|(?<![a-z])(pct|percent))[)\]]?$", re.I)
 _CHANGE = re.compile(r"[\s_-]+(shock|shift|move|change|bump)s?\b", re.I)
-_CURE = "Head the columns scenario, spot, vol, correlation and rate, or such as `spot UNH`."
 
 
 class _Target(NamedTuple):
@@ -54,33 +57,43 @@ class ShockTable(NamedTuple):
     values: dict[_Target, Float[np.ndarray, " row"]]
 
 
-def shocks_in(table: Table, tickers: Sequence[str] | None) -> ShockTable:
-    """The shocks of a table, to any ticker if `tickers` is None."""
+def _shocks_in(table: Table) -> ShockTable:
+    """The shocks of a table: to the wanted tickers, or to any if none are."""
+    if not any(map(_heading_score, table.header)):
+        numeric = (at for at in range(len(table.header)) if table.test(at, is_number).any())
+        raise InputError(
+            f"{table.name} has no column of shocks. {SHOCKS.plainest} Or say what each holds, as "
+            f"with {flag_for(table, next(numeric, None), 'spot')}"
+        )
     if not len(table):
         raise InputError(f"{table.name} holds no scenarios. Give each a row under the headings.")
     named = table.find(*_NAMES)
     if named is None and not table.header[0] and table.is_text(0):
         named = 0
-    columns = _columns(table, named, tickers)
+    columns = _columns(table, named)
     table.refuse_broken([] if named is None else [named])
     values = {target: _shocks(table, at, target.kind) for target, at in columns.items()}
     sums = all(np.isclose(np.nansum(v[:-1]), v[-1]) or np.isnan(v[-1]) for v in values.values())
     if sums and len(table) > 2 and len(table.without_total()) < len(table):
         warn(f"{table.place(-1)} adds up the scenarios, and was left out.")
-        return shocks_in(table.without_total(), tickers)
+        return _shocks_in(table.without_total())
     for target, column in columns.items():
         # A sparse column is the usual way to write scenarios. A gap in a full one may be a slip.
         if np.isnan(values[target]).mean() < 0.5 and table.sheet.format != "list":
-            for note in table.blank_note(column, "which gives no shock of its own"):
-                warn(note)
+            table.report_blanks(column, "which gives no shock of its own")
     return ShockTable(table, _names(table, named), columns, values)
 
 
-def read_shocks(source: Source, model: "Model", dialect: Dialect) -> "Shocks":
+def read_shocks(source: Source, model: "Model", hints: Hints) -> "Shocks":
     """The scenarios of a file, a data frame, a list of dicts, or a dict of dicts by name."""
     from elvjax.risk.shocks import Shocks
 
-    table, names, _, given = shocks_in(_table(source, dialect), model.tickers)
+    hints = replace(hints, wanted=Tickers(model.tickers))
+    is_listed = isinstance(source, Iterable) and not isinstance(source, str | os.PathLike)
+    if is_listed and not hasattr(source, "shape"):
+        table, names, _, given = _shocks_in(_under(_listed_sheet(source, hints), 0))
+    else:
+        table, names, _, given = read_one(source, SHOCK_FILES, hints).settled()
     unset = np.zeros(len(table))
     return Shocks(
         names,
@@ -105,47 +118,25 @@ def _without_bp(text: str) -> str:
     return _BASIS_POINTS.sub("", text)
 
 
-def _table(source: Source, dialect: Dialect) -> Table:
-    is_listed = isinstance(source, Iterable) and not isinstance(source, str | os.PathLike)
-    if is_listed and not hasattr(source, "shape"):
-        return _under(_listed_sheet(source, dialect), 0)
-    tables, errors = [], []
-    for sheet in read_sheets(source, dialect):
-        if isinstance(sheet, InputError):
-            errors.append(sheet)
-            continue
-        if (table := shock_table(sheet)) is not None:
-            tables.append(table)
-    if len(tables) > 1:
-        raise InputError(
-            f"One table of scenarios is needed, but there are several: "
-            f"{listing(table.name for table in tables)}. Give one of them as a file of its own."
-        )
-    if not tables:
-        name = source if isinstance(source, str | os.PathLike) else "The data frame"
-        raise errors[0] if errors else InputError(f"{name} has no column of shocks. {_CURE}")
-    return tables[0]
-
-
-def shock_table(sheet: Sheet) -> Table | None:
+def _shock_table(sheet: Sheet) -> Table | None:
     """The table under the row that looks most like a header of shocks, if any row does."""
-    scores = [sum(map(_heading_score, row[:200])) for row in sheet.rows[:HEADER_DEPTH]]
-    return _under(sheet, scores.index(max(scores))) if any(scores) else None
+    at, score = best_row(sheet, lambda row: sum(map(_heading_score, row)))
+    return _under(sheet, at) if score else None
 
 
 def has_only_shocks(sheet: Sheet) -> bool:
     """Whether a header names scenarios and a shock, or nothing but shocks."""
-    for row in sheet.rows[:HEADER_DEPTH]:
-        texts = [text for text in map(to_text, row[:200]) if text]
+    for row, below in zip(sheet.top, [*sheet.top[1:], []], strict=True):
+        texts = list(filter(None, row))
         keys = {spellings(text)[0] for text in texts}
         shocks = sum(_target(text) is not None for text in texts)
         if shocks and len(texts) > 1 and any(key.startswith("scenario") for key in keys):
             return True
-        if any(map(is_number, row[:200])):
+        if any(map(is_number, row)):
             return False
-        if shocks and shocks + len(keys.intersection(_NAMES)) == len(texts) == len(row) - (
-            row[0] == ""
-        ):
+        # A title such as "Zero rates" has no numbers under it.
+        is_full = shocks + len(keys.intersection(_NAMES)) == len(texts) == len(row) - (row[0] == "")
+        if shocks and is_full and any(is_number(_without_bp(cell)) for cell in below):
             return True
     return False
 
@@ -159,7 +150,7 @@ def _under(sheet: Sheet, header: int) -> Table:
     for at, row in enumerate(sheet.rows):
         if at > header and len(row) == len(sheet.rows[header]) and row != sheet.rows[header]:
             sheet.rows[at] = (row[0], *("-" if cell == "" else cell for cell in row[1:]))
-    return table_under(sheet, header)
+    return table_under(sheet, header, SHOCKS)
 
 
 def _heading_score(cell: Cell) -> int:
@@ -173,7 +164,7 @@ def _heading_score(cell: Cell) -> int:
     return 1 if target.ticker else 2
 
 
-def _listed_sheet(source: Any, dialect: Dialect) -> Sheet:
+def _listed_sheet(source: Any, hints: Hints) -> Sheet:
     by_name = isinstance(source, Mapping)
     pairs = list(source.items() if by_name else enumerate(source))
     rows = []
@@ -190,21 +181,23 @@ def _listed_sheet(source: Any, dialect: Dialect) -> Sheet:
         rows.append(row)
     header = list(dict.fromkeys(["scenario", *(key for row in rows for key in row)]))
     cells = ([str(row.get(key, "")).strip() for key in header] for row in rows)
-    sheet = Sheet("the list of scenarios", "list", Dialect(decimal=dialect.decimal or "point"))
+    sheet = Sheet("the list of scenarios", "list", replace(hints, decimal=hints.decimal or "point"))
     return sheet.fill([(0, header), *enumerate(cells, 1)])
 
 
-def _columns(table: Table, named: int | None, tickers: Sequence[str] | None) -> dict[_Target, int]:
-    if tickers is None:
-        targets = filter(None, map(_target, table.header))
-        tickers = [target.ticker for target in targets if target.ticker.lower() not in ("", "all")]
-    known, columns, remarks = Tickers(tickers), {}, []
+def _columns(table: Table, named: int | None) -> dict[_Target, int]:
+    tickers = (target.ticker for target in filter(None, map(_target, table.header)))
+    known = table.hints.wanted or Tickers(t for t in tickers if t.lower() not in ("", "all"))
+    columns, remarks = {}, []
     for at, heading in enumerate(table.header):
         if at == named or (not heading and (at == 0 or table.test(at, is_missing).all())):
             continue
         if (target := _target(heading)) is None:
             if table.sheet.format == "list" or not _is_remark(table, at):
-                raise InputError(f"{table.name} has the column {heading!r}: no shock. {_CURE}")
+                cure = f"Or say what it is, as with {flag_for(table, at, 'spot')}"
+                raise InputError(
+                    f"{table.name} has the column {heading!r}: no shock. {SHOCKS.plainest} {cure}"
+                )
             remarks.append(heading)
             continue
         if target.ticker and target.kind not in ("spot", "vol"):
@@ -214,8 +207,9 @@ def _columns(table: Table, named: int | None, tickers: Sequence[str] | None) -> 
             )
         if target.ticker.lower() not in ("", "all") or known.find(target.ticker):
             if (ticker := known.find(target.ticker)) is None:
-                error = unknown("ticker", target.ticker, tickers)
-                raise InputError(f"{table.name}, column {heading!r}: {error}")
+                raise unknown("ticker", target.ticker, known).at(
+                    f"{table.name}, column {heading!r}"
+                )
             target = target._replace(ticker=ticker)
         else:
             target = target._replace(ticker="")
@@ -303,3 +297,6 @@ def _names(table: Table, column: int | None) -> tuple[str, ...]:
     if repeated := [name for name, count in seen.items() if count > 1]:
         warn(f"Several scenarios share the name {listing(repeated)}: the later ones are numbered.")
     return tuple(names)
+
+
+SHOCK_FILES = Kind(SHOCKS, [_shock_table], _shocks_in)

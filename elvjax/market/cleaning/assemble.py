@@ -1,11 +1,10 @@
 """The last stage: fill the gaps in the screened smiles, and say what was assumed."""
 
 from collections import Counter
-from dataclasses import replace
 
 import numpy as np
 
-from elvjax.errors import InputError, concerning, listing
+from elvjax.errors import InputError, listing, warn
 from elvjax.market.cleaning import gaps
 from elvjax.market.cleaning.book import QuoteBook
 from elvjax.market.cleaning.forwards import ImpliedForwards
@@ -23,16 +22,15 @@ def build_market(
     forwards: ImpliedForwards,
     smiles: gaps.Smiles,
     proxy_missing: bool,
-    notes: list[str],
 ) -> Market:
-    """The market, with at least one smile for every ticker, and the `notes` as its warnings."""
+    """The market, with at least one smile for every ticker."""
     book, universe = quotes.book, quotes.universe
     fitted = sum(len(part.strikes) for parts in smiles.values() for part in parts)
-    _report_far_forwards(quotes, smiles, notes)
-    smiles = gaps.fill_thin(smiles, universe, notes)
+    _report_far_forwards(quotes, smiles)
+    smiles = gaps.fill_thin(smiles, universe)
     if missing := _missing_members(book, smiles, universe, proxy_missing):
-        smiles |= gaps.proxies(missing, smiles, universe, forwards.carry.stated_curve(), notes)
-    gaps.report_expiry_gaps(smiles, universe, notes)
+        smiles |= gaps.proxies(missing, smiles, universe, forwards.carry.stated_curve())
+    gaps.report_expiry_gaps(smiles, universe)
     dropped = book.dropped()
     market = Market(
         spots=universe.spots,
@@ -47,15 +45,15 @@ def build_market(
         dividend_yields=forwards.carry.yields,
         dividends=forwards.carry.dividends,
     )
-    _report_short_quotes(market, notes)
+    _report_short_quotes(market)
     if dropped:
         counts = Counter(quote.reason for quote in dropped).most_common()
         reasons = "; ".join(f"{count:,} {reason}" for reason, count in counts)
-        notes.append(f"Dropped {len(dropped):,} of {len(book.chain):,} quotes: {reasons}.")
-    return replace(market, warnings=tuple(notes))
+        warn(f"Dropped {len(dropped):,} of {len(book.chain):,} quotes: {reasons}.", routine=True)
+    return market
 
 
-def _report_short_quotes(market: Market, notes: list[str]) -> None:
+def _report_short_quotes(market: Market) -> None:
     """Warn of the members whose quotes span under a year, so that their later yield is a guess."""
     curve = market.forward_curve()
     last, tails = np.asarray(curve.expiries)[:, -1], np.asarray(curve.tail_yields)
@@ -70,10 +68,10 @@ def _report_short_quotes(market: Market, notes: list[str]) -> None:
             "show being paid out is taken as a whole year's, so these yields hold after the last "
             "expiry. Give a dividend_yield or --dividends to price further out."
         )
-        notes.append(concerning(guessed, message))
+        warn(message, guessed)
 
 
-def _report_far_forwards(quotes: UsableQuotes, smiles: gaps.Smiles, notes: list[str]) -> None:
+def _report_far_forwards(quotes: UsableQuotes, smiles: gaps.Smiles) -> None:
     """Warn where the forwards imply a high cost of borrowing, or another spot than was given."""
     universe, stated = quotes.universe, quotes.carry.stated_curve()
     apart, dear = {}, {}
@@ -87,7 +85,7 @@ def _report_far_forwards(quotes: UsableQuotes, smiles: gaps.Smiles, notes: list[
         rates = np.sort(-np.diff(excess, prepend=0.0) / np.diff(years, prepend=0.0))
         borrow = rates[(len(rates) - 1) // 2]
         if ticker in universe.assumed and abs(gap) > _SPOT_TOLERANCE / 2 + 0.05 * first:
-            notes.append(
+            warn(
                 f"The members of {ticker} add up to {spot:,.2f}, but its first forward implies "
                 f"about {implied:,.2f}. Check the weights, or give --spot {ticker}=PRICE."
             )
@@ -101,13 +99,13 @@ def _report_far_forwards(quotes: UsableQuotes, smiles: gaps.Smiles, notes: list[
             f"The forwards of {listing(dear.values(), 4)} imply these yearly costs of borrowing. "
             "If a stock is not hard to borrow, check that its spot and quotes are of one day."
         )
-        notes.append(concerning(dear, message))
+        warn(message, dear)
     if apart:
         message = (
             f"The first forward implies another spot for {listing(apart.values(), 4)}. "
             "Check that the spots and the quotes are of one day."
         )
-        notes.append(concerning(apart, message))
+        warn(message, apart)
 
 
 def _missing_members(

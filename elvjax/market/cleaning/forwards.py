@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elvjax.errors import concerning, listing
+from elvjax.errors import listing, warn
 from elvjax.market.carry import CarryTerms
 from elvjax.market.cleaning.book import Mask, Numbers, Progress
 from elvjax.market.cleaning.parity import PairEvidence, ParityForwards, ParityPairs
@@ -35,12 +35,12 @@ class ImpliedForwards(NamedTuple):
     evidence: PairEvidence
 
 
-def imply_forwards(quotes: UsableQuotes, notes: list[str], progress: Progress) -> ImpliedForwards:
+def imply_forwards(quotes: UsableQuotes, progress: Progress) -> ImpliedForwards:
     """Find the forwards, and drop the expiries whose forwards show them to be stale throughout."""
     progress("Implying the forwards", 0, 1)
     book = quotes.book
     carried = _with_gaps_filled(quotes, quotes.carry, quotes.stated_forwards)
-    set_strikes(quotes, carried, notes)
+    set_strikes(quotes, carried)
     pairs = ParityPairs(quotes, carried)
     parity = pairs.solve(carried, quotes.carry.dividends)
     parity, steps = _with_steps_as_dividends(quotes, pairs, parity, carried)
@@ -50,16 +50,14 @@ def imply_forwards(quotes: UsableQuotes, notes: list[str], progress: Progress) -
     gaps = abs(np.log(parity.forwards / carried))
     borne_out = given & (gaps < np.maximum(2 * parity.std_errors, _CARRY_TOLERANCE))
     known = np.where(borne_out, carried, parity.forwards)
-    _report_overruled(quotes, given & (gaps > 0.005 + 2 * parity.std_errors), notes)
-    _report_unknown(quotes, given | ~np.isnan(known), notes)
+    _report_overruled(quotes, given & (gaps > 0.005 + 2 * parity.std_errors))
+    _report_unknown(quotes, given | ~np.isnan(known))
     if steps:
-        notes.append(
-            concerning(
-                steps,
-                f"Steps in the forwards of {listing(steps)} were read as cash dividends, each "
-                "halfway between the expiries around it. Give --dividends for the true dates.",
-            )
+        message = (
+            f"Steps in the forwards of {listing(steps)} were read as cash dividends, each halfway "
+            "between the expiries around it. Give --dividends for the true dates."
         )
+        warn(message, steps, routine=True)
     carry = replace(quotes.carry, dividends={**quotes.carry.dividends, **steps})
     return ImpliedForwards(_with_gaps_filled(quotes, carry, known), carry, pairs.evidence(parity))
 
@@ -135,17 +133,17 @@ def _smiles_of(quotes: UsableQuotes, tickers: Mapping[str, object]) -> Mask:
     return np.array([ticker in tickers for ticker in quotes.book.tickers], dtype=bool)
 
 
-def _report_overruled(quotes: UsableQuotes, smiles: Mask, notes: list[str]) -> None:
+def _report_overruled(quotes: UsableQuotes, smiles: Mask) -> None:
     """Warn of the tickers at whose `smiles` the prices overruled the user's rate and dividends."""
     if names := dict.fromkeys(quotes.book.tickers[smiles]):
         message = (
             f"The prices of {listing(names)} imply forwards over 0.5% from those of the rate "
             "and dividends given; the prices' were used. Check --rate, the yields and the spots."
         )
-        notes.append(concerning(names, message))
+        warn(message, names)
 
 
-def _report_unknown(quotes: UsableQuotes, known: Mask, notes: list[str]) -> None:
+def _report_unknown(quotes: UsableQuotes, known: Mask) -> None:
     """Warn of the members that have prices but no `known` forward, so no dividends were assumed."""
     book = quotes.book
     priced = set(book.tickers[np.unique(book.smile[book.options & book.chain.priced])])
@@ -155,4 +153,4 @@ def _report_unknown(quotes: UsableQuotes, known: Mask, notes: list[str]) -> None
             f"{listing(names)}: no forward, future or pair of a call and a put, so no dividends "
             "were assumed. Add a dividend_yield column to the weights, or give --dividends."
         )
-        notes.append(concerning(names, message))
+        warn(message, names)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from elvjax.errors import InputError, concerning, listing
+from elvjax.errors import InputError, listing, warn
 from elvjax.market.cleaning.universe import Universe
 from elvjax.market.expiry import HALF_A_DAY
 from elvjax.market.forward_curve import ForwardCurve
@@ -45,7 +45,7 @@ def vols_at(part: Slice, scaled: Float[np.ndarray, " n"]) -> Float[np.ndarray, "
     return np.interp(scaled, part.log_moneyness / np.sqrt(part.years), part.vols)
 
 
-def fill_thin(smiles: Smiles, universe: Universe, notes: list[str]) -> Smiles:
+def fill_thin(smiles: Smiles, universe: Universe) -> Smiles:
     """Extend each member's thin smiles with the shape of its nearest full one."""
     filled, shaped, left = {}, {}, {}
     for ticker, parts in smiles.items():
@@ -69,7 +69,7 @@ def fill_thin(smiles: Smiles, universe: Universe, notes: list[str]) -> Smiles:
                 f"Smiles with under {FEWEST_QUOTES} quotes, or none near the money, {rule}: "
                 f"{sum(tickers.values())} of {with_index_shares(tickers, universe)}."
             )
-            notes.append(concerning(tickers, message))
+            warn(message, tickers, routine=tickers is shaped)
     return filled
 
 
@@ -101,7 +101,6 @@ def proxies(
     smiles: Smiles,
     universe: Universe,
     carry: ForwardCurve,
-    notes: list[str],
 ) -> Smiles:
     """For each missing member, the median smile of the quoted ones, on its own forward."""
     quoted = [parts for ticker, parts in smiles.items() if ticker not in universe.indices]
@@ -130,11 +129,11 @@ def proxies(
         "The median smile of the quoted members stands in for "
         f"{with_index_shares(missing, universe)}. Prices that lean on these names are rough."
     )
-    notes.append(concerning(missing, message))
+    warn(message, missing)
     return made
 
 
-def report_expiry_gaps(smiles: Smiles, universe: Universe, notes: list[str]) -> None:
+def report_expiry_gaps(smiles: Smiles, universe: Universe) -> None:
     """Warn of the members that are not quoted at an index's expiries, with their weight."""
     for index, shares in universe.indices.items():
         wanted = np.array([part.years for part in smiles[index]])
@@ -168,7 +167,7 @@ def report_expiry_gaps(smiles: Smiles, universe: Universe, notes: list[str]) -> 
                 message = (
                     f"The quotes of {with_index_shares(members, universe, index)} {gap}. {rule}."
                 )
-                notes.append(concerning(members, message))
+                warn(message, members, routine=True)
 
 
 def with_index_shares(tickers: Iterable[str], universe: Universe, only: str | None = None) -> str:

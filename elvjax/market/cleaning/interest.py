@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elvjax.errors import InputError, listing
+from elvjax.errors import InputError, listing, warn
 from elvjax.market.chain import Side, groups
 from elvjax.market.cleaning.book import Mask, Numbers, QuoteBook, Rows
 from elvjax.market.cleaning.universe import Universe
@@ -62,7 +62,6 @@ def implied_curve(
     european: Mask,
     universe: Universe,
     dividends: Mapping[str, Dividends],
-    notes: list[str],
 ) -> RateCurve:
     """The rates of the `european` quotes' parity, else of the futures. Without either it raises."""
     curve, source = _parity_curve(book, european), "put-call parity"
@@ -75,7 +74,7 @@ def implied_curve(
             "--rate 0 for none."
         )
     span = " to ".join(dict.fromkeys(f"{rate:z.2%}" for rate in np.sort(curve.rates)[[0, -1]]))
-    notes.append(f"The rate, {span}, is implied by {source}. Give --rate to set it.")
+    warn(f"The rate, {span}, is implied by {source}. Give --rate to set it.")
     return curve
 
 

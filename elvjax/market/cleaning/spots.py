@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from elvjax.errors import concerning, listing
+from elvjax.errors import listing, warn
 from elvjax.market.carry import CarryTerms
 from elvjax.market.chain import groups
 from elvjax.market.cleaning.book import Numbers, QuoteBook
@@ -29,7 +29,7 @@ _BEFORE_ANY_DIVIDEND, _PAID_AGAIN = 3.5 / 365, 1.75
 
 
 def with_implied_spots(
-    book: QuoteBook, universe: Universe, carry: CarryTerms, kept: Collection[str], notes: list[str]
+    book: QuoteBook, universe: Universe, carry: CarryTerms, kept: Collection[str]
 ) -> Universe:
     """The universe with the implied spot for each contradicted one that is not `kept`."""
     gaps, errors = _parity_gaps(book, carry)
@@ -39,7 +39,7 @@ def with_implied_spots(
         if ticker not in kept and (gap := _constant_gap(book.years[at], gaps[at], errors[at])):
             spots[ticker] = universe.spots[ticker] * float(np.exp(gap))
     if spots:
-        notes.append(concerning(spots, _notice(spots, universe.spots)))
+        warn(_notice(spots, universe.spots), spots)
     return replace(universe, spots=universe.spots | spots)
 
 

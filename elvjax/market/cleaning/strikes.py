@@ -4,14 +4,14 @@ import statistics
 
 import numpy as np
 
-from elvjax.errors import InputError, listing
+from elvjax.errors import InputError, listing, warn
 from elvjax.market.chain import Scale
 from elvjax.market.cleaning.book import Numbers, QuoteBook
 from elvjax.market.cleaning.universe import Universe
 from elvjax.market.cleaning.usable import UsableQuotes
 
 
-def set_strikes(quotes: UsableQuotes, forwards: Numbers, notes: list[str]) -> None:
+def set_strikes(quotes: UsableQuotes, forwards: Numbers) -> None:
     """Fill in the strikes of the quotes that give a moneyness or a delta, in place.
 
     A forward delta N(d) is at K = F exp(s (s / 2 - d)), where s is vol sqrt(years).
@@ -30,14 +30,14 @@ def set_strikes(quotes: UsableQuotes, forwards: Numbers, notes: list[str]) -> No
         scores = np.array(list(map(statistics.NormalDist().inv_cdf, chain.level[rows] % 1)))
         deviations = chain.vol[rows] * np.sqrt(book.years[smile[rows]])
         book.strikes[rows] = forwards[smile[rows]] * np.exp(deviations * (deviations / 2 - scores))
-        notes.append("Deltas were read as Black's N(d1) on the forward, and unsigned as a call's.")
-    _check_spots_among_strikes(book, quotes.universe, notes)
+        warn("Deltas were read as Black's N(d1) on the forward, and unsigned as a call's.")
+    _check_spots_among_strikes(book, quotes.universe)
 
 
-def _check_spots_among_strikes(book: QuoteBook, universe: Universe, notes: list[str]) -> None:
+def _check_spots_among_strikes(book: QuoteBook, universe: Universe) -> None:
     """Refuse strikes that are far from their ticker's spot, unless they are in thousandths.
 
-    Some vendors write them so, as an option symbol does. Those are rescaled, with a note.
+    Some vendors write them so, as an option symbol does. Those are rescaled, with a warning.
     """
     options, thousandths = book.options, []
     low, high = np.full(len(book.years), np.inf), np.zeros(len(book.years))
@@ -59,6 +59,7 @@ def _check_spots_among_strikes(book: QuoteBook, universe: Universe, notes: list[
             )
     if thousandths:
         book.strikes[np.isin(book.tickers, thousandths)[book.smile]] /= 1000
-        notes.append(
-            f"The strikes of {listing(thousandths)} were read as thousandths, by the spot."
+        warn(
+            f"The strikes of {listing(thousandths)} were read as thousandths, by the spot.",
+            thousandths,
         )

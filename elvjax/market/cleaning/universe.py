@@ -5,7 +5,7 @@ import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from elvjax.errors import InputError, listing
+from elvjax.errors import InputError, listing, warn
 from elvjax.market.holdings import Holding, Holdings
 from elvjax.market.tickers import Tickers
 
@@ -82,7 +82,6 @@ def build_universe(
     told_spots: Mapping[str, float],
     quoted_spots: Mapping[str, float],
     quoted_yields: Mapping[str, float],
-    notes: list[str],
 ) -> Universe:
     """Settle each ticker's spot, yield and sector, and each index's shares.
 
@@ -93,12 +92,12 @@ def build_universe(
     known |= {**quoted_spots, **told_spots}
     stated = [(r.ticker, r.spot) for r in rows if r.spot] + list(quoted_spots.items())
     if apart := {name for name, spot in stated if abs(spot / known[name] - 1) > _SPOT_TOLERANCE}:
-        notes.append(
+        warn(
             f"The spots given for {listing(sorted(apart))} differ by over {_SPOT_TOLERANCE:.0%}; "
             "used --spot, else the quotes'. Check that the files are of one day."
         )
     for holdings in files.values():
-        known |= _spots_from_weights(holdings, known, notes)
+        known |= _spots_from_weights(holdings, known)
     if missing := [name for name in members if name not in known]:
         raise InputError(
             f"There is no spot for {listing(missing)}. Add a spot column to the weights or the "
@@ -107,11 +106,11 @@ def build_universe(
     spots = {name: known[name] for name in members}
     shares = {}
     for index in indices:
-        shares[index] = _shares(index, files[index], indices, known, notes)
+        shares[index] = _shares(index, files[index], indices, known)
         value = sum(count * known[name] for name, count in shares[index].items())
         spots[index] = known.get(index, value)
         if abs(value / spots[index] - 1) > _LEVEL_TOLERANCE:
-            notes.append(
+            warn(
                 f"The members of {index} add up to {value:,.2f}, {value / spots[index] - 1:+.2%} "
                 f"from its spot of {spots[index]:,.2f}. Check {files[index].name} for a missing "
                 "member, an old divisor or a split."
@@ -123,9 +122,7 @@ def build_universe(
     return Universe(spots, shares, yields, frozenset(indices) - known.keys(), sectors)
 
 
-def _spots_from_weights(
-    holdings: Holdings, known: Mapping[str, float], notes: list[str]
-) -> dict[str, float]:
+def _spots_from_weights(holdings: Holdings, known: Mapping[str, float]) -> dict[str, float]:
     """The spots that are not `known`, from a fund's sheet that has both weights and shares.
 
     Weight over shares is the price divided by the fund's value, which the known spots give.
@@ -143,7 +140,7 @@ def _spots_from_weights(
         return {}
     scale = statistics.median(scales)
     spots = {name: scale * price for name, price in prices.items() if name not in known}
-    notes.append(f"The spots of {listing(spots)} were worked out from their weights and shares.")
+    warn(f"The spots of {listing(spots)} were worked out from their weights and shares.")
     return spots
 
 
@@ -169,7 +166,6 @@ def _shares(
     holdings: Holdings,
     indices: Sequence[str],
     spots: Mapping[str, float],
-    notes: list[str],
 ) -> dict[str, float]:
     """An index's shares by member. Weights, or a fund's own shares, are scaled to its level."""
     rows = held(holdings, indices)
@@ -197,11 +193,12 @@ def _shares(
     if counted and not (holdings.of_fund and total > 1000 * level):
         return {row.ticker: row.shares or 0.0 for row in rows}
     if counted:
-        notes.append(
-            f"The fund's shares in {holdings.name} were scaled to {index} at {level:,.2f}."
+        warn(
+            f"The fund's shares in {holdings.name} were scaled to {index} at {level:,.2f}.",
+            routine=True,
         )
     elif total < 1000 and min(abs(total - 1), abs(total / 100 - 1)) > _LEVEL_TOLERANCE:
-        notes.append(
+        warn(
             f"The weights in {holdings.name} add up to {total:.6g}, not to 1 or 100. "
             "They were scaled to make up the whole index: check for a missing member."
         )

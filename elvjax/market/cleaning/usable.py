@@ -1,13 +1,12 @@
 """The first stage: drop what is unusable on its face, and settle the terms of the rest."""
 
 import functools
-import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from elvjax.errors import InputError, listing
+from elvjax.errors import InputError, listing, warn
 from elvjax.market.carry import CarryTerms
 from elvjax.market.chain import Chain, Side
 from elvjax.market.cleaning.book import Mask, Numbers, QuoteBook, Rows
@@ -16,16 +15,11 @@ from elvjax.market.cleaning.spots import with_implied_spots
 from elvjax.market.cleaning.universe import Universe
 from elvjax.market.curve import RateCurve
 from elvjax.market.dividends import Dividends
+from elvjax.market.exchanges import is_european
 from elvjax.market.expiry import DayCount, Valuation
-from elvjax.market.tickers import bare
 
 HIGHEST_VOL = 10.0
 _A_MINUTE = 1 / (365 * 24 * 60)
-# Cash-settled indices whose options are European, though their symbols look like a stock's.
-_EUROPEAN = re.compile(
-    "SPX|XSP|DJX|NDX|XND|NQX|RUT|RUI|MRUT|XEO|MXEA|MXEF|SX5E|STOXX50E|OESX|SX7E|SXXP|DAX|ODAX|GDAXI"
-    "|FTSEMIB|UKX|FTSE|IBEX|NKY|N225|HSCEI|KOSPI2|XJO|AS51|NIFTY|BANKNIFTY"
-)
 # An index's first forward is on another scale than its members if their logs are this far apart.
 _OTHER_SCALE = 0.05
 # An index whose members go ex-dividend on more days than this is taken to pay a smooth yield.
@@ -76,7 +70,6 @@ def usable_quotes(
     curve: RateCurve | None,
     dividends: Mapping[str, Dividends],
     exercise: str | None,
-    notes: list[str],
     kept_spots: Collection[str],
 ) -> UsableQuotes:
     """Drop the quotes that are unusable on their face, and gather what later stages need.
@@ -89,10 +82,10 @@ def usable_quotes(
     _drop_unusable(book)
     _drop_duplicates(book)
     curve = curve and RateCurve(np.asarray(curve.years, float), np.asarray(curve.rates, float))
-    american = _is_american(book, exercise, curve, notes)
-    curve = curve or implied_curve(book, book.chain.priced & ~american, universe, dividends, notes)
+    american = _is_american(book, exercise, curve)
+    curve = curve or implied_curve(book, book.chain.priced & ~american, universe, dividends)
     forwards = _stated_forwards(book)
-    universe = _at_quoted_levels(book, forwards, universe, curve, notes)
+    universe = _at_quoted_levels(book, forwards, universe, curve)
     yields = {name: rate for name, rate in universe.yields.items() if name in universe.spots}
     given = frozenset({*yields, *dividends})
     cash = {
@@ -103,7 +96,7 @@ def usable_quotes(
     for index in universe.indices.keys() - given - set(book.tickers[book.smile[american]]):
         cash |= _index_dividends(index, universe, cash)
     carry = CarryTerms(universe.spots, universe.indices, curve, yields, cash)
-    universe = with_implied_spots(book, universe, carry, kept_spots, notes)
+    universe = with_implied_spots(book, universe, carry, kept_spots)
     return UsableQuotes(
         book, universe, replace(carry, spots=universe.spots), given, american, forwards
     )
@@ -137,7 +130,7 @@ def _stated_forwards(book: QuoteBook) -> Numbers:
 
 
 def _at_quoted_levels(
-    book: QuoteBook, forwards: Numbers, universe: Universe, curve: RateCurve, notes: list[str]
+    book: QuoteBook, forwards: Numbers, universe: Universe, curve: RateCurve
 ) -> Universe:
     """Rescale an index that has no spot, if its members add up to far from its first forward.
 
@@ -150,7 +143,7 @@ def _at_quoted_levels(
             level = float(forwards[at] * np.exp(-curve.interest(book.years[at])))
             scale = level / spots[index]
             if abs(np.log(scale)) > _OTHER_SCALE + 0.1 * book.years[at]:
-                notes.append(
+                warn(
                     f"{index} has no spot, and its members add up to {spots[index]:,.2f}. Their "
                     f"shares were scaled to {level:,.2f}, its first forward without interest. "
                     f"Give --spot {index}=PRICE for the true level."
@@ -195,24 +188,21 @@ def _drop_duplicates(book: QuoteBook) -> None:
     book.drop(rows[1:][same & equal], "duplicate")
 
 
-def _is_american(
-    book: QuoteBook, exercise: str | None, curve: RateCurve | None, notes: list[str]
-) -> Mask:
+def _is_american(book: QuoteBook, exercise: str | None, curve: RateCurve | None) -> Mask:
     """Mask the priced quotes that are American.
 
     The style is the first that is known of: what the file states, European for a cash index, the
     user's `exercise`, what the option's symbol suggests, and what put-call parity shows.
     """
     chain, priced = book.chain, book.options & book.chain.priced
-    cash_index = np.array([bool(_EUROPEAN.fullmatch(bare(name))) for name in book.tickers], bool)
+    cash_index = np.array(list(map(is_european, book.tickers)), bool)
     styles = np.where(np.isnan(chain.american) & cash_index[book.smile], 0.0, chain.american)
     unstated = priced & np.isnan(styles)
 
-    def report(quotes: np.ndarray, message: str) -> None:
+    def report(quotes: np.ndarray, message: str, routine: bool = False) -> None:
         if quotes.any():
-            notes.append(
-                message.format(listing(dict.fromkeys(book.tickers[np.unique(book.smile[quotes])])))
-            )
+            names = dict.fromkeys(book.tickers[np.unique(book.smile[quotes])])
+            warn(message.format(listing(names)), names, routine=routine)
 
     if exercise:
         told = float(exercise == "american")
@@ -222,6 +212,7 @@ def _is_american(
     report(
         unstated & (chain.likely_american == 1),
         "Options on {} are taken as American, by symbol. If not, give --exercise european.",
+        routine=True,
     )
     if (unsure := unstated & np.isnan(chain.likely_american)).any():
         require_european(book, unsure, curve)

@@ -9,7 +9,6 @@ import pytest
 
 import elvjax as elv
 from elvjax.calibration.objective import Problem
-from elvjax.io.models.document import Node
 from elvjax.io.models.file import VERSION
 from elvjax.io.models.migrations import MIGRATIONS
 from elvjax.model.source import Settings
@@ -109,16 +108,16 @@ def loaded_with(document, place, value, folder):
     [
         (("version",), VERSION + 1, "Upgrade elvjax"),
         (("format",), "other", "not an elvjax model"),
-        (("spots", 2), -1, r"`spots\[2\]` is -1"),
-        (("spots", 0), float("nan"), r"`spots\[0\]` is nan"),
-        (("spots", 0), True, "`spots` holds something that is not a number"),
+        (("spots", 2), -1, r"`spots\[2\]`.*>= 1e-100"),
+        (("spots", 0), float("nan"), "damaged"),
+        (("spots", 0), True, r"`spots\[0\]`.*got `bool`"),
         (("index_members", 1), [0, 1, 2, 2], "once"),
         (("sectors",), [], "quoted_sectors"),
         (("members", 1), "S01", "none twice"),
-        (("date",), "tomorrow", "`date` is not a date"),
+        (("date",), "tomorrow", "`date` is wrong"),
         (("kernels", "kind"), "pickle", "`kernels.kind` is 'pickle'"),
         (("kernels", "years"), [1.0, 0.25], "above the one before"),
-        (("kernels", "parameters", "correlations", 0, 0), 1.5, "from 0 to 1"),
+        (("kernels", "parameters", "correlations", 0, 0), 1.5, r"correlations\[0\]\[0\]`.*<= 1"),
         (("marginals", "log_slopes", 0, 0), [0.0], "unequal lengths"),
         (("index_members", 0, 0), 99, "from 0 to 5"),
         (("source", "slices", "counts", 0), 3, "source.quotes.bid_vols"),
@@ -166,7 +165,7 @@ def test_an_unsound_model_does_not_replace_a_file(tmp_path):
 def test_a_version_3_fit_to_moments_keeps_its_mean_jump():
     settings = {"smile": "spline", "kernel": "merton", "objective": "moments", "nodes": 0}
     source = {"settings": settings, "kernel_start": None, "kernel_parameters": [[0.3, -1.0]]}
-    document = MIGRATIONS[2](Node({"version": 3, "indices": ["I"], "source": source}, ("", "")))
+    document = MIGRATIONS[2]({"version": 3, "indices": ["I"], "source": source})
     kernel, _ = Problem(Settings(**settings)).unpack(
         jax.numpy.asarray(document["source"]["kernel_parameters"][0])
     )

@@ -3,16 +3,16 @@
 import numpy as np
 import pytest
 
-from elvjax.errors import InputError
-from elvjax.io.quotes.hints import Hints
+from elvjax.errors import InputError, collected
+from elvjax.io.hints import Hints
+from elvjax.io.quotes.sources import read_quotes
 from elvjax.io.reference.weights import read_weights
-from elvjax.io.tables.sheets import Dialect
-from tests.io.layouts import CHAINS, GRIDS, read_chain, saved
+from tests.io.layouts import CHAINS, GRIDS, saved
 
 
 @pytest.mark.parametrize("layout", CHAINS)
 def test_every_layout_of_a_chain_gives_the_same_quotes(tmp_path, layout):
-    chain = read_chain(saved(tmp_path, CHAINS[layout]), Dialect(), Hints(), [])
+    chain = read_quotes(saved(tmp_path, CHAINS[layout]), Hints())
     columns = (chain.ticker, chain.expiry, chain.level, chain.side, chain.bid, chain.ask)
     assert sorted(zip(*columns, strict=True)) == [
         ("XYZ", "2026-12-18", 95, -1, 2.1, 2.2),
@@ -23,7 +23,7 @@ def test_every_layout_of_a_chain_gives_the_same_quotes(tmp_path, layout):
 @pytest.mark.parametrize("text", GRIDS, ids=range(len(GRIDS)))
 def test_every_layout_of_a_surface_gives_the_same_vols(tmp_path, text):
     (scale, (low, high)), (near, far) = GRIDS[text]
-    chain = read_chain(saved(tmp_path, text), Dialect(), Hints(ticker="SPX"), [])
+    chain = read_quotes(saved(tmp_path, text), Hints(ticker="SPX"))
     assert set(chain.scale) == {scale}
     found = dict(zip(zip(chain.expiry, chain.level, strict=True), chain.vol, strict=True))
     expected = {(near, low): 0.24, (near, high): 0.18, (far, low): 0.22, (far, high): 0.19}
@@ -33,21 +33,22 @@ def test_every_layout_of_a_surface_gives_the_same_vols(tmp_path, text):
 def test_each_section_keeps_its_own_expiry_or_ticker(tmp_path):
     block = "Expiry: {}\nStrike,Call Bid,Call Ask\n95,8.1,8.3\n"
     text = block.format("18 Dec 2026") + block.format("15 Jan 2027")
-    chain = read_chain(saved(tmp_path, text), Dialect(), Hints(ticker="XYZ"), [])
+    chain = read_quotes(saved(tmp_path, text), Hints(ticker="XYZ"))
     assert chain.expiry.tolist() == ["2026-12-18", "2027-01-15"]
     text = "XYZ\nTenor,90%,110%\n3M,24,18\nABC\nTenor,90%,110%\n3M,34,28"
-    chain = read_chain(saved(tmp_path, text), Dialect(), Hints(), [])
+    chain = read_quotes(saved(tmp_path, text), Hints())
     assert chain.ticker.tolist() == ["XYZ", "XYZ", "ABC", "ABC"]
 
 
 def test_a_file_of_one_side_may_say_so_in_its_name(tmp_path):
     path = saved(tmp_path, "ticker,expiry,strike,bid,ask\nXYZ,1y,95,2.1,2.2", "xyz_puts.csv")
-    assert read_chain(path, Dialect(), Hints(), notes := []).side.tolist() == [-1]
+    with collected() as notes:
+        assert read_quotes(path, Hints()).side.tolist() == [-1]
     assert "it holds puts" in notes[0]
 
 
 def chain_in(folder, text):
-    return read_chain(saved(folder, text), Dialect(), Hints(ticker="XYZ", expiry="1y"), [])
+    return read_quotes(saved(folder, text), Hints(ticker="XYZ", expiry="1y"))
 
 
 def test_a_symbol_gives_only_what_it_settles(tmp_path):
@@ -85,10 +86,13 @@ def test_a_grid_of_prices_is_not_read_as_vols(tmp_path):
     assert (chain.side.tolist(), chain.price.tolist()) == ([-1, -1], [6.5, 9])
 
 
-def test_strikes_that_may_be_deltas_come_with_a_warning(tmp_path):
+def test_strikes_that_may_be_deltas_are_asked_about(tmp_path):
     path = saved(tmp_path, "tenor,vol25,vol50,vol75\n1y,18,20,24")
-    read_chain(path, Dialect(), Hints(ticker="XYZ"), notes := [])
-    assert "If they are deltas" in notes[0]
+    with pytest.raises(InputError, match="--column across=delta"):
+        read_quotes(path, Hints(ticker="XYZ"))
+    for field, levels in (("delta", [0.25, 0.5, 0.75]), ("strike", [25, 50, 75])):
+        told = Hints(ticker="XYZ", columns={"across": field})
+        assert read_quotes(path, told).level.tolist() == levels
 
 
 @pytest.mark.parametrize("heading", ["ask_date", "ts_recv", "window_start"])
@@ -103,10 +107,11 @@ def test_a_fund_gives_only_its_stocks_and_no_false_spots(tmp_path):
         BBB,B SE,780,39,39%,100,0.9
         ABCXX,A reserve,1000,1,1%,100,1
         OLD,CONTRA OLD INC,5,0.1,0%,100,1"""
-    fund = read_weights(saved(tmp_path, text), Dialect())
+    with collected() as notes:
+        fund = read_weights(saved(tmp_path, text), Hints())
     found = [(row.ticker, row.weight, row.spot) for row in fund.rows]
     assert found == [("AAA", 0.6, None), ("BBB", 0.39, None)]
-    assert "prices BBB in the fund's currency" in fund.notes[0]
+    assert "prices BBB in the fund's currency" in " ".join(notes)
 
 
 def test_each_ticker_of_a_terminals_sheet_keeps_its_spot_and_vols(tmp_path):
@@ -115,7 +120,7 @@ def test_each_ticker_of_a_terminals_sheet_keeps_its_spot_and_vols(tmp_path):
         f",A US Equity,,,B US Equity,,\nDates,{fields},{fields}\n2026-07-10,5,24,22,7,34,#N/A N/A",
         f",{fields}\nA US Equity,5,24,22\nB US Equity,7,34,#N/A N/A",
     ):
-        chain = read_chain(saved(tmp_path, text), Dialect(), Hints(), [])
+        chain = read_quotes(saved(tmp_path, text), Hints())
         assert [ticker[0] for ticker in chain.ticker] == ["A", "A", "B"]
         assert (chain.spot.tolist(), chain.vol.tolist()) == ([5, 5, 7], [0.24, 0.22, 0.34])
 
@@ -123,7 +128,7 @@ def test_each_ticker_of_a_terminals_sheet_keeps_its_spot_and_vols(tmp_path):
 def test_a_surface_gives_its_own_forward_or_spot(tmp_path):
     text = """ticker,tradeDate,expirDate,stockPrice,riskFreeRate,yieldRate,vol75,vol50,vol25
         A,2026-07-10,2027-07-10,50,0.05,0.01,0.24,0.22,0.21"""
-    chain = read_chain(saved(tmp_path, text), Dialect(), Hints(), [])
+    chain = read_quotes(saved(tmp_path, text), Hints())
     assert chain.forward == pytest.approx(50 * np.exp(0.04))
     text = "period,strike,out-of-the-money %,Call/Put,IV\n30,50,0,P,.24\n30,55,10,C,.18"
     assert chain_in(tmp_path, text).spot[0] == 50
@@ -147,7 +152,7 @@ def test_a_brokers_title_gives_the_spot_and_the_time(tmp_path):
         19 MAR 27  (18)  100
         ,,BID,ASK,Exp,Strike,BID,ASK,,
         ,,8.1,8.3,19 MAR 27,95,2.1,2.2,,"""
-    chain = read_chain(saved(tmp_path, text), Dialect(), Hints(), [])
+    chain = read_quotes(saved(tmp_path, text), Hints())
     assert (chain.spot[0], str(chain.date[0]), chain.time[0]) == (101.5, "2027-03-01", 36_120)
 
 
@@ -180,7 +185,7 @@ def test_a_month_ends_on_its_exchanges_day_or_is_asked_about(
 ):
     path = saved(tmp_path, f"ticker,expiry,strike,vol\n{ticker},{month},100,20")
     if outcome[0].isdigit():
-        assert read_chain(path, Dialect(), Hints(exchange=exchange), []).expiry[0] == outcome
+        assert read_quotes(path, Hints(exchange=exchange)).expiry[0] == outcome
     else:
         with pytest.raises(InputError, match=f"row 2.*{outcome}"):
-            read_chain(path, Dialect(), Hints(), [])
+            read_quotes(path, Hints())

@@ -5,17 +5,17 @@ import datetime
 import pytest
 
 from elvjax.errors import InputError
-from elvjax.io.quotes.hints import Hints
-from elvjax.io.tables.sheets import Dialect
+from elvjax.io.hints import Hints
+from elvjax.io.quotes.sources import read_quotes
 from elvjax.io.tables.times import told_moment
 from elvjax.market.holdings import Membership
 from elvjax.market.snapshot import take_snapshot
-from tests.io.layouts import read_chain, saved
+from tests.io.layouts import saved
 
 
 def snapshot_of(folder, text, date=None, **hints):
-    chain = read_chain(saved(folder, text), Dialect(), Hints(**hints), [])
-    return take_snapshot(chain, Membership({}, [], []), date and told_moment(date), 100, [])
+    chain = read_quotes(saved(folder, text), Hints(**hints))
+    return take_snapshot(chain, Membership({}, [], []), date and told_moment(date), 100)
 
 
 @pytest.mark.parametrize(

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 import QuantLib as ql
 
-from elvjax.errors import InputError
-from elvjax.io.reference.carry import read_curve
+from elvjax.errors import InputError, collected
+from elvjax.io.hints import Hints
 from elvjax.io.reference.compounding import zero_rates_from_par
-from elvjax.io.tables.sheets import Dialect
+from elvjax.io.reference.rates import read_curve
 from tests.io.layouts import saved
 
 DAY = datetime.date(2027, 3, 1)
@@ -21,7 +21,8 @@ TREASURY = """Date,"1.5 Month","6 Mo","1 Yr","2 Yr"
 
 
 def curve_in(folder, text, date=DAY, name="rates.csv"):
-    curve = read_curve(saved(folder, text, name), date, Dialect(), notes := [])
+    with collected() as notes:
+        curve = read_curve(saved(folder, text, name), Hints(date=date))
     return dict(zip(curve.years.tolist(), curve.rates.tolist(), strict=True)), " ".join(notes)
 
 
@@ -69,7 +70,7 @@ def test_the_treasurys_table_gives_the_valuation_dates_row_in_percent(tmp_path):
         ("Maturity,Yield (%)\n1 Yr,4", 2 * math.log(1.02), "par yields"),
         ("tenor,par_yield\n1y,4%", 2 * math.log(1.02), "par yields"),
         ("tenor,zero_rate\n1 Yr,4%", 0.04, ""),
-        ("Zero rates\ndate,1Y\n2027-03-01,4", 0.04, "read as percent"),
+        ("Zero rates\ndate,1Y\n2027-03-01,4", 0.04, "4.000%"),
     ],
 )
 def test_each_rate_is_converted_from_its_own_basis(tmp_path, text, expected, said):
@@ -82,7 +83,7 @@ def test_each_rate_is_converted_from_its_own_basis(tmp_path, text, expected, sai
 def test_a_folder_of_series_is_one_curve(tmp_path):
     saved(tmp_path, "DATE,DGS6MO\n2027-03-01,3", "a.csv")
     saved(tmp_path, "DATE,DGS2\n2027-03-01,4", "b.csv")
-    assert read_curve(tmp_path, DAY, Dialect(), []).years.tolist() == [0.5, 2]
+    assert read_curve(tmp_path, Hints(date=DAY)).years.tolist() == [0.5, 2]
 
 
 @pytest.mark.parametrize(

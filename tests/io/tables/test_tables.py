@@ -15,19 +15,20 @@ from hypothesis import strategies as st
 
 from elvjax import InputError
 from elvjax.io import limits
+from elvjax.io.hints import Hints
 from elvjax.io.reference.history import read_history
 from elvjax.io.reference.matrix import read_matrix
+from elvjax.io.schemas import QUOTES
 from elvjax.io.tables.dates import date_readings
 from elvjax.io.tables.numbers import parse_number
-from elvjax.io.tables.sheets import Dialect
-from elvjax.io.tables.table import best_table
+from tests.io.layouts import first_table
 
 NAMES = ("ticker", "expiry", "spot")
 TEXT = "ticker,expiry,spot\nNA,2026-12-18,1234.5\nTRUE,2027-01-15,7.25\n"
 
 
 def contents(source, **options):
-    table = best_table(source, {name: [name] for name in NAMES}, Dialect(**options))
+    table = first_table(source, QUOTES, **options)
     ticker, expiry, spot = map(table.find, NAMES)
     return table.texts(ticker), list(map(str, table.dates(expiry))), table.numbers(spot).tolist()
 
@@ -94,7 +95,7 @@ DATE_FORMS += ["%d/%m/%Y", "%m/%d/%y", "%Y/%m/%d", "%Y-%m-%dT16:00:00-05:00", "%
         max_size=6,
     ),
     separator=st.sampled_from(",;\t|"),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"]),
     newline=st.sampled_from(["\n", "\r\n", "\r"]),
     marks=st.sampled_from(
         [("", "."), (",", "."), ("", ","), (".", ","), ("\xa0", ","), ("'", ".")]
@@ -185,6 +186,7 @@ def test_a_number_that_reads_either_way_is_settled_by_its_file_or_asked_about(tm
         (b"PK\x03\x04 and no more", "damaged"),
         (b"PAR1 nothing PAR1", "damaged Parquet"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not a table"),
+        (TEXT.encode("utf-16-le"), "not a table. Save it as CSV in UTF-8"),
         ("<html><body>Access denied</body></html>", "not a table"),
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else "bytes",
@@ -244,7 +246,7 @@ def test_a_history_is_sorted_and_reads_wide_or_long(tmp_path):
     with pytest.raises(InputError, match=r"row 3.*not a positive price"):
         read_history(written(tmp_path, wide.replace("11", "-0.01")))
     with pytest.raises(InputError, match="another close"):
-        read_history(written(tmp_path, wide.replace("14/04", "01/04")), date_order="dmy")
+        read_history(written(tmp_path, wide.replace("14/04", "01/04")), Hints(date_order="dmy"))
 
 
 def test_a_matrix_is_matched_by_ticker(tmp_path):

@@ -8,25 +8,27 @@ import pandas as pd
 import pytest
 
 import elvjax as elv
-from elvjax.io.quotes.hints import Hints
-from elvjax.io.reference.carry import read_curve, read_dividends
+from elvjax.io.hints import Hints
+from elvjax.io.pipeline import read_one
+from elvjax.io.quotes.sources import read_quotes
+from elvjax.io.reference.dividends import read_dividends
 from elvjax.io.reference.history import read_history
 from elvjax.io.reference.matrix import read_matrix
+from elvjax.io.reference.rates import read_curve
 from elvjax.io.reference.weights import read_weights
-from elvjax.io.tables.sheets import Dialect, read_sheets
-from elvjax.io.tables.table import best_table
-from elvjax.io.trades.shocks import shock_table, shocks_in
-from tests.io.layouts import read_chain, saved
+from elvjax.io.tables.sheets import read_sheets
+from elvjax.io.trades.shocks import SHOCK_FILES
+from tests.io.layouts import first_table, saved
 
 DAY = datetime.date(2027, 3, 1)
 READERS = {
-    "quotes": lambda path: read_chain(path, Dialect(), Hints("A"), []),
-    "weights": lambda path: read_weights(path, Dialect()),
-    "rates": lambda path: read_curve(path, DAY, Dialect(), []),
-    "dividends": lambda path: read_dividends(path, ["A"], DAY, Dialect(), []),
+    "quotes": lambda path: read_quotes(path, Hints(ticker="A")),
+    "weights": lambda path: read_weights(path, Hints()),
+    "rates": lambda path: read_curve(path, Hints(date=DAY)),
+    "dividends": lambda path: read_dividends(path, ["A"], Hints(date=DAY)),
     "history": read_history,
     "matrix": read_matrix,
-    "shocks": lambda path: shocks_in(shock_table(next(read_sheets(path, Dialect()))), None),
+    "shocks": lambda path: read_one(path, SHOCK_FILES, Hints()).settled(),
     "trades": lambda path: elv.read_trades(path, strict=True),
 }
 TABLES = [
@@ -108,7 +110,7 @@ def ods_rows(folder, *rows):
             f'<office:spreadsheet><table:table table:name="S">{body}'
             "</table:table></office:spreadsheet></office:body></office:document-content>",
         )
-    (sheet,) = read_sheets(folder / "book.ods", Dialect())
+    (sheet,) = read_sheets(folder / "book.ods", Hints())
     return sheet.rows
 
 
@@ -145,4 +147,4 @@ def test_a_parquet_timestamp_with_a_zone_keeps_its_local_date(tmp_path, zone, st
     days = ["2027-03-01", "2027-06-18"]
     stamps = pd.to_datetime(days).tz_localize(zone).tz_convert(stored or zone)
     pd.DataFrame({"date": stamps, "A": [1.0, 2.0]}).to_parquet(tmp_path / "closes")
-    assert list(map(str, best_table(tmp_path / "closes", {}, Dialect()).dates(0))) == days
+    assert list(map(str, first_table(tmp_path / "closes").dates(0))) == days

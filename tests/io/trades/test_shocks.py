@@ -5,7 +5,7 @@ import pandas
 import pytest
 
 import elvjax as elv
-from elvjax.io.tables.sheets import Dialect
+from elvjax.io.hints import Hints
 from elvjax.io.trades.shocks import read_shocks
 
 
@@ -20,7 +20,7 @@ def model():
 def read(tmp_path, model):
     def read(text):
         (file := tmp_path / "shocks.csv").write_text(text)
-        return read_shocks(file, model, Dialect())
+        return read_shocks(file, model, Hints())
 
     return read
 
@@ -57,7 +57,7 @@ def test_dicts_and_frames_read_alike(model):
         pandas.DataFrame({"spot C": [-0.1, None], "rate": [None, 0.0025]}, index=["x", "y"]),
     )
     for source in sources:
-        shocks = read_shocks(source, model, Dialect())
+        shocks = read_shocks(source, model, Hints())
         assert shocks.names == ("x", "y")
         assert shocks.spots.tolist() == [[0, 0, -0.1], [0, 0, 0]]
         assert shocks.rate.tolist() == [0, 0.0025]

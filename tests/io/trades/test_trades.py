@@ -1,14 +1,13 @@
-import dataclasses
 import datetime
-from collections.abc import Mapping
 
 import openpyxl
 import pandas
 import pytest
 
 import elvjax as elv
-from elvjax.products import terms
+from elvjax.products import declared, terms
 from elvjax.products.catalogue import PRODUCTS
+from elvjax.products.product import contract_terms
 
 TOML = """
 [[trade]]
@@ -141,19 +140,20 @@ def test_an_empty_cell_among_filled_ones_is_reported(read):
         assert read(text)["2"].notional == 1
 
 
-def test_a_newly_registered_product_is_read_by_its_annotations(read, monkeypatch):
-    @dataclasses.dataclass(frozen=True)
-    class Corridor:
-        basket: Mapping[str, float] | str
-        ceiling: terms.Level
-        resets: terms.Schedule
-        watched: str
-        floor: terms.Level = "90%"
+def test_a_newly_registered_product_is_read_by_its_declared_terms(read, monkeypatch):
+    @contract_terms
+    class Corridor(elv.Forward):
+        ceiling: terms.Level = declared.term(declared.LEVEL)
+        resets: terms.Schedule = declared.term(declared.schedule())
+        watched: str = declared.term(declared.TEXT)
+        floor: terms.Level = declared.term(declared.SHARE, default="90%")
+        undeclared: terms.Level = 0.0
 
     monkeypatch.setitem(PRODUCTS, "corridor", Corridor)
-    text = 'product,basket,ceiling,resets,watched,floor\ncorridor,A,"46,374",46374,7203,none'
-    expected = Corridor({"A": 1}, 46374, datetime.date(2026, 12, 18), "7203", "none")
-    assert read(text) == {"1": expected}
+    text = "product,basket,strike,expiry,ceiling,resets,watched,floor,undeclared\n"
+    (trade,) = read(text + 'corridor,A,1,1y,"46,374",46374,7203,none,5%').values()
+    assert (trade.ceiling, trade.resets) == (46374, (datetime.date(2026, 12, 18),))
+    assert (trade.watched, trade.floor, trade.undeclared) == ("7203", 0.9, "5%")
 
 
 @pytest.mark.smoke

@@ -1,4 +1,4 @@
-"""The day on which an option expires, where a file names only its month."""
+"""What a ticker tells of its options: their style, their hour of expiry and their monthly day."""
 
 import datetime
 import re
@@ -8,6 +8,18 @@ from dateutil.relativedelta import FR, relativedelta
 from elvjax.errors import InputError
 from elvjax.market.tickers import bare
 
+# Cash-settled indices whose options are European, though their symbols look like a stock's.
+_EUROPEAN = (
+    "SPX XSP DJX NDX XND NQX RUT RUI MRUT XEO MXEA MXEF SX5E STOXX50E OESX SX7E SXXP DAX ODAX "
+    "GDAXI FTSEMIB UKX FTSE IBEX NKY N225 HSCEI KOSPI2 XJO AS51 NIFTY BANKNIFTY"
+)
+# The one American index whose options may be exercised early.
+AMERICAN_INDICES = {"OEX"}
+# Roots under which the American exchanges list an index's weekly and afternoon-settled series.
+_SERIES_ROOTS = {"SPXW": "SPX", "SPXPM": "SPX", "NDXP": "NDX", "RUTW": "RUT", "DJXW": "DJX"}
+# Under its own root, each of these settles at the opening prices of its last day.
+_MORNING_ROOTS = {"SPX", "NDX", "RUT", "DJX", "RUI", "VIX", "VIXW"}
+_STOCK_WITH_DIGIT = re.compile(r"([A-Z][A-Z./]*)\d|\d([A-Z][A-Z./]*)")
 _INDICES = {
     "us": "SPX XSP OEX XEO NDX XND RUT DJX INDU DJI SPY QQQ IWM DIA",
     "europe": "SX5E STOXX50E OESX SX7E SXXP DAX ODAX GDAXI CAC AEX SMI UKX FTSE FTSEMIB IBEX",
@@ -23,6 +35,24 @@ _COUNTRIES = {
     "us": re.compile(r" U[A-Z]( EQUITY)?$"),
     "europe": re.compile(r" (G[RY]|FP|NA|IM|S[MQWE]|LN|BB)( EQUITY)?$|\.(DE|PA|AS|MI|MC|SW)$"),
 }
+
+
+def is_european(ticker: str) -> bool:
+    return bare(ticker) in _EUROPEAN.split()
+
+
+def usual_root(root: str) -> str:
+    return _SERIES_ROOTS.get(root.upper(), root)
+
+
+def settles_in_the_morning(root: str) -> bool:
+    return root.upper() in _MORNING_ROOTS
+
+
+def unadjusted(root: str) -> str:
+    """The stock behind a root that a digit marks as adjusted (XOM1) or bespoke (2XOM)."""
+    match = _STOCK_WITH_DIGIT.fullmatch(root.upper())
+    return usual_root(match[1] or match[2]) if match else usual_root(root)
 
 
 def monthly_expiry(month: datetime.date, ticker: str, exchange: str | None) -> datetime.date:
@@ -42,7 +72,8 @@ def monthly_expiry(month: datetime.date, ticker: str, exchange: str | None) -> d
         raise InputError(
             f"{month:%b %Y} ends on {days['us']} in the US, where its third Friday is a holiday, "
             f"and on {days['europe']} in Europe. Write the date, or give --exchange us or "
-            "--exchange europe."
+            "--exchange europe.",
+            flags=["--exchange"],
         )
     day = days.popitem()[1]
     is_ferragosto = (day.month, day.day) == (8, 15) and _IN_MILAN.search(ticker.upper())
