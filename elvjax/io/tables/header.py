@@ -70,7 +70,7 @@ def header_and_body(sheet: Sheet, at: int, schema: Schema) -> tuple[Sequence[Cel
         if (row[0] in plain and len(row) > 1 and row[1] != "")
         or (row != header and not _is_remark(row, width))
     ]
-    if body and not schema.open and _is_units(rows[body[0]]):
+    if body and _is_units(rows[body[0]]) and not (schema.open and _has_a_word(rows[body[0]])):
         body = body[1:]
     if _has_row_names(header, [rows[row] for row in body]):
         header = ("", *header)
@@ -80,6 +80,11 @@ def header_and_body(sheet: Sheet, at: int, schema: Schema) -> tuple[Sequence[Cel
 def _is_units(row: Sequence[Cell]) -> bool:
     """Whether a row holds only the columns' units, as ",(USD),(%)" does."""
     return row[0] == "" and not any(re.search(r"\d", to_text(c)) or is_broken(c) for c in row)
+
+
+def _has_a_word(row: Sequence[Cell]) -> bool:
+    """A trade such as ",stock,A" has no digit either."""
+    return any(re.fullmatch("[A-Za-z]{5,}", to_text(cell)) for cell in row)
 
 
 def _has_row_names(header: Sequence[Cell], rows: list[Sequence[Cell]]) -> bool:

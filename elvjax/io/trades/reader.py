@@ -120,13 +120,13 @@ def _rows_of(source: Source, hints: Hints) -> Rows:
 
 
 def _meant_as(sheet: Sheet) -> str | None:
-    """Beside trades, a sheet with numbers is read as trades too, unless it is plainly market data.
+    """A sheet with numbers is read as trades, unless it is plainly of another kind.
 
-    A list of tickers and quantities may well be hedges.
+    What looks like quotes or weights may well be options or hedges.
     """
     kind = kind_of(sheet)
     has_numbers = any(is_number(cell) for row in sheet.top for cell in row)
-    return "trades" if kind in (None, "weights") and has_numbers and len(sheet.book) > 1 else kind
+    return "trades" if kind in (None, "quotes", "weights") and has_numbers else kind
 
 
 def _toml_rows(text: str, name: str) -> Iterator[tuple[str, dict[str, Any]]]:
