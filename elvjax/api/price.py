@@ -71,7 +71,7 @@ def local_vol(model: Model, basket: Shares, expiry: Expiry | Float[ArrayLike, ""
         terms.by_ticker(basket),
         terms.years_to(expiry, counter := model.dates.counter()),
     )
-    view = model.basket(shares, years)
+    view = model.selection(shares).for_local_vol(years)
     in_range = within_range(model, shares, years) * model.dates.validity(counter)
     tell_of_model_limits(model, shares, years)
     table = local_vol_chain(view, terms.array(years)).results[-1]

@@ -140,6 +140,16 @@ class LocalVolEngine(Engine):
         `local_vol` must reach the contract's expiry or beyond.
         """
 
+    def planned(
+        self,
+        model: Model,
+        shares: Shares,
+        basket: BasketModel,
+        payoff: Payoff,
+        underlying: Underlying,
+    ) -> BasketModel:
+        return model.selection(shares).for_local_vol(payoff.years)
+
     def chain(self, basket: BasketModel, contract: "Contract") -> Chain:
         return local_vol_chain(basket, contract.horizon)
 

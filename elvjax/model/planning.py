@@ -16,11 +16,16 @@ from elvjax.programs.tracing import array_library, held_fixed, is_traced
 # A smile that is only fitted, or fitted to, needs no density, and a tenth of a vol point in its
 # far wing does no harm.
 _SAFE_FOR_FIT, FIT_BATCHES = np.array([5e-3, np.inf]), 2
+# A local vol prices some twenty dates, at which the exact pricer takes seconds. On random baskets
+# these bounds kept the cumulants within 0.2% of the vol, which is about the grid's own error.
+SAFE_FOR_LOCAL_VOL = np.array([1.5e-3, 2e-2])
 
 
-def planned(basket: BasketModel, years: Float[ArrayLike, ""]) -> BasketModel:
-    """The basket with the cumulants if they are safe, and else with enough of preintegration."""
-    is_safe = _cumulants_within(basket, years, SAFE)
+def planned(
+    basket: BasketModel, years: Float[ArrayLike, ""], safe: Float[np.ndarray, " 2"] = SAFE
+) -> BasketModel:
+    """The basket with the cumulants if they are `safe`, and else with enough of preintegration."""
+    is_safe = _cumulants_within(basket, years, safe)
     if not is_traced(is_safe) and is_safe:
         return _with_plan(basket, Plan.of(0), is_safe)
     return _with_plan(basket, held_fixed(_exact_pricer_plan, basket, years, is_safe), is_safe)

@@ -17,7 +17,7 @@ from elvjax.marginals.surface import MarginalSurface
 from elvjax.market.forward_curve import ForwardCurve, padded_ex_dates
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.layout import Layout
-from elvjax.model.planning import planned
+from elvjax.model.planning import SAFE_FOR_LOCAL_VOL, planned
 from elvjax.programs.program import light_program
 from elvjax.programs.tracing import at_once, held_fixed, is_traced, known_value
 
@@ -83,6 +83,12 @@ class Selection(NamedTuple):
     def basket(self, years: Float[ArrayLike, ""]) -> BasketModel:
         """The `BasketModel` with the quick pricer if that is safe at `years`, or else the exact."""
         return self.kept("plan", years, lambda at: planned(self.unplanned(at), at))
+
+    def for_local_vol(self, years: Float[ArrayLike, ""]) -> BasketModel:
+        """As `basket`, with the quick pricer wherever it is good enough for a local vol."""
+        return self.kept(
+            "local vol", years, lambda at: planned(self.unplanned(at), at, SAFE_FOR_LOCAL_VOL)
+        )
 
     def at_expiry(self, years: Float[ArrayLike, ""]) -> AtExpiry:
         return self.kept(
