@@ -1,7 +1,7 @@
 """What each kind of table holds: its fields, their headings, their units and their bounds.
 
 To read another vendor's file, add its words here. A heading is written in small letters and digits
-alone, and within a field an earlier one wins over a later one.
+alone, accents kept, and within a field an earlier one wins over a later one.
 """
 
 import functools
@@ -122,6 +122,19 @@ RATE_UNIT = Unit("largest", HIGHEST_RATE, math.inf, heading_wins=True)
 PUBLISHED_RATE_UNIT = Unit("largest", 0.1, HIGHEST_RATE, heading_wins=True)
 WEIGHT_UNIT = Unit("sum", 1.5, 1.5, heading_wins=True)
 _MONEYNESS_UNIT = Unit("median", 10, 10)
+
+# What a heading may say of its numbers' unit, in brackets: "Tenor (M)", "Notional (000s)".
+TIME_UNITS = {
+    word: words[0]
+    for words in ("d day days", "w wk week weeks", "m mo mth month months", "y yr year years")
+    for word in words.split()
+}
+SCALES = _words(
+    (1e-4, "bp bps"),
+    (1e-2, "cent cents pence gbx"),
+    (1e3, "k 000 000s thousand thousands"),
+    (1e6, "m mm mn mio million millions"),
+)
 
 EXPIRY_FIELDS = ("expiry", "years", "days", "months")
 PRICE_FIELDS = ("bid", "ask", "mid", "close", "settlement")
@@ -354,6 +367,7 @@ DIVIDENDS = Schema(
         ),
         "years": Field("years time t", "expiry"),
         "days": Field("days", "expiry"),
+        "date": Field("asof asofdate valuationdate snapshotdate quotedate", "date"),
         "amount": Field(
             "amount dividend dividends cashamount dividendamount cash dividendpershare dps divamt",
             bounds=Bounds(0, math.inf, "is not an amount of cash per share. Correct it."),

@@ -168,7 +168,7 @@ def _of_one_snapshot(
             old = times[rows] <= times[rows][is_old[rows]].max()
             if is_old[rows][old].mean() >= _REPEATED:
                 keep[rows] = ~is_old[rows] & (is_new[rows] | ~old)
-    prices = np.nan_to_num([chain.bid, chain.ask, chain.price])
+    prices = np.nan_to_num([chain.bid, chain.ask, chain.price, chain.vol])
     differ = (prices[:, earlier] != prices[:, later]).any(axis=0)
     clashes = ~in_time & differ & (file[earlier] != file[later])
     clashing = np.union1d(earlier[clashes], later[clashes])
@@ -186,7 +186,7 @@ def _file_of_the_day(files: list[str], day: datetime.date | None, ticker: str) -
     named = [at for at, name in enumerate(files) if names_day(name, day)]
     if len(named) != 1:
         raise InputError(
-            f"{listing(files, 4)} give different prices for the same options on {ticker}. Give "
+            f"{listing(files, 4)} give different quotes for the same options on {ticker}. Give "
             "one of them alone or with --sheet, or name each by its date and pick one with --date."
         )
     return named[0]

@@ -78,7 +78,7 @@ def test_two_files_of_the_same_options_are_picked_by_date_or_refused(tmp_path):
     short_chain().to_csv(tmp_path / f"{DAY}.csv", index=False)
     short_chain(level=0.4).to_csv(tmp_path / "2027-03-02.csv", index=False)
     assert worst_vol_error(read(tmp_path, date=DAY)) < 1e-3
-    with pytest.raises(elv.InputError, match="different prices for the same options"):
+    with pytest.raises(elv.InputError, match="different quotes for the same options"):
         read(tmp_path)
 
 
@@ -290,3 +290,36 @@ def test_pitfall_forwards_over_stale_spots_hold_overnight(data):
     )
     before, after = (market.forward_curve().growth(2.0) for market in markets)
     np.testing.assert_allclose(after, before, rtol=0.007)
+
+
+def test_a_unit_in_a_heading_is_applied_or_refused(tmp_path):
+    def headed(heading, value):
+        return read(VOLS.drop(columns="expiry").assign(**{heading: value})).slices[0].label
+
+    assert [headed("Tenor (M)", 6), headed("Expiry [in weeks]", 2)] == ["6m", "2w"]
+    curve = read(VOLS, rate=saved(tmp_path, "Tenor (months),rate (bp)\n6,25\n12,300")).curve
+    assert (curve.years.tolist(), curve.rates.tolist()) == ([0.5, 1], pytest.approx([0.0025, 0.03]))
+    text = "product,basket,Expiry (days),observations,coupon (bp),Notional (000s),Strike (K)\n"
+    (note,) = elv.read_trades(saved(tmp_path, text + "autocallable,A,90,3,50,5,80")).values()
+    assert (note.expiry, note.coupon, note.notional, note.strike) == ("90d", 0.005, 5000, 80)
+    with pytest.raises(elv.InputError, match="spots' unit"):
+        read(VOLS, dividends=saved(tmp_path, "years,amount (cents)\n0.5,25"))
+
+
+def test_a_dividend_is_paid_once_and_by_its_own_stock(tmp_path):
+    def paid(text):
+        market = read(VOLS, date=DAY, dividends=saved(tmp_path, text))
+        return {name: cash.amounts.tolist() for name, cash in market.dividends.items()}
+
+    assert paid("Company,ex_date,amount\nBBB,2027-06-01,5") == {}
+    assert paid("Currency,ex_date,amount\nUSD,2027-06-01,5") == {"AAA": [5]}
+    days = f"asof,ex_date,amount\n2027-02-26,2027-06-01,2\n{DAY},2027-06-01,3"
+    assert paid(days) == {"AAA": [3]}
+    with pytest.raises(elv.InputError, match=r"row 3.*comes twice"):
+        paid("ex_date,amount\n2027-06-01,2\n2027-06-01,2")
+
+
+def test_vols_of_several_days_are_picked_by_their_files_names(tmp_path):
+    VOLS.to_csv(tmp_path / "01Mar2027.csv", index=False)
+    VOLS.assign(vol=0.3).to_csv(tmp_path / "02Mar2027.csv", index=False)
+    assert read(tmp_path, date=DAY).vols == pytest.approx(0.2)

@@ -12,10 +12,10 @@ from elvjax.io.tables.table import Table
 _OLDEST_DAYS = 45
 
 
-def of_one_day(table: Table, key: int) -> Table:
-    """The rows of the day to use, if the column `key` repeats its entries under several dates."""
-    dates = table.columns.get("date")
-    if dates in (None, key) or len(set(table.texts(key))) == len(table):
+def of_one_day(table: Table, *keys: int) -> Table:
+    """The rows of the day to use, if the columns `keys` repeat under several dates."""
+    dates, entries = table.columns.get("date"), set(zip(*map(table.texts, keys), strict=True))
+    if dates is None or dates in keys or len(entries) == len(table):
         return table
     if len(set(table.texts(dates))) == 1:
         return table

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from elvjax.errors import listing, warn
+from elvjax.errors import InputError, listing, warn
 from elvjax.io.hints import Hints
 from elvjax.io.pipeline import Kind, plain, read_one
-from elvjax.io.schemas import DIVIDENDS
+from elvjax.io.reference.days import of_one_day
+from elvjax.io.schemas import DIVIDENDS, SCALES, WEIGHTS
+from elvjax.io.tables.columns import match_columns, stated_unit
 from elvjax.io.tables.fields import parsed, parsed_years
 from elvjax.io.tables.guess import lacks, require_columns
 from elvjax.io.tables.numbers import is_percent
@@ -31,11 +33,18 @@ def read_dividends(source: Source, tickers: list[str], hints: Hints) -> dict[str
     """The cash dividends still to come, for those of `tickers` that the source lists."""
     if source is None:
         return {}
-    table, named, amounts = read_one(source, DIVIDEND_FILES, hints).settled()
-    if "ticker" not in table.columns and len(tickers) > 1:
+    table, _, amounts = read_one(source, DIVIDEND_FILES, hints).settled()
+    known = Tickers(tickers)
+    named = table.columns.get("ticker", _unnamed_tickers(table, known))
+    if named is None and len(tickers) > 1:
         raise lacks(table, "ticker")
-    spelled = named.tolist() if "ticker" in table.columns else tickers * len(table)
-    years, known = parsed_years(table, expiry_field(table) or "", hints.date), Tickers(tickers)
+    spelled = tickers * len(table) if named is None else table.texts(named)
+    years = parsed_years(table, expiry_field(table) or "", hints.date)
+    payments = list(zip(spelled, years, amounts, strict=True))
+    firsts = {payment: row for row, payment in reversed(list(enumerate(payments)))}
+    repeats = np.array([firsts[one] < row for row, one in enumerate(payments)], dtype=bool)
+    cure = "comes twice on one day. Keep one row, or add the two up."
+    table.refuse(repeats & (years > 0) & (amounts > 0), table.columns["amount"], cure)
     rows: dict[str, list[int]] = {}
     for row in np.argsort(years):
         if ticker := known.find(spelled[row]):
@@ -45,11 +54,29 @@ def read_dividends(source: Source, tickers: list[str], hints: Hints) -> dict[str
     return {ticker: Dividends(years[at], amounts[at]) for ticker, at in rows.items()}
 
 
+def _unnamed_tickers(table: Table, known: Tickers) -> int | None:
+    """A column of tickers under another heading, such as Company, or None."""
+    for column in set(range(len(table.header))) - set(table.columns.values()):
+        texts = set(table.texts(column))
+        is_a_name = match_columns([table.header[column]], WEIGHTS.names).keys() & {"ticker", "name"}
+        is_short = all(text.isupper() and " " not in text and len(text) < 7 for text in texts)
+        if is_short and (is_a_name or any(map(known.find, texts))):
+            return column
+    return None
+
+
 def _rows(table: Table) -> DividendRows:
     require_columns(table := table.without_total())
+    keys = (at for name, at in table.columns.items() if name not in ("date", "amount"))
+    table = of_one_day(table, *keys)
     for name in table.columns:
         table.use(name)
     column = table.columns["amount"]
+    if stated_unit(heading := table.header[column]) in SCALES:
+        raise InputError(
+            f"{table.name}: {heading} may differ from the spots' unit. Give the amounts in theirs, "
+            "under a heading that states no other."
+        )
     table.refuse(table.test(column, is_percent), column, "is no cash per share. Correct it.")
     return DividendRows(table, parsed(table, "ticker"), parsed(table, "amount"))
 

@@ -114,12 +114,15 @@ def _a_column_a_ticker(sheet: Sheet) -> Table | None:
         return None
     numeric = (at for at, cells in enumerate(table.cells[:5].T) if any(map(is_number, cells)))
     headings = [table.header[at] for at in numeric if at != when and table.header[at]]
-    tickers = [
-        text
-        for text in headings
-        if (TICKER.fullmatch(text) or text[0].isdigit()) and (text.isupper() or not is_known(text))
-    ]
-    return table if 2 * len(tickers) > len(headings) else None
+    is_daily = len(set(table.texts(when))) > len(table) / 2
+    return table if is_daily and 2 * sum(map(_may_be_ticker, headings)) > len(headings) else None
+
+
+def _may_be_ticker(heading: str) -> bool:
+    if not (TICKER.fullmatch(heading) or heading[0].isdigit()):
+        return False
+    is_word = heading.istitle() and heading.isalpha() and len(heading) > 4
+    return heading.isupper() or not (is_word or is_known(heading))
 
 
 def _date_column(table: Table) -> int | None:

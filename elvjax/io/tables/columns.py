@@ -56,6 +56,12 @@ def says_percent(heading: str) -> bool:
     return re.search(r"%|pct|percent", heading.lower()) is not None
 
 
+def stated_unit(heading: str) -> str:
+    """The one word in a heading's last brackets, in small letters: "days" of "Expiry (in days)"."""
+    found = re.search(r"[(\[](?:in |usd |eur )?[$€£']?(\w+)[)\]]$", heading.lower())
+    return found[1] if found else ""
+
+
 def match_columns(header: Sequence[str], vocabulary: Vocabulary) -> dict[str, int]:
     """The position of each field that a header names."""
     positions: dict[str, int] = {}

@@ -97,7 +97,9 @@ def _resemblance(heading: str, names: Sequence[str]) -> float:
     """How nearly a heading spells or holds one of a field's names, from 0 to 1."""
     key = spellings(heading)[-1]
     ratios = (
-        0.8 if len(name) > 2 and name in key else difflib.SequenceMatcher(None, key, name).ratio()
+        0.8
+        if len(name) > 2 and name in (key if len(name) > 3 else key[:3])
+        else difflib.SequenceMatcher(None, key, name).ratio()
         for name in names
     )
     return max((ratio for ratio in ratios if ratio > 0.7), default=0.0)
@@ -161,4 +163,6 @@ def _likeness_of_numbers(table: Table, column: int, name: str, named: dict[str, 
             return 0.2 + 0.4 * float((values % 1 == 0).all())
         case "years" | "rate":
             return 0.5 * (middle < 10)
+        case "discount":
+            return float(middle > 0.5 and values.max() < 1.02)
     return 0.4 if name in ("mid", "close", "spot", "amount") else 0.05

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from elvjax.errors import InputError, unknown
 from elvjax.io.schemas import MARKET_SCHEMAS, PRICE_FIELDS, QUOTES, VOL_FIELDS, Schema
-from elvjax.io.tables.columns import match_columns, says_percent, spellings
+from elvjax.io.tables.columns import match_columns, says_percent, spellings, stated_unit
 from elvjax.io.tables.header import best_row, likeliest_header
 from elvjax.io.tables.numbers import Cell, is_number, to_text
 from elvjax.io.tables.sheets import Sheet
@@ -95,10 +95,12 @@ def _field(name: str, schema: Schema) -> str | None:
 
 def _heading(field: str, old: str, schema: Schema) -> str:
     """The field's usual heading. The old one stays in brackets, for its unit and for messages."""
+    unit = f" ({stated_unit(old)})" * bool(stated_unit(old))
     if schema.open or field not in schema.fields:
-        return field + " (%)" * says_percent(old)
+        return field + (" (%)" if says_percent(old) else unit)
+    old = re.sub(r"[(\[].*?[)\]]$", "", old) if unit else old
     old = " ".join(re.sub(r"[()\[\]]", " ", old).split())
-    return schema.names[field][0] + f" ({old})" * bool(old)
+    return schema.names[field][0] + f' ("{old}")' * bool(old) + unit
 
 
 def _rivals(header: Sequence[Cell], fields: dict[int, str], schema: Schema) -> set[int]:

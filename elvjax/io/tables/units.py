@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from elvjax.errors import InputError
-from elvjax.io.schemas import DELTA_UNIT, EXPIRY_FIELDS, Unit
-from elvjax.io.tables.columns import says_percent, spellings
+from elvjax.io.schemas import DELTA_UNIT, EXPIRY_FIELDS, SCALES, TIME_UNITS, Unit
+from elvjax.io.tables.columns import says_percent, spellings, stated_unit
 from elvjax.io.tables.numbers import Cell, is_percent, to_text
 from elvjax.io.tables.table import Table
 from elvjax.market.expiry import LONGEST_YEARS, is_tenor
@@ -44,8 +44,9 @@ def expiry_in(table: Table, column: int, field: str, cell: Cell) -> str:
             f"{table.header[column]} {text[:40]!r} is not an expiry. Write a date "
             "(2026-12-18), a number of years (0.5) or a tenor (30d, 2w, 3m, 1y)."
         )
-    if field in _TENOR_UNITS and number > 0:
-        return np.format_float_positional(number, trim="-") + _TENOR_UNITS[field]
+    stated = TIME_UNITS.get(stated_unit(table.header[column])) if field == "expiry" else None
+    if (unit := _TENOR_UNITS.get(field, stated)) not in (None, "y") and number > 0:
+        return f"{np.format_float_positional(number, trim='-')}{unit}"
     if number > LONGEST_YEARS / 2:
         raise InputError(
             f"{table.header[column]} {text} is too long for a number of years. If these are "
@@ -85,6 +86,8 @@ def as_decimals(
     """
     values = np.column_stack([table.numbers(at, strict) for at in columns])
     is_bare = ~np.column_stack([table.test(at, is_percent) for at in columns])
+    if all(SCALES.get(stated_unit(table.header[at])) == SCALES["bp"] for at in columns):
+        return np.where(is_bare, values * SCALES["bp"], values), "decimal"
     sizes = abs(values[is_bare & (abs(values) > 0)])
     size = _SIZES[rule.size](sizes) if len(sizes) else None
     is_headed = any(says_percent(table.header[at]) for at in columns)

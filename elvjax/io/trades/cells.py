@@ -4,7 +4,8 @@ import re
 from typing import Any
 
 from elvjax.errors import InputError
-from elvjax.io.tables.columns import says_percent
+from elvjax.io.schemas import SCALES, TIME_UNITS
+from elvjax.io.tables.columns import says_percent, stated_unit
 from elvjax.io.tables.dates import date_readings
 from elvjax.io.tables.numbers import (
     Cell,
@@ -41,9 +42,25 @@ def term_of(key: str, kind: Term, cell: Cell, table: Table, column: int) -> Any:
         return text if kind.cell == "percentage" else parse_number(cell)
     parts = _parts(kind, cell, table) if isinstance(cell, str) else None
     values = [_value(kind, part, table, column) for part in ([cell] if parts is None else parts)]
-    if says_percent(table.header[column]):
-        values = [_percent(value / 100) if isinstance(value, float) else value for value in values]
+    heading = table.header[column]
+    values = [_in_unit(kind, x, heading) if isinstance(x, float) else x for x in values]
     return values[0] if parts is None else values
+
+
+def _in_unit(kind: Term, number: float, heading: str) -> Any:
+    """A bare number in the unit that its heading states, as "Expiry (days)" does."""
+    unit = stated_unit(heading)
+    if says_percent(heading):
+        return _percent(number / 100)
+    if kind.cell == "time":
+        return f"{to_text(number)}{TIME_UNITS[unit]}" if unit in TIME_UNITS else number
+    scale = SCALES.get(unit, 1)
+    if scale == SCALES["cents"]:
+        raise InputError(f"{heading} may differ from the spots' unit. Use theirs, and name none.")
+    if scale == SCALES["bp"]:
+        return _percent(number * scale)
+    # After a strike, (K) is no thousand.
+    return number * scale if kind.cell == "number" else number
 
 
 def _percent(share: float) -> str:

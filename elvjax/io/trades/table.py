@@ -162,7 +162,7 @@ def _check_other_columns(table: Table, used: set[int | None], absent: list[str])
                 f"{near[0]}, or give {flag_for(table, column, near[0])}"
             )
         if 2 * table.test(column, is_number).sum() > filled.sum() and not _NO_TERM.search(heading):
-            (key,) = difflib.get_close_matches(heading.lower(), absent, n=1, cutoff=0.5) or ["KEY"]
+            (key,) = difflib.get_close_matches(heading.lower(), absent, n=1, cutoff=0.7) or ["KEY"]
             raise InputError(
                 f"{table.name} has numbers under {heading!r}, which is no key of a trade. Leave "
                 f"them out with {flag_for(table, column, '')} or a # before the heading, or say "

@@ -183,7 +183,8 @@ def _drop_duplicates(book: QuoteBook) -> None:
         earlier, later = rows[clash.argmax() :][:2]
         raise InputError(
             f"{chain.place(later)}: {chain.ticker[later]} at {chain.expiry[later]} and "
-            f"{chain.level[later]:g} has another vol at {chain.place(earlier)}. Keep one of them."
+            f"{chain.level[later]:g} has another vol at {chain.place(earlier)}. Keep one of them "
+            "or, if a column dates them, name it with --column HEADING=date."
         )
     book.drop(rows[1:][same & equal], "duplicate")
 
