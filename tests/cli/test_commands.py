@@ -251,3 +251,25 @@ def test_pitfall_a_bad_trade_has_its_rows_in_a_table_of_profits(elvjax, folder):
         (True, False),
         (False, True),
     ]
+    assert elvjax("price model.json trades.csv --quote-risk risk.csv").status == 2
+    rows = list(csv.DictReader((folder / "risk.csv").read_text().splitlines()))
+    assert "'Z'" in next(row["error"] for row in rows if row["id"] == "c")
+
+
+def test_pitfall_the_demo_leaves_an_edited_file_alone(elvjax, folder):
+    (note := folder / "elvjax-demo/note.toml").parent.mkdir()
+    note.write_text("mine")
+    ran = elvjax("demo")
+    assert (ran.status, note.read_text()) == (2, "mine") and "note.toml" in ran.err
+
+
+def test_a_reason_is_shown_once_and_a_routine_warning_only_on_request(elvjax, folder):
+    rows = (f"A,1y,{strike},{20 + strike % 20}" for strike in range(70, 140, 10))
+    (folder / "A.csv").write_text("\n".join(["expiry,strike,vol", *(row[2:] for row in rows)]))
+    (folder / "weights.csv").write_text("ticker,spot\nA,100")
+    line = "calibrate A.csv --weights weights.csv --rate 0 --out new.json --accept-bad-fit"
+    brief, whole = elvjax(line), elvjax(f"{line} --verbose")
+    assert (brief.out + brief.err).count("miss their quotes") == 1
+    assert "Routine warnings: 1" in brief.out and "from its name" not in brief.err
+    assert "from its name" in whole.err
+    assert any("from its name" in text for text in elvjax(f"{line} --json").json["warnings"])
