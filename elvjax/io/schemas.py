@@ -367,6 +367,7 @@ DIVIDENDS = Schema(
         ),
         "years": Field("years time t", "expiry"),
         "days": Field("days", "expiry"),
+        "type": Field("dividendtype distributiontype type", "text"),
         "date": Field("asof asofdate valuationdate snapshotdate quotedate", "date"),
         "amount": Field(
             "amount dividend dividends cashamount dividendamount cash dividendpershare dps divamt",

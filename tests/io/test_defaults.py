@@ -313,6 +313,7 @@ def test_a_dividend_is_paid_once_and_by_its_own_stock(tmp_path):
 
     assert paid("Company,ex_date,amount\nBBB,2027-06-01,5") == {}
     assert paid("Currency,ex_date,amount\nUSD,2027-06-01,5") == {"AAA": [5]}
+    assert paid("ex_date,amount,type\n2027-06-01,4,Stock Split\n2027-07-01,1,Cash") == {"AAA": [1]}
     days = f"asof,ex_date,amount\n2027-02-26,2027-06-01,2\n{DAY},2027-06-01,3"
     assert paid(days) == {"AAA": [3]}
     with pytest.raises(elv.InputError, match=r"row 3.*comes twice"):

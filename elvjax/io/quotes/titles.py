@@ -14,6 +14,7 @@ from elvjax.io.tables.times import at_time, time_of_day
 
 _SPOT = {*QUOTES.names["spot"], "last", "lastprice", "reference", "ref", "spotref"} - {"s"}
 _TICKER = {"ticker", "symbol", "tickersymbol", "underlying", "underlyingsymbol", "index", "product"}
+_TICKER |= {"security"}
 TICKER = re.compile(r"[A-Z^$.][\w.&/-]{0,11}( [A-Z]{2})?( Equity| Index)?", re.IGNORECASE)
 VALUATION = re.compile(
     r"^\W*((valuation|quote|pricing|trade)[\s_]?)?date\b|\bas[\s_]?(of|on|at)\b", re.IGNORECASE

@@ -1,5 +1,6 @@
 """Files of cash dividends."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,10 @@ from elvjax.io.tables.table import Table
 from elvjax.io.tables.units import expiry_field
 from elvjax.market.dividends import Dividends
 from elvjax.market.tickers import Tickers
+
+_IN_KIND = re.compile(
+    r"split|stock div|^stock$|spin.?off|rights|bonus|scrip|cancel|omit|discont", re.IGNORECASE
+)
 
 
 class DividendRows(NamedTuple):
@@ -67,7 +72,13 @@ def _unnamed_tickers(table: Table, known: Tickers) -> int | None:
 
 def _rows(table: Table) -> DividendRows:
     require_columns(table := table.without_total())
-    keys = (at for name, at in table.columns.items() if name not in ("date", "amount"))
+    if (
+        in_kind := np.array([bool(_IN_KIND.search(kind)) for kind in parsed(table, "type")], bool)
+    ).any():
+        rows = listing(table.lines[in_kind], 5)
+        warn(f"{table.name}: left out row {rows}, which pays no cash. Splits are not modelled.")
+        table = table.select(~in_kind)
+    keys = (at for name, at in table.columns.items() if name not in ("date", "amount", "type"))
     table = of_one_day(table, *keys)
     for name in table.columns:
         table.use(name)

@@ -12,16 +12,21 @@ from elvjax.errors import InputError, warn
 from elvjax.io.hints import Hints
 from elvjax.io.limits import check_limit
 from elvjax.io.pipeline import Kind, plain, read_all
-from elvjax.io.quotes.titles import TICKER, named_ticker
+from elvjax.io.quotes.titles import named_ticker
+from elvjax.io.reference.history_layouts import (
+    a_column_a_ticker,
+    date_column,
+    joined_headers,
+    two_headers,
+)
 from elvjax.io.schemas import HISTORY
-from elvjax.io.tables.columns import is_known, match_columns, spellings
+from elvjax.io.tables.columns import spellings
 from elvjax.io.tables.dates import date_readings
-from elvjax.io.tables.fields import parsed, word
+from elvjax.io.tables.fields import parsed
 from elvjax.io.tables.guess import lacks
-from elvjax.io.tables.header import first_row, likeliest_header
-from elvjax.io.tables.numbers import is_broken, is_not_available, is_number, to_text
-from elvjax.io.tables.sheets import Sheet, Source
-from elvjax.io.tables.table import Table, table_under
+from elvjax.io.tables.numbers import is_broken, is_not_available, to_text
+from elvjax.io.tables.sheets import Source
+from elvjax.io.tables.table import Table
 from elvjax.market.chain import factorize, groups
 from elvjax.market.history import History
 
@@ -76,69 +81,12 @@ def read_histories(named: Sequence[tuple[str, Source]], hints: Hints) -> History
     return joined(found)
 
 
-def _two_headers(sheet: Sheet) -> Table | None:
-    """The closes alone, where a row of fields stands over or under a row of tickers."""
-    at = first_row(sheet, lambda at: _under_one_heading(sheet, at))
-    single = None if at is None else _under_one_heading(sheet, at)
-    return single and table_under(single, 0, HISTORY)
-
-
-def _under_one_heading(sheet: Sheet, at: int) -> Sheet | None:
-    row = sheet.rows[at]
-    keys = list(map(word, row))
-    # A failed download leaves an adjusted close for its ticker alone.
-    name = max((n for n in HISTORY.names["close"] if n in keys[1:]), key=keys.count, default=None)
-    if name is None or "ticker" in match_columns(keys[1:], HISTORY.names):
-        return None
-    closes = [column for column, key in enumerate(keys) if column and key == name]
-    for beside in {max(at - 1, 0), min(at + 1, len(sheet.rows) - 1)} - {at}:
-        # A ticker may be written once over all of its fields.
-        heads = [list(filter(None, sheet.rows[beside][1 : end + 1])) for end in closes]
-        tickers = [to_text(head[-1]) for head in heads if head]
-        start = max(at, beside) + 1
-        dated = any(date_readings(below[0]) for below in sheet.rows[start : start + 2])
-        named = not date_readings(sheet.rows[beside][0]) and not any(map(is_number, tickers))
-        if dated and named and len(set(tickers)) == len(closes):
-            start += word(sheet.rows[start][0]) in HISTORY.names["date"]
-            padded = ((*below, *[""] * len(row)) for below in sheet.rows[start:])
-            rows = [tuple(below[column] for column in (0, *closes)) for below in padded]
-            lines = [sheet.lines[at], *sheet.lines[start:]]
-            return replace(sheet, rows=[("date", *tickers), *rows], lines=lines)
-    return None
-
-
-def _a_column_a_ticker(sheet: Sheet) -> Table | None:
-    """Dates, and numbers under headings that are mostly tickers and no usual names of columns."""
-    table = table_under(sheet, likeliest_header(sheet, HISTORY), HISTORY)
-    if not len(table) or (when := _date_column(table)) is None:
-        return None
-    numeric = (at for at, cells in enumerate(table.cells[:5].T) if any(map(is_number, cells)))
-    headings = [table.header[at] for at in numeric if at != when and table.header[at]]
-    is_daily = len(set(table.texts(when))) > len(table) / 2
-    return table if is_daily and 2 * sum(map(_may_be_ticker, headings)) > len(headings) else None
-
-
-def _may_be_ticker(heading: str) -> bool:
-    if not (TICKER.fullmatch(heading) or heading[0].isdigit()):
-        return False
-    is_word = heading.istitle() and heading.isalpha() and len(heading) > 4
-    return heading.isupper() or not (is_word or is_known(heading))
-
-
-def _date_column(table: Table) -> int | None:
-    """The column named as the date, or else one of the first two that starts with a date."""
-    named = table.match({"date": HISTORY.names["date"]}).get("date")
-    if named is not None or not len(table):
-        return named
-    return next((at for at, cell in enumerate(table.cells[0, :2]) if date_readings(cell)), None)
-
-
 def _closes_in(table: Table) -> Iterator[Closes]:
     """Each ticker's closes in a table, whether it has a column for each or a row for each close."""
     table, ticker = table.without_total(), table.hints.ticker
     if not len(table):
         raise InputError(f"{table.name} has no closes under its header. Add a row for each day.")
-    when = _date_column(table)
+    when = date_column(table)
     if when is None or date_readings(table.header[when], serials=False):
         raise lacks(table, "date")
     if len(table) > 1 and re.fullmatch(r"\d\d?:\d\d", to_text(table.cells[0, when])):
@@ -242,5 +190,7 @@ def distinct_tickers(tickers: list[str], place: str) -> list[str]:
 
 
 HISTORY_FILES = Kind(
-    HISTORY, [_two_headers, plain(HISTORY), _a_column_a_ticker], lambda table: [*_closes_in(table)]
+    HISTORY,
+    [two_headers, plain(HISTORY), joined_headers, a_column_a_ticker],
+    lambda table: [*_closes_in(table)],
 )

@@ -14,7 +14,7 @@ from elvjax.io.reference import compounding
 from elvjax.io.reference.days import day_to_use
 from elvjax.io.schemas import PUBLISHED_RATE_UNIT, RATES
 from elvjax.io.tables.columns import match_columns, spellings
-from elvjax.io.tables.dates import date_readings
+from elvjax.io.tables.dates import contract_month, date_readings
 from elvjax.io.tables.header import first_row
 from elvjax.io.tables.numbers import Cell, is_not_available, to_text
 from elvjax.io.tables.sheets import Sheet
@@ -43,6 +43,9 @@ class RatesByDate:
     series: dict[int, RateSeries]
 
     def days(self) -> Shaped[np.ndarray, " row"]:
+        """Each row's day. That of a month, such as 2027-02, is its first."""
+        if len(self.table) and (months := self.table.parse(self.dates, contract_month)).all():
+            return months.astype("datetime64[D]")
         return np.array(self.table.dates(self.dates), dtype="datetime64[D]")
 
 
@@ -51,6 +54,9 @@ PLAIN_RATE = RateSeries(1.0, "zero", False)
 _OVERNIGHT = 1 / DAYS_A_YEAR
 _SERIES: dict[str, Basis] = {
     r"(?:d|w)?gs(?P<count>\d+)(?P<unit>m|y)?[or]?": "par",
+    r"riflgfc(?P<unit>m|y)(?P<count>\d\d)nb": "par",
+    r"yieldcurvespotrate(?P<count>\d+)(?P<unit>m|y).*": "zero",
+    r".*sonia.*|iudsoia": "zero",
     r"bc(?P<count>\d+)(?P<unit>m|y)(?:onth|ear)": "par",
     r"(?P<count>\d+)(?P<unit>w)eekscouponequivalent": "par",
     r"[dw]tb(?P<count>[36])(?P<months>)": "bank discount",
@@ -58,7 +64,7 @@ _SERIES: dict[str, Basis] = {
     r"(?:threefy|sveny)(?P<count>\d+)": "zero",
     r"sofr(?P<count>\d+)(?P<unit>d)ayavg": "money market",
     r"euribor(?P<count>\d+)(?P<unit>w|m|y)(?:eek|onth|ear)?.*": "money market",
-    r"sofr|dff|effr|obfr|fedfunds|iorb|ecbestrvolwgttrmdmnrt": "money market",
+    r"sofr|dff|effr|obfr|fedfunds|iorb|ecbestrvolwgttrmdmnrt|euroshorttermrate.*": "money market",
 }
 _CONVERSIONS: dict[Basis, str] = {
     "par": compounding.PAR_NOTE,
@@ -109,7 +115,7 @@ def rates_by_date(table: Table) -> RatesByDate:
 
 
 def _date_column(header: Sequence[str], first_cell: Cell) -> int | None:
-    dates = match_columns(header, {"date": RATES.names["date"]}).get("date")
+    dates = match_columns(header, {"date": (*RATES.names["date"], "timeperiod")}).get("date")
     return 0 if dates is None and header[0] == "" and date_readings(first_cell, False) else dates
 
 
@@ -128,8 +134,11 @@ def _series_in(header: Sequence[str], dates: int) -> dict[int, RateSeries]:
             at: RateSeries(signed_years(text, None), "par" if treasury else "unknown", treasury)
             for at, text in tenors.items()
         }
-    is_fred = spellings(header[dates])[0] == "observationdate" and len(others) == 1
-    if is_fred or "realtime_start" in header:
+    keys = {spellings(text)[0]: at for at, text in enumerate(header)}
+    if "obsvalue" in keys:  # SDMX, as the ECB and the BIS serve it
+        return {keys["obsvalue"]: RateSeries(1.0, "unknown", True)}
+    is_published = keys.keys() & {"observationdate", "timeperiod"} and len(others) == 1
+    if is_published or "realtime_start" in header:
         return {max(others): RateSeries(1.0, "unknown", True)}
     return {}
 

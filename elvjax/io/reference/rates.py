@@ -15,13 +15,15 @@ from elvjax.io.reference.compounding import PAR_NOTE, zero_rates_from_par
 from elvjax.io.reference.days import of_one_day
 from elvjax.io.reference.published import RatesByDate
 from elvjax.io.schemas import RATES
-from elvjax.io.tables.fields import parsed, parsed_years
+from elvjax.io.tables.fields import parsed, parsed_years, word
 from elvjax.io.tables.guess import require_columns
 from elvjax.io.tables.numbers import is_percent, parse_number
 from elvjax.io.tables.sheets import Source
 from elvjax.io.tables.table import Table
 from elvjax.io.tables.units import expiry_field
 from elvjax.market.curve import HIGHEST_RATE, RateCurve
+
+_LONG_WEEKEND = 4.5 / 365
 
 
 def read_curve(rate: Source, hints: Hints) -> RateCurve:
@@ -79,9 +81,8 @@ def _by_expiry(table: Table) -> RatesByDate | RateCurve:
     # Beside expiries, a column of dates holds the day that each curve was taken, or their ends.
     table = of_one_day(table, columns[field])
     years = parsed_years(table, field, date)
-    # A curve has no pillar in the past, so such dates are those of observations.
-    if field == "date" and date and ((years < 0).any() or (len(table) and not years.any())):
-        return RatesByDate(table, columns["date"], {column: published.PLAIN_RATE})
+    if (field, value) == ("date", "rate") and len(table) and _are_observations(table, years):
+        return RatesByDate(_of_one_series(table), columns["date"], {column: published.PLAIN_RATE})
     if is_par:
         rates = published.published_decimals(table, [column], in_percent=False)[:, 0]
         table.refuse(np.isnan(rates), column, "is not a number. Fill it in, or remove the row.")
@@ -103,6 +104,25 @@ def _by_expiry(table: Table) -> RatesByDate | RateCurve:
             "head them par_yield."
         )
     return RateCurve(pillars, rates)
+
+
+def _are_observations(table: Table, years: np.ndarray) -> bool:
+    """Whether dates are those of a series. A curve has no pillar in the past.
+
+    One with a pillar for each day must say that its rates are zero rates.
+    """
+    is_daily = len(years) > 2 and np.median(np.diff(np.sort(years))) < _LONG_WEEKEND
+    is_daily &= published.says_par([table.header[table.columns["rate"]]]) is not False
+    is_named = word(table.header[table.columns["date"]]) in ("observationdate", "effectivedate")
+    return bool((years < 0).any() or not years.any() or is_daily or is_named)
+
+
+def _of_one_series(table: Table) -> Table:
+    """The New York Fed lists several overnight rates in one column, of which SOFR is the usual."""
+    if (column := table.find("rate type")) is None:
+        return table
+    is_sofr = table.test(column, lambda cell: cell == "SOFR")
+    return table.select(is_sofr) if is_sofr.any() else table
 
 
 def _are_par_yields(table: Table, expiries: int, rates: int) -> bool:

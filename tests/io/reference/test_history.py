@@ -55,3 +55,24 @@ def test_not_available_is_a_gap_that_is_reported_and_any_other_error_is_refused(
         assert read_history(saved(tmp_path, text)).tickers == ("OPEN", "LOW", "A")
     with pytest.raises(InputError, match="row 2: A '#REF!'"):
         read_history(saved(tmp_path, text.replace("#N/A", "#REF!").replace(",3", ",#REF!")))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "A,,,B,\nDate,PX_LAST,,Date,PX_LAST\n2027-02-25,1,,2027-02-26,4\n2027-02-26,2,,,",
+        ",A,,,B\nDate,PX_LAST,,Date,PX_LAST\n2027-02-25,1,,2027-02-26,4\n2027-02-26,2,,,",
+        "Index,A.Close,A.Adjusted,B.Close,B.Adjusted\n2027-02-25,9,1,,\n2027-02-26,9,2,9,4",
+        "Date,Close_A,Close_B,Volume_A,Volume_B\n2027-02-25,1,,7,7\n2027-02-26,2,4,7,7",
+    ],
+    ids=["dates of their own", "tickers over the closes", "ticker first", "field first"],
+)
+def test_each_close_keeps_its_own_ticker_and_day(tmp_path, text):
+    history = read_history(saved(tmp_path, text))
+    assert history.tickers == ("A", "B")
+    np.testing.assert_array_equal(history.closes, [[1, np.nan], [2, 4]])
+
+
+def test_a_terminals_settings_name_the_stock_and_are_no_tickers(tmp_path):
+    text = "Security,AAA US Equity\nCurrency,USD\nDate,PX_LAST,PX_VOLUME\n2027-02-25,1,7"
+    assert read_history(saved(tmp_path, text)).tickers == ("AAA US Equity",)

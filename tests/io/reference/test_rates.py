@@ -98,3 +98,24 @@ def test_a_folder_of_series_is_one_curve(tmp_path):
 def test_rates_that_do_not_cover_the_day_are_refused(tmp_path, text, date, message):
     with pytest.raises(InputError, match=message):
         curve_in(tmp_path, text, date)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"Effective Date,Rate Type,Rate (%)\n{DAY},EFFR,9\n{DAY},SOFR,2",
+        f"KEY,TIME_PERIOD,OBS_VALUE\nFM,2020-01,9\nFM,{DAY:%Y-%m},2",
+        f'DATE,TIME PERIOD,Deposit facility (FM.D)\n{DAY},"{DAY:%d %b %Y}",2',
+        f"Date,Sterling overnight index average (SONIA) rate IUDSOIA\n{DAY},2",
+        f"Unit:,Percent\nTime Period,RIFLGFCM01_N.B\n{DAY},2",
+    ],
+    ids=["New York", "SDMX", "ECB", "England", "H.15"],
+)
+def test_central_banks_series_give_the_days_rate(tmp_path, text):
+    assert list(curve_in(tmp_path, text)[0].values()) == pytest.approx([0.02], rel=2e-3)
+
+
+def test_fixings_after_the_valuation_date_are_no_curve(tmp_path):
+    days = (DAY + datetime.timedelta(days) for days in (14, 15, 16))
+    with pytest.raises(InputError, match=f"no rates on {DAY}"):
+        curve_in(tmp_path, "date,rate\n" + "\n".join(f"{day},0.04" for day in days))
