@@ -29,14 +29,26 @@ def test_autodiff_or_bumping():
     assert max(errors["autodiff"], errors["bump 0.0001"]) < 1e-5 < errors["bump 1e-12"]
 
 
+@pytest.fixture(scope="module")
+def hedges(tmp_path_factory):
+    picture = tmp_path_factory.mktemp("hedge") / "hedge.png"
+    return hedge_basket.main(small=True, out=picture), picture
+
+
 @pytest.mark.slow
-@pytest.mark.xfail(
-    strict=True, reason="on the small run the descent ends at the five largest, a tie"
-)
-def test_hedge_basket(tmp_path):
-    errors = hedge_basket.main(small=True, out=tmp_path / "hedge.png")
-    assert errors["gradient descent"] < errors["five largest, reweighted"] < errors["five largest"]
-    assert (tmp_path / "hedge.png").stat().st_size > 10_000
+def test_hedge_basket(hedges):
+    errors, picture = hedges
+    assert (
+        max(errors["gradient descent"], errors["five largest, reweighted"]) < errors["five largest"]
+    )
+    assert picture.stat().st_size > 10_000
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(strict=True, reason="on the small run the descent ends at the five largest")
+def test_descent_finds_a_better_five_than_the_largest(hedges):
+    """The margin keeps rounding from deciding a tie."""
+    assert hedges[0]["gradient descent"] < 0.999 * hedges[0]["five largest, reweighted"]
 
 
 @pytest.mark.slow
