@@ -3,20 +3,23 @@
 import re
 from dataclasses import replace
 
-import numpy as np
-
 from elvjax.io.quotes.titles import TICKER
 from elvjax.io.schemas import HISTORY
 from elvjax.io.tables.columns import is_known, match_columns
 from elvjax.io.tables.dates import date_readings
 from elvjax.io.tables.fields import word
 from elvjax.io.tables.header import first_row, likeliest_header
-from elvjax.io.tables.numbers import is_number, to_text
+from elvjax.io.tables.numbers import Cell, is_number, to_text
 from elvjax.io.tables.sheets import Sheet
 from elvjax.io.tables.table import Table, table_under
 
 # A terminal's download lists these above its header, each beside its value.
 _SETTINGS = {"currency", "period", "startdate", "enddate", "pricingsource"}
+# An adjusted close is looked for first.
+_JOINED = [
+    re.compile(rf"(?i){name}[._ ](?!price|last|date)(\S+)|(\S+)(?<!adj)(?<!prev)[._]{name}")
+    for name in ("adjusted", "adj.?close", "close")
+]
 
 
 def two_headers(sheet: Sheet) -> Table | None:
@@ -48,45 +51,47 @@ def _under_one_heading(sheet: Sheet, at: int) -> Sheet | None:
         )
         if dated and named and len(set(tickers)) == len(closes):
             start += word(sheet.rows[start][0]) in HISTORY.names["date"]
-            padded = [(*below, *[""] * len(row)) for below in sheet.rows[start:]]
-            if len(dates) > 1:
-                own = [max((d for d in dates if d < close), default=0) for close in closes]
-                parts = list(zip(own, tickers, closes, strict=True))
-                rows = [(below[d], ticker, below[c]) for below in padded for d, ticker, c in parts]
-                lines = np.repeat(sheet.lines[start:], len(parts)).tolist()
-                kept = [n for n, (day, _, close) in enumerate(rows) if day != "" or close != ""]
-                rows, lines = (
-                    [("date", "ticker", "close"), *(rows[n] for n in kept)],
-                    [lines[n] for n in kept],
-                )
-            else:
-                rows = [
-                    ("date", *tickers),
-                    *(tuple(below[c] for c in (0, *closes)) for below in padded),
-                ]
-                lines = sheet.lines[start:]
-            return replace(sheet, rows=rows, lines=[sheet.lines[at], *lines])
+            below = replace(sheet, rows=sheet.rows[start:], lines=sheet.lines[start:])
+            header, rows, lines = _closes(below, dates, dict(zip(closes, tickers, strict=True)))
+            return replace(sheet, rows=[header, *rows], lines=[sheet.lines[at], *lines])
     return None
+
+
+def _closes(
+    body: Sheet, dates: list[int], tickers: dict[int, str]
+) -> tuple[tuple[str, ...], list[tuple[Cell, ...]], list[int]]:
+    """A header, rows and their lines for the closes. Each takes the nearest dates to its left."""
+    padded = [(*row, *[""] * max(tickers)) for row in body.rows]
+    if len(dates) < 2:
+        rows = [tuple(row[column] for column in (0, *tickers)) for row in padded]
+        return ("date", *tickers.values()), rows, body.lines
+    own = {close: max((at for at in dates if at < close), default=0) for close in tickers}
+    found = [
+        (line, (row[own[close]], ticker, row[close]))
+        for line, row in zip(body.lines, padded, strict=True)
+        for close, ticker in tickers.items()
+        if row[own[close]] != "" or row[close] != ""
+    ]
+    return ("date", "ticker", "close"), [row for _, row in found], [line for line, _ in found]
 
 
 def joined_headers(sheet: Sheet) -> Table | None:
     """The closes alone, under headings that join a ticker and a field: AAPL.Close, Close_AAPL."""
-    for name in ("adjusted", "adj.?close", "close"):
-        form = re.compile(
-            rf"(?i){name}[._ ](?!price|last|date)([^ ]+)|([^ ]+)(?<!adj)(?<!prev)[._]{name}"
-        )
-        if (
-            at := first_row(sheet, lambda at, form=form: any(map(form.fullmatch, sheet.top[at])))
-        ) is None:
-            continue
-        table = table_under(sheet, at, HISTORY)
-        found = {column: form.fullmatch(text) for column, text in enumerate(table.header)}
-        tickers = {column: match[1] or match[2] for column, match in found.items() if match}
-        if (when := date_column(table)) is not None and all(map(str.isupper, tickers.values())):
-            return replace(
-                table, header=("date", *tickers.values()), cells=table.cells[:, [when, *tickers]]
-            )
-    return None
+    tables = (_under_joined_headings(sheet, form) for form in _JOINED)
+    return next((table for table in tables if table is not None), None)
+
+
+def _under_joined_headings(sheet: Sheet, form: re.Pattern[str]) -> Table | None:
+    if (at := first_row(sheet, lambda at: any(map(form.fullmatch, sheet.top[at])))) is None:
+        return None
+    table = table_under(sheet, at, HISTORY)
+    found = enumerate(map(form.fullmatch, table.header))
+    tickers = {column: match[1] or match[2] for column, match in found if match}
+    if (when := date_column(table)) is None or not all(map(str.isupper, tickers.values())):
+        return None
+    return replace(
+        table, header=("date", *tickers.values()), cells=table.cells[:, [when, *tickers]]
+    )
 
 
 def a_column_a_ticker(sheet: Sheet) -> Table | None:

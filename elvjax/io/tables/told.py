@@ -48,13 +48,15 @@ def with_told_columns(sheet: Sheet, schema: Schema) -> Sheet:
     """The sheet with each told column under its field's usual heading, and without its rivals."""
     if not sheet.rows or not (told := sheet.hints.columns_of(schema.kind)):
         return sheet
-    by_name = {_folded(heading): entry for heading, entry in told.items() if not heading.isdigit()}
+    by_name = {
+        _folded(heading): entry for heading, entry in told.items() if not heading.isdecimal()
+    }
     at, count = best_row(sheet, lambda row: len(by_name.keys() & map(_folded, row)))
     header = sheet.rows[at := at if count else likeliest_header(sheet, schema)]
     entries = {
         n: by_name[_folded(cell)] for n, cell in enumerate(header) if _folded(cell) in by_name
     }
-    entries |= {int(n) - 1: told[n] for n in told if n.isdigit() and 0 < int(n) <= len(header)}
+    entries |= {int(n) - 1: told[n] for n in told if n.isdecimal() and 0 < int(n) <= len(header)}
     fields = {n: _field(name, schema) if name else "" for n, (name, _) in entries.items()}
     if not (fields := {n: field for n, field in fields.items() if field is not None}):
         return sheet
