@@ -65,7 +65,7 @@ def test_a_saved_model_remembers_its_findings_and_a_price_names_those_that_touch
 
     def named(basket, expiry):
         with collected() as notices:
-            elv.smile(model, basket, expiry)
+            elv.smile(model, basket, expiry, moneyness=[1.0])
         return {ticker for notice in notices if "fit of" in notice for ticker in notice.tickers}
 
     assert named("S02", "1y") == {"S02"}

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import elvjax as elv
+from elvjax.api import read_market as reading
 from elvjax.cli.main import run
 from elvjax.risk.book import Entry
 from tests.project import manual
@@ -125,7 +126,9 @@ def test_every_documented_json_key_is_printed(command, request, tmp_path, monkey
     Path("call.csv").write_text(TRADES.partition("note")[0])
     Path("shocks.csv").write_text("spot\n-10%\n")
     for name, result in ready_made(command, request.getfixturevalue).items():
-        monkeypatch.setattr(elv, name, Mock(return_value=result))
+        monkeypatch.setattr(
+            elv if name in elv.__all__ else reading, name, Mock(return_value=result)
+        )
     run([command, *LINES[command].split(), "--json"])
     documented = {key for one in MANUALS.values() for key in one["json"].get(command, ())}
     assert not documented - keys_of(json.loads(capsys.readouterr().out)) - WITHDRAWN
@@ -134,7 +137,7 @@ def test_every_documented_json_key_is_printed(command, request, tmp_path, monkey
 def ready_made(command, fixture):
     """Results for the functions that would take long, since only their keys matter here."""
     if command == "calibrate":
-        return {"read_market": fixture("small_market"), "calibrate": fixture("small_fit")}
+        return {"market_of": fixture("small_market"), "calibrate": fixture("small_fit")}
     if command == "price":
         price = elv.Price(1.0, 0.1, "joint-mc", vol_factor=0.5)
         entries = Entry("call", price, elv.Greeks(price)), Entry("note", error="Too large.")

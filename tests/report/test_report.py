@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from scipy.stats import lognorm
 
 import elvjax as elv
+from elvjax.calibration.diagnostics import judged
 from elvjax.calibration.scores import Score
 from elvjax.market.market import DroppedQuote
 from elvjax.report import curves
@@ -80,7 +81,7 @@ def test_the_report_gives_reasons_and_hides_the_senders_folders(report):
 def test_a_poor_member_leads_the_verdict_and_the_ranking(small_fit, tmp_path, ax):
     first, poor, *rest = small_fit.members[7:]
     members = (first, dataclasses.replace(poor, vols=poor.vols + 0.05), *rest)
-    fit = dataclasses.replace(small_fit, members=members, indices=())
+    fit = judged(dataclasses.replace(small_fit, members=members, indices=()))
     elv.write_report(fit, tmp_path / "report.html")
     assert re.search("Verdict: doubtful.*S02 2m", (tmp_path / "report.html").read_text())
     assert elv.plot_members(fit, ax=ax).get_yticklabels()[0].get_text() == "S02"
