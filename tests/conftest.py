@@ -37,10 +37,12 @@ def programs_shared_with_commands(monkeypatch):
     monkeypatch.setattr("elvjax.programs.program._is_storing", lambda: False)
 
 
-@pytest.fixture(autouse=True)
-def few_refits_in_reports(monkeypatch):
+@pytest.fixture(autouse=True, scope="session")
+def few_refits_in_reports():
     """The tests of parameters' errors take the full number."""
-    monkeypatch.setattr("elvjax.calibration.parameter_errors._REFITS", 2)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("elvjax.calibration.parameter_errors._REFITS", 2)
+        yield
 
 
 @pytest.fixture(scope="session")
