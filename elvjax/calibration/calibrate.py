@@ -244,7 +244,15 @@ def _with_objective(default: _Outcome, own: OwnObjective, search: Search) -> _Ou
         solution=record.solution._replace(kernel_parameters=fitted.parameters),
     )
     model = dataclasses.replace(model, kernels=fitted.kernels, source=Calibration(record))
-    return default._replace(model=model, optima=optima)
+    notices = list(default.notices)
+    if methods := ObjectiveFit.of(model).dear_methods:
+        message = (
+            f"The objective has a price by {' and '.join(sorted(methods))}, which counts as linear "
+            "in the kernels. A vega through this fit can be a quarter too low. Check it by a refit "
+            "to market.with_vols."
+        )
+        notices.append(Notice(message))
+    return default._replace(model=model, optima=optima, notices=notices)
 
 
 def _by_expiry(searches: Optimum | None) -> list[Optimum]:

@@ -8,6 +8,8 @@ import pytest
 
 import elvjax as elv
 from elvjax.calibration import parameter_errors
+from elvjax.calibration.own_objective import ObjectiveFit
+from elvjax.numerics.least_squares import Optimum
 
 pytestmark = pytest.mark.filterwarnings("ignore::elvjax.ElvWarning")
 
@@ -109,6 +111,18 @@ def test_pitfall_an_unusual_optimiser_works_or_is_refused(optimizer):
         assert minimise(lambda point: point - 1, np.zeros(2), 200, optimizer).loss < 0.5
 
 
+def test_a_price_on_a_grid_in_the_objective_is_warned_of(small_market, monkeypatch):
+    """Its search takes minutes, so this one stays at the start."""
+    put = elv.American(basket="S01", type="put", strike="95%", expiry="1y")
+
+    def stay(self, start, data, search):
+        return Optimum(start, *np.array([0.0, 0]), np.array(True), np.zeros(0))
+
+    monkeypatch.setattr(ObjectiveFit, "search", stay)
+    fit = elv.calibrate(small_market, objective=lambda model, _: elv.price(model, put).value)
+    assert any("a price by pde" in message for message in fit.warnings)
+
+
 @pytest.mark.slow
 def test_quote_errors_as_the_objective_give_the_default_fit(dow_fit):
     fit = elv.calibrate(dow_fit.market, objective=elv.quote_errors)
@@ -140,7 +154,7 @@ def test_with_a_price_as_a_target_vega_is_a_refits(dow_fit):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason="the index's vega is 1.25, and a refit's 1.60")
+@pytest.mark.xfail(strict=True, reason="the index's vega is 1.25, and a refit's 1.69")
 def test_a_note_on_joint_paths_can_be_a_target():
     market = elv.synthetic_market(names=6, expiries=["1y"])
     note = elv.Autocallable(
