@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from elvjax.market.curve import RateCurve, accrued
 from elvjax.market.dividends import Dividends, dividend_table
+from elvjax.market.quanto import Quanto
 from elvjax.programs.tracing import array_library
 
 # Pads `ForwardCurve.ex_dates`. No expiry is this far away.
@@ -32,6 +34,9 @@ class ForwardCurve(eqx.Module):
     The yield includes the cost of borrowing. It is given by zero `yields` at `expiries`, and is
     `tail_yields` after the last of them. `ex_years` and `dividends` are padded with zeros.
 
+    A ticker that is foreign in `quanto` has its own currency's rate for r, and so these forwards
+    are in that currency.
+
     `ex_dates` are the times at which an engine needs a node: in a basket's curve, the distinct
     ex-dates of its holdings up to its horizon, rising, and padded with `NEVER`.
 
@@ -47,6 +52,7 @@ class ForwardCurve(eqx.Module):
     ex_years: Float[Numbers, "ticker dividend"]
     dividends: Float[Numbers, "ticker dividend"]
     ex_dates: Float[Numbers, " ex_date"] = eqx.field(default_factory=lambda: np.zeros(0))
+    quanto: Quanto | None = None
 
     @staticmethod
     def flat(
@@ -76,9 +82,18 @@ class ForwardCurve(eqx.Module):
         """Each forward over its spot."""
         xp = array_library(self, years, before)
         payout = accrued(self.expiries, self.yields, years, self.tail_yields)
-        interest, payout = xp.broadcast_arrays(self.curve.interest(years), payout)
+        interest, payout = xp.broadcast_arrays(self.interest(years), payout)
         carry = xp.exp(interest - payout)
         return carry * self.kept(years, before) if self.dividends.shape[-1] else carry
+
+    def interest(self, years: ArrayLike) -> Any:
+        """The interest that each ticker's own currency earns by this time."""
+        paid = self.curve.interest(years)
+        if self.quanto is None:
+            return paid
+        xp, own = array_library(self, years), self.quanto
+        is_foreign, rates, years, paid = xp.broadcast_arrays(own.is_foreign, own.rates, years, paid)
+        return xp.where(is_foreign > 0, rates * years, paid)
 
     def kept(self, years: ArrayLike, before: Bool[ArrayLike, "..."] = False) -> Any:
         """The share of each spot that is not paid out as cash dividends by this time."""
@@ -86,7 +101,7 @@ class ForwardCurve(eqx.Module):
         payout = accrued(
             self.expiries[:, None], self.yields[:, None], self.ex_years, self.tail_yields[:, None]
         )
-        values = self.dividends * xp.exp(payout - self.curve.interest(self.ex_years))
+        values = self.dividends * xp.exp(payout - self.interest(self.ex_years.T).T)
         shares = values / xp.maximum(self.spots, 1e-100)[:, None]
         cutoff = xp.asarray(years) + xp.where(before, -_INSTANT, _INSTANT)
         ex_years, cutoff, shares = xp.broadcast_arrays(self.ex_years, cutoff[..., None], shares)
@@ -105,7 +120,8 @@ class ForwardCurve(eqx.Module):
     def rows(self, rows: Int[Numbers, " row"]) -> "ForwardCurve":
         """The curve of some of the tickers, which may repeat."""
         names = ("spots", "expiries", "yields", "tail_yields", "ex_years", "dividends")
-        return dataclasses.replace(self, **{name: getattr(self, name)[rows] for name in names})
+        by_row = {name: getattr(self, name) for name in (*names, "quanto")}
+        return dataclasses.replace(self, **jax.tree.map(lambda leaf: leaf[rows], by_row))
 
     def through(
         self,

@@ -21,6 +21,7 @@ from elvjax.marginals.marginal import Marginal
 from elvjax.marginals.surface import MarginalSurface
 from elvjax.market.curve import RateCurve
 from elvjax.market.forward_curve import ForwardCurve
+from elvjax.market.quanto import Quanto
 from elvjax.numerics.black import intrinsic_value
 
 _NO_DISTRIBUTION: dict[str, Any] = {
@@ -57,6 +58,7 @@ class BasketModel(eqx.Module):
     scheme: quadrature.Scheme = eqx.field(static=True)
     two_sided: bool = eqx.field(static=True)
     holds_factor: bool = eqx.field(static=True, default=False)
+    quanto: Quanto | None = None
 
     @property
     def spot(self) -> Float[Array, ""]:

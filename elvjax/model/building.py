@@ -24,6 +24,7 @@ from elvjax.market.dividends import dividend_table
 from elvjax.market.expiry import DayCount, Expiry, signed_years
 from elvjax.market.forward_curve import ForwardCurve
 from elvjax.market.market import Market
+from elvjax.market.quanto import Quanto, QuantoTerms
 from elvjax.model.dates import Dates
 from elvjax.model.model import Model, require_model
 from elvjax.programs.precision import require_float64
@@ -43,17 +44,21 @@ def build_model(
     yields: Mapping[str, float] | None = None,
     date: datetime.date | str | None = None,
     dividends: CashDividends | None = None,
+    quanto: Mapping[str, Any] | None = None,
 ) -> Model:
     """A model from marginals by expiry in years, each with a row per ticker of `spots`.
 
     `kernel` is one for all dates, or one per expiry in years. `date` may have a time of day.
     `dividends` are cash, on top of any yield, as in `{"A": [("2027-04-03", 2.4), (0.6, 2.4)]}`:
-    an ex-date is written like an expiry, and those up to today are ignored.
+    an ex-date is written like an expiry, and those up to today are ignored. `quanto` has the
+    `rate`, `fx_vol` and `fx_correlation` of each ticker in another currency than the one paid.
     """
     require_float64()
     _check_spots(dict(spots))
     _check_tickers("yields", yields, spots)
     _check_tickers("dividends", dividends, spots)
+    _check_tickers("quanto", quanto, spots)
+    foreign = {name: QuantoTerms.of(name, terms) for name, terms in (quanto or {}).items()}
     years = sorted(marginals)
     tables = [jnp.atleast_2d(marginals[expiry].log_slopes) for expiry in years]
     if not years or years[0] <= 0 or any(len(table) != len(spots) for table in tables):
@@ -76,6 +81,8 @@ def build_model(
         surface=MarginalSurface(expiries, Marginal(jnp.stack(tables, axis=1))),
         kernels=_for_members(kernel_term(kernel), len(spots)),
         source=None,
+        quanto=jax.tree.map(jnp.asarray, Quanto.of(tuple(spots), foreign)),
+        foreign=tuple(ticker for ticker in spots if ticker in foreign),
     )
     return _with_dividends(model, dividends) if dividends else model
 
@@ -163,10 +170,12 @@ def lognormal_model(
     yields: Mapping[str, float] | None = None,
     date: datetime.date | str | None = None,
     dividends: CashDividends | None = None,
+    quanto: Mapping[str, Any] | None = None,
 ) -> Model:
     """Black-Scholes stocks. `vols` and a correlation matrix follow the order of `spots`.
 
-    With cash `dividends`, written as for `build_model`, a vol is that of the forward.
+    With cash `dividends`, written as for `build_model`, a vol is that of the forward. `quanto` is
+    as there too.
     """
     require_float64()
     given = jnp.asarray(vols, float)
@@ -177,8 +186,9 @@ def lognormal_model(
     kernel = gaussian_kernel(correlation, len(spots))
     marginals = {1.0: Marginal.lognormal(flat)}
     return build_model(
-        spots, marginals, kernel, rate=rate, yields=yields, date=date, dividends=dividends
-    )
+        spots, marginals, kernel, rate=rate, yields=yields, date=date, dividends=dividends,
+        quanto=quanto,
+    )  # fmt: skip
 
 
 def with_kernel(model: Model, kernel: Kernels | KernelTerm, pattern: bool | None = None) -> Model:

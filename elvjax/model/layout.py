@@ -11,18 +11,33 @@ from elvjax.programs.padding import pad_with_last, padded_size
 from elvjax.programs.tracing import is_traced
 
 
+class Held(dict[str, Any]):
+    """Shares by ticker, as a trade holds them.
+
+    With `as_legs` an index is one leg with its own smile, and not the sum of its members. `like`
+    are plain numbers with the shares' signs, for shares that a trace hides.
+    """
+
+    def __init__(
+        self, shares: Mapping[str, Any], as_legs: bool, like: Mapping[str, float] | None = None
+    ) -> None:
+        super().__init__(shares)
+        self.as_legs, self.like = as_legs, like
+
+
 class Layout(NamedTuple):
     """The rows of a model that one basket holds.
 
     `rows` index the model's tickers: first the legs, which are single stocks, and then any indices
     held by name. Legs that are not `real` are padding, and have no `shares`. `two_sided` says that
-    the basket is long some names and short others.
+    the basket is long some names and short others, and `is_quanto` that one is in another currency.
     """
 
     rows: Int[np.ndarray, " holding"]
     shares: Float[ArrayLike, " holding"]
     real: Bool[np.ndarray, " leg"]
     two_sided: bool
+    is_quanto: bool = False
 
 
 def held_tickers(basket: Mapping[str, Any]) -> list[str]:

@@ -17,9 +17,10 @@ from elvjax.market.curve import RateCurve
 from elvjax.market.dividends import dividend_table
 from elvjax.market.expiry import DayCount
 from elvjax.market.forward_curve import ForwardCurve
+from elvjax.market.quanto import Quanto
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.dates import Dates, ExYears
-from elvjax.model.layout import Layout, held_tickers, lay_out
+from elvjax.model.layout import Held, Layout, held_tickers, lay_out
 from elvjax.model.selection import Selection, select
 from elvjax.model.source import Calibration, Finding, Origin, Verdict
 from elvjax.programs.precision import require_float64
@@ -58,7 +59,8 @@ class Model(_WithMemory, eqx.Module):
     `forwards` puts the forwards' fields together. `yields` are the continuous yields that, with
     the cash `dividends` on each ticker's `ex_years`, give the forwards at `expiries`. After the
     last expiry the yield is `tail_yields`, or the last of `yields` if that is None. `day_count`
-    puts together the valuation `date`, its time of day, and the quotes' times of expiry.
+    puts together the valuation `date`, its time of day, and the quotes' times of expiry. The
+    `foreign` tickers trade in another currency than the one paid, which `quanto` describes.
     """
 
     members: tuple[str, ...] = eqx.field(static=True)
@@ -76,6 +78,8 @@ class Model(_WithMemory, eqx.Module):
     tail_yields: Float[Array, " ticker"] | None = None
     dividends: Float[Array, "ticker dividend"] | None = None
     origin: Origin | None = eqx.field(static=True, default=None)
+    quanto: Quanto | None = None
+    foreign: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def tickers(self) -> tuple[str, ...]:
@@ -114,7 +118,7 @@ class Model(_WithMemory, eqx.Module):
             dividends = self.dividends
             ex_years = dividend_table(self.ex_years, dividends.shape[1])
         carry = (self.expiries, self.yields, tails, ex_years, dividends)
-        return ForwardCurve(self.spots, self.curve, *carry)
+        return ForwardCurve(self.spots, self.curve, *carry, quanto=self.quanto)
 
     def ex_dates(self, shares: Shares, years: float = math.inf) -> Float[np.ndarray, " date"]:
         """The distinct times, up to `years`, at which a ticker of the basket goes ex-dividend."""
@@ -189,8 +193,11 @@ def _layout(model: Model, shares: Shares) -> Layout:
             f"Give shares by ticker, such as {{{model.tickers[0]!r}: 1}}."
         )
     shares = {shares: 1.0} if isinstance(shares, str) else shares
-    pairs = tuple(shares.items()) if _are_plain(shares) else _stand_ins(shares)
-    return _checked_layout(model.tickers, model.index_members, pairs)
+    plain = (shares.like or shares) if isinstance(shares, Held) else shares
+    if _are_plain(shares):
+        plain = shares
+    pairs = tuple(plain.items()) if _are_plain(plain) else _stand_ins(plain)
+    return _checked_layout(model.tickers, model.index_members, model.foreign, pairs)
 
 
 def _are_plain(shares: Mapping[str, Any]) -> bool:
@@ -215,6 +222,7 @@ def _stand_ins(shares: Mapping[str, Any]) -> tuple[tuple[str, float], ...]:
 def _checked_layout(
     tickers: tuple[str, ...],
     index_members: tuple[tuple[int, ...], ...],
+    foreign: tuple[str, ...],
     pairs: tuple[tuple[str, float], ...],
 ) -> Layout:
     """The layout of a basket, or an error if it is empty or names a ticker that is unknown."""
@@ -228,4 +236,5 @@ def _checked_layout(
         held[rows[ticker]] = count
     if not held.any():
         raise InputError(f"The basket is empty. Give shares by ticker, such as {tickers[0]}=1.")
-    return lay_out(held, index_members)
+    layout = lay_out(held, index_members)
+    return layout._replace(is_quanto=any(tickers[row] in foreign for row in layout.rows))

@@ -15,6 +15,7 @@ from elvjax.kernels.copula import KernelTerm
 from elvjax.kernels.gaussian import MatrixGaussian
 from elvjax.marginals.surface import MarginalSurface
 from elvjax.market.forward_curve import ForwardCurve, padded_ex_dates
+from elvjax.market.quanto import Quanto
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.layout import Layout
 from elvjax.model.planning import SAFE_FOR_LOCAL_VOL, planned
@@ -66,6 +67,7 @@ class Selection(NamedTuple):
 
     layout: Layout
     parts: tuple[Any, ...]
+    quanto: Quanto | None
     ex_dates: Float[np.ndarray, " date"]
     views: dict[tuple[Any, ...], Any]
 
@@ -77,7 +79,7 @@ class Selection(NamedTuple):
             is_exact = 1 < legs <= SOME_LEGS
             pricer = Plan.of(int(is_exact)), "preintegration" if is_exact else "cumulants"
             fields: Any = (*self.parts, padded_ex_dates(due), *pricer, self.layout.two_sided)
-            self.views[key] = BasketModel(*fields)
+            self.views[key] = BasketModel(*fields, quanto=self.quanto)
         return self.views[key]
 
     def basket(self, years: Float[ArrayLike, ""]) -> BasketModel:
@@ -124,8 +126,9 @@ def select(
     """Take a basket's rows from a model's forwards, index weights, surface and kernels."""
     inputs = (arrays, kernels, layout.rows, layout.shares, layout.real)
     with at_once(inputs):
-        *held, surface, narrowed = _basket_rows(*inputs)
-    return Selection(layout, (*held, arrays[0].curve, surface, narrowed or kernels), ex_dates, {})
+        *held, surface, narrowed, quanto = _basket_rows(*inputs)
+    parts = (*held, arrays[0].curve, surface, narrowed or kernels)
+    return Selection(layout, parts, quanto if layout.is_quanto else None, ex_dates, {})
 
 
 @light_program
@@ -153,4 +156,4 @@ def _basket_rows(
     if kernels.pattern is not None:
         narrowed = dataclasses.replace(kernels, pattern=kernels.pattern.of_names(legs))
     carry = (held.expiries, held.yields, held.tail_yields, held.ex_years, held.dividends)
-    return shares, held.spots, *carry, weights, surface, narrowed
+    return shares, held.spots, *carry, weights, surface, narrowed, held.quanto

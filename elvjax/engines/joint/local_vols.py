@@ -118,6 +118,7 @@ def driftless(
         index_weights=jnp.zeros((0, legs)),
         curve=RateCurve.flat(0.0),
         two_sided=two_sided,
+        quanto=None,
     )
 
 
