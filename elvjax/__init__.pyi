@@ -1,4 +1,5 @@
 from .api.calibrate import calibrate as calibrate
+from .api.explain import explain as explain
 from .api.greeks import greeks as greeks
 from .api.moments import moments as moments
 from .api.notes import NoteStatistics as NoteStatistics
@@ -29,6 +30,7 @@ from .calibration.quote_errors import quote_errors as quote_errors
 from .calibration.scores import SliceFit as SliceFit
 from .calibration.trainable import trainable as trainable
 from .engines.price import Price as Price
+from .engines.state import TradeState as TradeState
 from .errors import ElvWarning as ElvWarning
 from .errors import InputError as InputError
 from .io.market_files import write_synthetic as write_synthetic
@@ -103,6 +105,10 @@ from .report.plots import plot_losses as plot_losses
 from .report.plots import plot_members as plot_members
 from .report.plots import plot_pattern as plot_pattern
 from .report.plots import plot_smile as plot_smile
+from .report.waterfall import plot_explanation as plot_explanation
 from .risk.book import Book as Book
+from .risk.book_risk import BookRisk as BookRisk
+from .risk.explanation import Attribution as Attribution
+from .risk.explanation import Explanation as Explanation
 from .risk.greeks import Greeks as Greeks
 from .risk.profits import ProfitAndLoss as ProfitAndLoss

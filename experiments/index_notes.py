@@ -1,12 +1,13 @@
-"""How much two real notes on NDX, RUT and SPX hang on the vol factor, beside their issuers' values.
+"""Three real notes on NDX, RUT and SPX, under local vol and with the vol factor.
 
     python -m experiments.index_notes DIR
 
-DIR holds `notes.csv`, with the notes' terms, and `svi.csv`, with the indices' smiles of one day.
-Those are carried to each note's pricing date by tenor and moneyness. Payments are taken to fall on
-their observations, and are discounted at Treasury rates.
+DIR holds `notes.csv`, with the notes' terms and their issuers' values, and `svi.csv`, with the
+indices' smiles of one day. Those are carried to each note's pricing date by tenor and moneyness.
+Payments are discounted at Treasury rates, with no funding spread.
 """
 
+import datetime
 import sys
 import warnings
 from pathlib import Path
@@ -18,7 +19,7 @@ import pandas as pd
 
 import elvjax as elv
 
-NOTES, VOL_FACTORS = ("N4", "N5"), (0.0, 0.25, 0.5, 0.75)
+VOL_FACTORS = (0.0, 0.5)
 _SMILES_DATE = "2026-10-09"
 
 
@@ -38,32 +39,34 @@ def model_of(smiles: Any, note: Any) -> elv.Model:
             variances = row["a"] + row["b"] * (row["rho"] * gaps + np.hypot(gaps, row["sigma"]))
             strikes, vols = forward * np.exp(k), np.sqrt(variances / years)
             slices.append(
-                elv.Slice(ticker, years, row["expiry"], forward, strikes, vols, none, none)
+                elv.Slice(ticker, years, f"{years:.4f}", forward, strikes, vols, none, none)
             )
     years, discounts = np.asarray(smiles[smiles["ticker"] == "SMH"][["years", "discount"]]).T
     curve = elv.RateCurve(years, -np.log(discounts) / years)
     matrix = np.eye(3)
     matrix[np.triu_indices(3, 1)] = [float(x) for x in note.corr_12_13_23.split(";")]
-    market = elv.Market(dict.fromkeys(tickers, 1.0), tuple(slices), curve=curve)
+    day = datetime.date.fromisoformat(note.pricing_date)
+    market = elv.Market(dict.fromkeys(tickers, 1.0), tuple(slices), curve=curve, date=day)
     return elv.calibrate(market, correlation=np.maximum(matrix, matrix.T)).model
 
 
-def product_of(note: Any) -> elv.Autocallable:
-    dates, by_issuer = (
-        _years(note.observations.split(";"), note.pricing_date),
-        note.call == "issuer",
-    )
+def product_of(note: Any, may_call: bool = True) -> elv.Autocallable:
+    """The note as its term sheet has it or, unless `may_call`, without the issuer's right."""
+    by_issuer = note.call == "issuer"
+    has_call = may_call or not by_issuer
     return elv.Autocallable(
         basket=note.underlyings.replace(";", ","),
         underlying="worst-of",
         notional=1000,
-        expiry=dates[-1],
-        observations=dates.tolist(),
+        start=note.pricing_date,
+        expiry=note.observations.split(";")[-1],
+        observations=note.observations,
+        payments=note.payments,
         coupon=note.coupon / 1000,
         coupon_barrier=note.coupon_barrier,
         autocall="none" if by_issuer else note.autocall_level,
-        issuer_calls=dates.tolist() if by_issuer else None,
-        no_call=note.first_call_observation - 1,
+        issuer_calls=note.payments if by_issuer and may_call else None,
+        no_call=(note.first_call_observation - 1) * has_call,
         knock_in=note.knock_in,
         monitoring=note.knock_in_watch,
     )
@@ -72,12 +75,17 @@ def product_of(note: Any) -> elv.Autocallable:
 def main(folder: Path) -> None:
     smiles = pd.read_csv(folder / "svi.csv")
     notes: Any = pd.read_csv(folder / "notes.csv", index_col="id")
-    print("| Note | Issuer |", " | ".join(f"{size:g}" for size in VOL_FACTORS), "|")
-    for name in NOTES:
-        note = notes.loc[name]
-        model, product = model_of(smiles, note), product_of(note)
-        values = (elv.price(model, product, vol_factor=size).value for size in VOL_FACTORS)
-        print(f"| {name} | {note.issuer_value} |", " | ".join(f"{x:.1f}" for x in values), "|")
+    print(
+        "| Note | Issuer's value | Reference | Local vol | Vol factor 0.5 |\n|---|---|---|---|---|"
+    )
+    for name, note in notes.iterrows():
+        model = model_of(smiles, note)
+        rows = [(name, note.issuer_value, note.their_local_vol, True)]
+        rows += [(f"{name}, no call", "", note.their_no_call, False)] * (note.call == "issuer")
+        for *cells, may_call in rows:
+            trade = product_of(note, may_call)
+            cells += [f"{elv.price(model, trade, vol_factor=x).value:.1f}" for x in VOL_FACTORS]
+            print("|", " | ".join(map(str, cells)), "|")
 
 
 if __name__ == "__main__":

@@ -5,15 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from elvjax.api.options import options_of
 from elvjax.api.price import price
-from elvjax.engines.contract import Options, resolve
-from elvjax.engines.engine import Contract
+from elvjax.engines.contract import Options, Resolved, resolve
 from elvjax.engines.joint.engine import JointMonteCarlo
 from elvjax.engines.local_vol_mc.engine import LocalVolMonteCarlo
 from elvjax.engines.note_outcomes import mean_outcomes
 from elvjax.engines.price import basket_name
 from elvjax.errors import InputError
-from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model
 from elvjax.printing import Column, Tabular
 from elvjax.products import terms
@@ -65,10 +64,12 @@ def note_statistics(model: Model, note: Autocallable | Note, **options: Any) -> 
     """
     if not isinstance(note, Autocallable | Note):
         raise InputError(f"Give an elv.Autocallable or an elv.Note, not a {type(note).__name__}.")
-    basket, contract = _resolve_on_paths(model, note, Options(**options))
+    basket, contract, shares, state = _resolve_on_paths(model, note, options_of(**options))
+    if state and state.ended:
+        raise InputError(f"This note has ended, so its price tells all: {state}.")
     if contract.status != "live":
         raise InputError("This note expires today, so its price tells all. Give a later `expiry`.")
-    found = mean_outcomes(basket, contract, basket_name(note.basket))
+    found = mean_outcomes(basket, contract, basket_name(shares))
     years, firsts = np.unique(np.asarray(contract.payoff.dates), return_index=True)
 
     def named(numbers: np.ndarray) -> dict[str, Any]:
@@ -90,14 +91,17 @@ def fair_coupon(model: Model, note: Autocallable, target: terms.Level = 1.0, **o
     """
     if not isinstance(note, Autocallable):
         raise InputError(f"Only an elv.Autocallable has a coupon, not a {type(note).__name__}.")
-    wanted, given = float(terms.multiple("target", target)), np.asarray(note.coupon, float)
+    wanted, given = float(terms.multiple("target", target)), np.asarray(note.coupons, float)
+    given, options = given if len(given) > 1 else given[0], vars(options_of(**options))
     shape = given / given.max() if given.any() else np.ones_like(given)
 
     def coupon(size: float) -> Any:
         return tuple((size * shape).tolist()) if shape.ndim else float(size)
 
     def miss(size: float) -> float:
-        trial = dataclasses.replace(note, coupon=coupon(size), notional=1.0)
+        trial = dataclasses.replace(
+            note, coupon=list(map(terms.Percentage, np.ravel(coupon(size)))), notional=1.0
+        )
         return float(price(model, trial, **options).value) - wanted
 
     points = [(size, miss(size)) for size in (0.0, 0.02)]
@@ -124,17 +128,15 @@ def fair_coupon(model: Model, note: Autocallable, target: terms.Level = 1.0, **o
     )
 
 
-def _resolve_on_paths(
-    model: Model, note: Autocallable | Note, options: Options
-) -> tuple[BasketModel, Contract]:
+def _resolve_on_paths(model: Model, note: Autocallable | Note, options: Options) -> Resolved:
     """Resolve the note for "local-vol-mc" if that can price it, and otherwise for "joint-mc"."""
     methods = (LocalVolMonteCarlo.name, JointMonteCarlo.name)
     if options.method not in ("auto", *methods):
         raise InputError(f"A note's statistics need paths. Use {' or '.join(methods)}, or auto.")
-    basket, contract = resolve(model, note, options)
+    basket, contract, *_ = resolved = resolve(model, note, options)
     if options.method == "auto":
         engine = LocalVolMonteCarlo()
         refusal = engine.refusal(basket, contract.payoff, contract.underlying)
         refusal = refusal or options.refusal(engine)
         return resolve(model, note, dataclasses.replace(options, method=methods[bool(refusal)]))
-    return basket, contract
+    return resolved

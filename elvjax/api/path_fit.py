@@ -89,7 +89,7 @@ def path_fit(
     if options.get("paths") is None:
         options["paths"] = _PATHS
     chosen = Options(**options, method=JointMonteCarlo.name)
-    view, contract = resolve(model, probe, chosen)
+    view, contract, shares, _ = resolve(model, probe, chosen)
     if contract.status != "live":
         raise InputError("There are no paths to an `expiry` of today. Give a later one.")
     if not contract.setup.particles:
@@ -99,8 +99,8 @@ def path_fit(
         )
     chain = JointMonteCarlo().chain(view, contract)
     record = fit_record(chain, contract.setup.legs)
-    record.warn(basket_name(probe.basket), contract.payoff.years)
-    tickers = [model.tickers[row] for row in model.leg_rows(probe.basket)[contract.setup.legs]]
+    record.warn(basket_name(shares), contract.payoff.years)
+    tickers = [model.tickers[row] for row in model.leg_rows(shares)[contract.setup.legs]]
 
     def named(vols: np.ndarray, puts: np.ndarray) -> dict[str, Any]:
         members = {ticker: vols[:, row] for row, ticker in enumerate(tickers)}

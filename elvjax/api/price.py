@@ -5,8 +5,9 @@ from typing import Any
 
 from jaxtyping import ArrayLike, Float
 
+from elvjax.api.options import options_of
 from elvjax.engines.cautions import tell_of_model_limits
-from elvjax.engines.contract import Options, resolve
+from elvjax.engines.contract import resolve
 from elvjax.engines.limits import within_range
 from elvjax.engines.price import Price, as_price, basket_name, priced
 from elvjax.engines.quadrature import Quadrature
@@ -34,6 +35,7 @@ def price(
     resolution: float = 1.0,
     stochastic_vol: StochasticLocalVol | None = None,
     vol_factor: Float[ArrayLike, ""] | None = None,
+    closes: Any = None,
 ) -> Price:
     """The product's present value. It works under `jit`, `grad` and `vmap`.
 
@@ -44,20 +46,21 @@ def price(
     `resolution` scales the nodes and time steps, and a `StochasticLocalVol` as `stochastic_vol`
     adds its factor to the basket's local vol. `vol_factor` is the long-run deviation of the log of
     the members' common vol factor on joint paths: by default it is fitted for a model with an
-    index, and 0 for one with a given correlation.
+    index, and 0 for one with a given correlation. `closes` are what `calibrate` takes as `history`,
+    and carry a trade from its `start` to today.
     """
-    options = Options(
+    options = options_of(
         method=method, paths=paths, seed=seed, sampling=sampling, resolution=resolution,
-        stochastic_vol=stochastic_vol, vol_factor=vol_factor,
+        stochastic_vol=stochastic_vol, vol_factor=vol_factor, closes=closes,
     )  # fmt: skip
     with sharing():
-        basket, contract = resolve(model, product, options)
+        basket, contract, _, state = trade = resolve(model, product, options)
         searched = model.origin and model.origin.dear_methods
         if searched is None or contract.engine is Quadrature:
-            return priced(basket, contract, product.basket)
+            return priced(trade)
         searched.add(contract.method)
         # A search wants the slope in each of many parameters, and one way back gives them all.
-        return as_price(Estimate(*linearised(present_value, basket, contract)), contract)
+        return as_price(Estimate(*linearised(present_value, basket, contract)), contract, state)
 
 
 def local_vol(model: Model, basket: Shares, expiry: Expiry | Float[ArrayLike, ""]) -> LocalVol:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from elvjax.engines.contract import Options
+from elvjax.api.options import options_of
 from elvjax.model.model import Model, require_model
 from elvjax.risk.book import Book, Trades, named_trades
 from elvjax.risk.book_valuation import valued_book
@@ -25,6 +25,6 @@ def price_book(
     paths and the calibration's Jacobians are shared, and each kind of product compiles once.
     """
     require_model(model)
-    settings = Options(**options)
+    settings = options_of(**options)
     wanted = chosen_greeks(USUAL if isinstance(greeks, bool) else greeks) if greeks else None
     return valued_book(model, named_trades(trades), settings, wanted, progress or (lambda *_: None))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from elvjax.api.options import options_of
 from elvjax.engines.contract import Options
 from elvjax.io.hints import Columns, Hints, Sheets
 from elvjax.io.tables.sheets import Source
@@ -76,7 +77,7 @@ def read_run(
     require_concrete(
         model, "Call `scenarios` outside jit, grad and vmap: it compiles its own batches."
     )
-    settings, table, placed = Options(**options), read_shocks(shocks, model, hints), []
+    settings, table, placed = options_of(**options), read_shocks(shocks, model, hints), []
     if isinstance(trades, str | os.PathLike) or hasattr(trades, "columns"):
         placed = placed_trades(trades, hints, model.tickers)
         trades = {one.id: one.product for one in placed}

@@ -69,11 +69,11 @@ def simulate(
         underlying="members" if kind == "basket" else kind,
     )  # fmt: skip
     with sharing():
-        view, contract = resolve(model, probe, options)
+        view, contract, held, _ = resolve(model, probe, options)
         if contract.status == "settled":
             raise InputError("There are no paths to a last date of today. Give a later one.")
         view, contract, _ = tabulated(view, contract, chain_of(view, contract), basket_name(shares))
-    legs = np.array([model.holdings(shares).index(ticker) for ticker in shares])
+    legs = np.array([model.holdings(held).index(ticker) for ticker in shares])
     return member_prices(view, contract, legs, int(paths))
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import datetime
 import json
 import math
 import os
@@ -235,6 +236,8 @@ def plain(value: Any) -> Any:
         value = _fields(value)
     elif hasattr(value, "tolist"):
         value = value.tolist()
+    if isinstance(value, datetime.date):
+        return value.isoformat()
     if isinstance(value, dict):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -245,9 +248,9 @@ def plain(value: Any) -> Any:
 def _fields(record: Any) -> Any:
     """A record's fields by name. Risk to quotes is rows, and a kernel is its parameters alone."""
     from elvjax.kernels.kernel import Kernel
-    from elvjax.risk.quotes import QuoteRisk
+    from elvjax.risk.quotes import ExpiryRisk, QuoteRisk
 
-    if isinstance(record, QuoteRisk):
+    if isinstance(record, QuoteRisk | ExpiryRisk):
         return records(record.columns())
     return {
         field.name: getattr(record, field.name)

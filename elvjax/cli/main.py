@@ -14,6 +14,7 @@ from elvjax.cli import options
 from elvjax.cli.calibrate import calibrate
 from elvjax.cli.console import BAD_INPUT, INTERRUPTED, LOADING, PIPE_CLOSED, Console, discard_output
 from elvjax.cli.demo import demo
+from elvjax.cli.explain import explain
 from elvjax.cli.note import note
 from elvjax.cli.paths import paths
 from elvjax.cli.price import price
@@ -69,7 +70,7 @@ def inspect(
     raise typer.Exit(inspect_files(files, hints, as_json=as_json))
 
 
-for _command in (demo, calibrate, smile, paths, price, note, scenarios, inspect):
+for _command in (demo, calibrate, smile, paths, price, note, scenarios, explain, inspect):
     app.command()(_command)
 
 

@@ -15,6 +15,7 @@ def note(
     trades_file: options.TradesFile,
     target: Annotated[Text, flag("98%", _TARGET)] = None,
     as_json: options.AsJson = False,
+    closes: options.Closes = None,
     method: Annotated[str, flag("NAME", "auto (default), local-vol-mc or joint-mc.")] = "auto",
     paths: options.Paths = None,
     seed: options.Seed = 0,
@@ -35,6 +36,7 @@ def note(
         model = elv.load(model_file)
         hints = options.hints(sheet, column, date_order, decimal)
         trades = placed_trades(trades_file, hints, model.tickers)
+        engine["closes"] = options.closes(closes, hints)
         hints.check_applied()
         rows = console.result["notes"] = []
         for trade in trades:

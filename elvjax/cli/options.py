@@ -1,5 +1,6 @@
 """Arguments and flags that several commands share. Importing it does not import JAX."""
 
+import dataclasses
 import os
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -31,6 +32,9 @@ Text = str | None
 ModelFile = Annotated[str, argument("MODEL", "A model file, from `elvjax calibrate`.")]
 TradesFile = Annotated[str, argument("TRADES", "Trades, as TOML or as a table.")]
 AsJson = Annotated[bool, switch("--json", "Print one JSON object in place of tables.")]
+Closes = Annotated[
+    list[str] | None, flag("[TICKER=]FILE", "Closes, which carry running trades to today.")
+]
 
 Ticker = Annotated[Text, flag("NAME", "The ticker of a file that names none.", FILES)]
 FileExpiry = Annotated[Text, flag("WHEN", "The expiry of a file that names none.", FILES)]
@@ -114,6 +118,18 @@ def hints(
     return Hints(
         sheet=sheet, columns=columns, date_order=date_order, decimal=decimal, date=day, **others
     )
+
+
+def closes(given: list[str] | None, told: "Hints") -> Any:
+    """The closes in the files of a repeated flag, or None if there are none."""
+    from elvjax.io.reference.history import read_histories
+
+    unadjusted = dataclasses.replace(told, unadjusted=True)
+    return read_histories(named_values(given), unadjusted) if given else None
+
+
+def files_of(given: list[str] | None) -> list[str]:
+    return [file for _, file in named_values(given)]
 
 
 def by_name(name: str, given: list[str] | None) -> dict[str, str] | str | None:

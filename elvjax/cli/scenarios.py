@@ -30,6 +30,7 @@ def scenarios(
     out: Annotated[Text, flag("FILE.csv", "Write a row for each scenario and trade.")] = None,
     checkpoint: Annotated[Text, flag("FILE", _CHECKPOINT)] = None,
     as_json: options.AsJson = False,
+    closes: options.Closes = None,
     method: options.Method = "auto",
     paths: options.Paths = None,
     seed: options.Seed = 0,
@@ -56,7 +57,7 @@ def scenarios(
         import elvjax as elv
         from elvjax.api.scenarios import read_run
 
-        files = [model_file, trades_file, shocks_file]
+        files = [model_file, trades_file, shocks_file, *options.files_of(closes)]
         with agreed() as inputs:
             engine = options.engine(
                 method, paths, seed, sampling, resolution, vol_factor,
@@ -65,8 +66,11 @@ def scenarios(
             kept = (checkpoint or _usual_checkpoint(out, files)) if console.leads else None
             check_outputs([out, kept] if console.leads else [], files)
             model, hints = elv.load(model_file), options.hints(sheet, column, date_order, decimal)
-            run = read_run(model, trades_file, shocks_file, kept, hints, **engine)
-            inputs += [[repr(trade.product) for trade in run.placed], engine]
+            past = options.closes(closes, hints)
+            run = read_run(
+                model, trades_file, shocks_file, kept, hints, **engine | {"closes": past}
+            )
+            inputs += [[repr(trade.product) for trade in run.placed], engine, past and past.closes]
         if run.store is not None and run.store.holds_work:
             console.note(f"Resuming from {kept}, with whatever it holds for these inputs.")
         console.progress("Revaluing")

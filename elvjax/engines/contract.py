@@ -1,38 +1,45 @@
 """Turns a product's tickers, dates and percentages into the arrays that an engine prices."""
 
-import contextlib
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
+from elvjax.engines.booking import Booking, book
 from elvjax.engines.cautions import refuse_proxies, tell_of_model_limits
 from elvjax.engines.engine import Contract, Engine
 from elvjax.engines.limits import price_bounds, within_range
 from elvjax.engines.registry import ENGINES
+from elvjax.engines.state import TradeState
 from elvjax.errors import InputError, unknown
 from elvjax.localvol.stochastic import StochasticLocalVol
-from elvjax.market.expiry import DayCount
+from elvjax.market.history import History
 from elvjax.model.basket_model import BasketModel
-from elvjax.model.dates import TracedDayCount
+from elvjax.model.layout import Held
 from elvjax.model.model import Model, require_model
 from elvjax.numerics.sampling import Sampler, Sampling, whole_seed
 from elvjax.products import terms
+from elvjax.products.linear import Ended
 from elvjax.products.payoff import Payoff
 from elvjax.products.product import Product
-from elvjax.products.resolver import TermResolver
 from elvjax.products.underlying import Underlying
-from elvjax.programs.tracing import is_traced, known_value
-
-Terms = tuple[BasketModel, Underlying, TermResolver, Payoff]
+from elvjax.programs.tracing import is_traced, on_host
 
 METHODS: tuple[str, ...] = ("auto", *(engine.name for engine in ENGINES))
 
 # At a resolution of 1, no engine errs by this share of the underlying on a worthless option.
 _ENGINE_ERROR = 2e-4
 _MOST_VOL_FACTOR = 1.5
+
+
+class Resolved(NamedTuple):
+    """A trade that is ready to price: the model of its `shares`, its contract, and any state."""
+
+    basket: BasketModel
+    contract: Contract
+    shares: Held
+    state: TradeState | None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -51,6 +58,7 @@ class Options:
     resolution: float = 1.0
     stochastic_vol: StochasticLocalVol | None = None
     vol_factor: Any = None
+    closes: History | None = None
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -101,23 +109,28 @@ class Options:
         return Sampler.of(dimensions, paths, self.seed, self.sampling)
 
 
-def resolve(model: Model, product: Product, options: Options) -> tuple[BasketModel, Contract]:
+def resolve(
+    model: Model, product: Product, options: Options, first: Model | None = None
+) -> Resolved:
     """Return the model of the product's basket, and the product as a `Contract` to price.
 
     The contract holds the terms as arrays and the engine that `options.method` selects. Raises
     InputError for invalid terms, a trade beyond the stated range, or a method that cannot price it.
-    Warns if the model suits the trade poorly.
+    Warns if the model suits the trade poorly. A trade with no `start` was struck in the model
+    `first`, if that is given.
     """
     require_model(model)
     if not isinstance(product, Product):
         raise InputError(f"Give a product such as elv.European(...), not {product!r}.")
-    selection = model.selection(product.basket)
-    basket, underlying, today, payoff = _terms(model, product)
-    years = today.years
+    booking = book(model, product, options.closes, first)
+    shares, today, payoff, settlement, state = booking
+    is_over = isinstance(payoff, Ended)
+    years, underlying = (0.0, Underlying()) if is_over else (today.years, today.underlying)
+    basket = model.selection(shares).unplanned(years)
     status = "either" if is_traced(years) else "live" if years > 0 else "settled"
     status = "settled" if payoff.is_known() else status
     is_settled = status == "settled"
-    in_range = 1.0 if is_settled else within_range(model, product.basket, years)
+    in_range = 1.0 if is_settled else within_range(model, shares, years)
     is_fitted = basket.leg_count == 1 or (underlying.kind == "basket" and bool(model.indices))
 
     def tried(engine: Engine) -> tuple[BasketModel, str | None]:
@@ -126,21 +139,22 @@ def resolve(model: Model, product: Product, options: Options) -> tuple[BasketMod
             return basket, refusal
         if refusal := options.refusal(engine, is_fitted):
             return basket, refusal
-        ready = engine.planned(model, product.basket, basket, payoff, underlying)
+        ready = engine.planned(model, shares, basket, payoff, underlying)
         return ready, None if ready is basket else engine.refusal(ready, payoff, underlying)
 
     engine, basket = _engine(product, basket, tried, options.method)
     size = 1.0 if payoff.pays_fractions or today.in_performance else abs(today.values).sum()
-    setup = (
-        None if is_settled else engine.prepare(model, product.basket, basket, payoff, underlying)
-    )
+    setup = None if is_settled else engine.prepare(model, shares, basket, payoff, underlying)
     has_factor = engine.has_vol_factor and options.vol_factor is not None
     contract = Contract(
         payoff=payoff,
         underlying=underlying,
-        notional=terms.array(product.notional) * in_range * model.dates.validity(today.date),
+        notional=terms.array(product.notional)
+        * in_range
+        * model.dates.validity(today.timeline.date),
         tolerance=terms.array(_ENGINE_ERROR * size / min(options.resolution, 1.0) ** 2),
-        bounds=price_bounds(selection.at_expiry(years), payoff, underlying),
+        bounds=_bounds(model, booking, underlying, years),
+        settlement=settlement,
         sampler=None,
         stochastic_vol=options.stochastic_vol if engine.uses_local_vol else None,
         vol_factor=terms.array(options.vol_factor) if has_factor else None,
@@ -152,39 +166,23 @@ def resolve(model: Model, product: Product, options: Options) -> tuple[BasketMod
         resolution=float(options.resolution),
     )
     if not is_settled:
-        contract = engine.completed(model, product.basket, basket, contract)
+        contract = engine.completed(model, shares, basket, contract)
         sampler = options.sampler(engine, basket, payoff, contract.setup)
         contract = contract if sampler is None else dataclasses.replace(contract, sampler=sampler)
-    refuse_proxies(model, product.basket)
-    tell_of_model_limits(model, product.basket, years)
-    return basket, contract
+    refuse_proxies(model, shares)
+    tell_of_model_limits(model, shares, years)
+    return Resolved(basket, contract, shares, state)
 
 
-def _terms(model: Model, product: Product) -> Terms:
-    """Return the product's basket, underlying, resolver and payoff, as of the model's date.
-
-    If a trace hides the date, the terms are checked as on the day of the trace, and then count from
-    the traced date. Those that need its number of days, such as "daily", tie the trace to its day.
-    """
-    counter = model.dates.counter()
-    if isinstance(counter, TracedDayCount):
-        _terms_by(counter.day_count.peek(), model, product)
-        with contextlib.suppress(InputError):
-            return _terms_by(counter, model, product)
-    return _terms_by(model.day_count, model, product)
-
-
-def _terms_by(counter: DayCount | TracedDayCount, model: Model, product: Product) -> Terms:
-    """The spots have no derivative here, so a strike set from them stays fixed in a Greek."""
-    years = terms.years_to(product.expiry, counter)
-    basket = model.selection(product.basket).unplanned(years)
-    held, spots = terms.array(basket.shares), known_value(basket.spots)
-    spots = jax.lax.stop_gradient(basket.spots) if spots is None else spots
-    spot, holds_index = (held * spots).sum(), len(basket.index_weights) > 0
-    holdings = functools.partial(model.holdings, product.basket)
-    resolver = TermResolver(counter, years, spots, held, holdings, holds_index, spot, spot)
-    underlying, resolver = product._underlying(resolver)
-    return basket, underlying, resolver, product._payoff(resolver)
+def _bounds(model: Model, booking: Booking, underlying: Underlying, years: Any) -> Any:
+    """The model-free bounds of one unit, on the trade's own curve and with what it is due."""
+    at_expiry, settlement = model.selection(booking.shares).at_expiry(years), booking.settlement
+    if settlement is None:
+        return price_bounds(at_expiry, booking.payoff, underlying)
+    rates = on_host(jax.lax.stop_gradient(model.curve) if is_traced(model.curve) else model.curve)
+    discount = settlement.discount(rates, years + settlement.lags[-1])
+    bounds = price_bounds(at_expiry._replace(discount=discount), booking.payoff, underlying)
+    return bounds + settlement.due_value(rates)
 
 
 def _engine(

@@ -2,15 +2,17 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, TypeVar
 
 import equinox as eqx
 from jaxtyping import ArrayLike, Float
 
+from elvjax.engines.settlement import Settlement
 from elvjax.localvol.dupire import local_vol_chain
 from elvjax.localvol.option_values import roughly_priced
 from elvjax.localvol.stochastic import StochasticLocalVol
 from elvjax.localvol.table import LocalVol
+from elvjax.market.forward_curve import ForwardCurve
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares
 from elvjax.numerics.sampling import Estimate, Sampler
@@ -21,6 +23,8 @@ from elvjax.programs.stage import Chain
 
 # The standard error, as a share of the vol, beyond which a smile is no basis for a price.
 ROUGHEST = 3e-3
+
+Priced = TypeVar("Priced", BasketModel, ForwardCurve)
 
 
 class Engine(abc.ABC):
@@ -194,7 +198,9 @@ class Contract(eqx.Module):
     is how far below 0 the engine's own error may leave the value of one worthless unit. `bounds`
     are the least and the most that a unit can be worth in any model. `vol_factor` is None for an
     engine that has none. `tables` are those of the engine's `chain`, and reach to the `horizon`,
-    which a book puts beyond the expiry so that its trades can share them.
+    which a book puts beyond the expiry so that its trades can share them. `settlement` is None
+    for a trade that pays at once on the model's curve. Otherwise the curve of the basket that an
+    engine values it on discounts as the trade does.
     """
 
     payoff: Payoff
@@ -202,6 +208,7 @@ class Contract(eqx.Module):
     notional: Float[ArrayLike, ""]
     tolerance: Float[ArrayLike, ""]
     bounds: Float[ArrayLike, " 2"]
+    settlement: Settlement | None
     sampler: Sampler | None
     stochastic_vol: StochasticLocalVol | None
     vol_factor: Float[ArrayLike, ""] | None
@@ -215,6 +222,13 @@ class Contract(eqx.Module):
     @property
     def method(self) -> str:
         return self.engine.name
+
+    def funded(self, prices: Priced) -> Priced:
+        """Return a basket or its forwards with the trade's own curve."""
+        if self.settlement is None:
+            return prices
+        curve = self.settlement.curve(prices.curve, self.payoff.dates)
+        return dataclasses.replace(prices, curve=curve)
 
     @property
     def needs_local_vol(self) -> bool:

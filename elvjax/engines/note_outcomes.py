@@ -29,7 +29,9 @@ def mean_outcomes(basket: BasketModel, contract: Contract, name: str) -> Estimat
     """
     basket, contract, _ = tabulated(basket, contract, chain_of(basket, contract), name)
     is_joint = contract.engine is JointMonteCarlo
-    return (_outcomes_on_joint_paths if is_joint else _outcomes_on_local_vol)(basket, contract)
+    return (_outcomes_on_joint_paths if is_joint else _outcomes_on_local_vol)(
+        contract.funded(basket), contract
+    )
 
 
 def _outcomes(

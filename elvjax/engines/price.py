@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from elvjax.engines.contract import Contract
+from elvjax.engines.contract import Contract, Resolved
+from elvjax.engines.state import TradeState
 from elvjax.engines.valuation import NOISE, present_value
 from elvjax.errors import InputError, listing
-from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Shares
 from elvjax.numerics.sampling import Estimate
 from elvjax.printing import Column, Tabular
@@ -27,13 +27,17 @@ class Price(Tabular):
     """A present value, its standard error (None if nothing was sampled) and the engine used.
 
     `vol_factor` is that of joint paths, and None for the other engines. The numbers are NumPy
-    floats, or JAX's under a transformation.
+    floats, or JAX's under a transformation. `state` tells the past of a trade that has one.
     """
 
     value: Any
     std_error: Any
     method: str = dataclasses.field(metadata={"static": True})
     vol_factor: Any = None
+    state: TradeState | None = dataclasses.field(default=None, metadata={"static": True})
+
+    def caption(self) -> str:
+        return str(self.state or "")
 
     def columns(self) -> list[Column]:
         value, factor = np.ravel(self.value), self.vol_factor
@@ -51,16 +55,17 @@ def basket_name(shares: Shares) -> str:
     return f"the basket of {listing(shares, 4)}"
 
 
-def priced(basket: BasketModel, contract: Contract, shares: Shares) -> Price:
+def priced(trade: Resolved) -> Price:
     """Return the contract's present value, standard error and pricing method, as a `Price`.
 
-    The engine's tables are built first, with a warning if they fit the basket of `shares` poorly.
+    The engine's tables are built first, with a warning if they fit the basket poorly.
     A value that is not finite, or is outside its model-free bounds, raises InputError.
     """
-    return as_price(present_value(basket, contract, basket_name(shares)), contract)
+    value = present_value(trade.basket, trade.contract, basket_name(trade.shares))
+    return as_price(value, trade.contract, trade.state)
 
 
-def as_price(result: Estimate, contract: Contract) -> Price:
+def as_price(result: Estimate, contract: Contract, state: TradeState | None = None) -> Price:
     """Return a value and its standard error as a `Price`, whose error is None if not sampled.
 
     Raises InputError if the value is not finite, or if it is outside its model-free bounds by more
@@ -86,4 +91,4 @@ def as_price(result: Estimate, contract: Contract) -> Price:
             f"which is never worth {bound}. Raise `resolution`, or try another method."
         )
     factor = None if contract.vol_factor is None else terms.array(contract.vol_factor)[()]
-    return Price(value, None if contract.sampler is None else error, contract.method, factor)
+    return Price(value, None if contract.sampler is None else error, contract.method, factor, state)

@@ -79,7 +79,7 @@ class StateLayout(NamedTuple):
 
     def start(self, payoff: Payoff) -> Float[Array, " layer"]:
         """Return the payoff's starting weights as a vector, with an entry for each layer."""
-        return jnp.concatenate([jnp.ravel(w).astype(float) for w in payoff.start().values()])
+        return jnp.concatenate([jnp.ravel(w).astype(float) for w in payoff.state_today().values()])
 
     def each(self, rule: Callable[[State], Any]) -> Any:
         """Return the results of `rule` for each layer alone, stacked along a new first axis.
@@ -103,7 +103,7 @@ class StateLayout(NamedTuple):
 
 
 def apply_touch(
-    barrier: BarrierMonitor, state: State, chance: Array, per_rebate: Array
+    barrier: BarrierMonitor, state: State, chance: Any, per_rebate: Any
 ) -> tuple[Cash, State]:
     """Apply a barrier touch of probability `chance`, and return the rebate and new state.
 

@@ -61,7 +61,7 @@ class TerminalMonteCarlo(Engine):
             # Tilted paths lie far out, and would widen the kernel that smooths a kink.
             plain = levels if contract.setup is None else levels * jnp.minimum(weights, 1.0)
             date = SampledObservation(0, levels, robust_deviation(plain))
-            cash, state = payoff.on_date(date, payoff.start())
+            cash, state = payoff.on_date(date, payoff.state_today())
             return weights * (cash + payoff.at_expiry(date, state))
 
         assert contract.sampler is not None

@@ -16,6 +16,7 @@ from elvjax.engines.engine import Contract
 from elvjax.engines.paths.constant import ConstantPath
 from elvjax.engines.paths.runner import path_values, run_forward
 from elvjax.engines.quadrature import Quadrature, terminal_law
+from elvjax.market.curve import RateCurve
 from elvjax.model.basket_model import BasketModel
 from elvjax.numerics.sampling import Estimate
 from elvjax.programs.stage import Chain, Stage
@@ -52,7 +53,8 @@ def tabulated(basket: BasketModel, contract: Contract, chain: Chain | None, name
     """Run the contract's chain forward, let its engine check the tables, and add them to it."""
     if chain is None:
         return Valuation(basket, contract)
-    ready = contract.engine().with_tables(basket, _unexpired(contract), chain, name)
+    live = _unexpired(contract)
+    ready = contract.engine().with_tables(live.funded(basket), live, chain, name)
     if contract.status == "live":
         return Valuation(basket.without_distribution(), ready)
     return Valuation(basket, dataclasses.replace(ready, payoff=contract.payoff))
@@ -65,12 +67,20 @@ def _cash_flows(valuation: Valuation) -> Estimate:
         dates = jnp.asarray(contract.payoff.dates)
         contract = _with_dates(contract, jnp.where(dates > 0, dates - elapsed, 0))
         basket = basket.aged(elapsed)
+
+    def total(unit: Estimate) -> Estimate:
+        return with_notional(with_due(unit, contract, basket.curve, elapsed), contract)
+
+    def settled_total() -> Estimate:
+        return total(Estimate(_settled(contract.funded(basket), contract), 0.0))
+
     if contract.status == "settled":
-        return with_notional(Estimate(_settled(basket, contract), 0.0), contract)
-    live = with_notional(contract.engine().value(basket, _unexpired(contract)), contract)
+        return settled_total()
+    unexpired = _unexpired(contract)
+    live = total(contract.engine().value(unexpired.funded(basket), unexpired))
     if contract.status == "live":
         return live
-    settled = with_notional(Estimate(_settled(basket, contract), 0.0), contract)
+    settled = settled_total()
     is_live = contract.payoff.years > 0
     return Estimate(jnp.where(is_live, live.value, settled.value), is_live * live.std_error)
 
@@ -83,6 +93,14 @@ def _is_light(valuation: Valuation) -> bool:
 
 
 CASH_FLOWS = Stage("the cash flows", _cash_flows, is_light=_is_light)
+
+
+def with_due(unit: Estimate, contract: Contract, rates: RateCurve, elapsed: Any = None) -> Estimate:
+    """Add to one unit's value its payments that are fixed and not yet made."""
+    if contract.settlement is None:
+        return unit
+    due = contract.settlement.due_value(rates, 0.0 if elapsed is None else elapsed)
+    return unit._replace(value=unit.value + due)
 
 
 def with_notional(unit: Estimate, contract: Contract) -> Estimate:

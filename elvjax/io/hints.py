@@ -25,7 +25,8 @@ _CHOICES = {
 class Hints:
     """Keywords of `read_market`. If some tickers are `wanted`, only their quotes are read.
 
-    `applied` gathers the sheets and headings that some file had, and copies share it.
+    `applied` gathers the sheets and headings that some file had, and copies share it. Closes must
+    be `unadjusted` if they fix a contract.
     """
 
     sheet: Sheets = None
@@ -39,6 +40,7 @@ class Hints:
     price_unit: str | None = None
     exchange: str | None = None
     wanted: Tickers | None = None
+    unadjusted: bool = False
     applied: set[str] = field(default_factory=set, compare=False)
 
     def __post_init__(self) -> None:

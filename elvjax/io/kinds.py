@@ -29,7 +29,8 @@ def holds_trades(sheet: Sheet) -> bool:
     """Whether a header has a product and a basket, and no prices or vols as quotes would."""
     header = sheet.top[named_header(sheet, TRADES)[0]]
     valued = match_columns(header, QUOTES.names).keys() & {*PRICE_FIELDS, *VOL_FIELDS}
-    is_named = match_columns(header, TRADES.names).keys() >= {"product", "basket"}
+    named = match_columns(header, TRADES.names).keys()
+    is_named = "product" in named and not named.isdisjoint({"basket", "weights"})
     return is_named and (not valued or "basket" in map(str.lower, header))
 
 

@@ -385,12 +385,14 @@ CORRELATION = Schema(
 TRADES = Schema(
     "trades",
     "A table of trades has a column for each key of a trade.",
-    needs=(("product",), ("basket",)),
+    needs=(("product",), ("basket", "weights")),
     open=True,
     fields={
         "id": Field("id tradeid trade", "text"),
         "product": Field("product producttype", "text"),
         "basket": Field("basket underlying underlyings", "text"),
+        "weights": Field("weights", "text"),
+        "start": Field("start strikedate startdate", "date"),
         "type": Field("type optiontype callput putcall", "word", words=QUOTES.fields["type"].words),
         "strike": Field("strike"),
         "expiry": Field(

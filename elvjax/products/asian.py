@@ -70,12 +70,13 @@ class AsianPayoff(Payoff):
 class Asian(Option):
     """A call or put on the plain average of all fixings, paid at expiry.
 
-    `fixings` are those to come: a list, in which 0 fixes at the spot, a count, or "continuous".
-    `past_fixings` are the levels already fixed. In a continuous average they stand for the
-    `averaged_for` years that have passed.
+    `fixings` are a schedule, in which 0 fixes at the spot, or "continuous". Past ones come from the
+    closes. Without those, `past_fixings` are the levels already fixed, and in a continuous average
+    they stand for the `averaged_for` years that have passed.
     """
 
     product: ClassVar[str] = "asian"
+    reads_past: ClassVar[bool] = True
     fixings: terms.Schedule = term(declared.schedule("continuous", least=0), default=())
     past_fixings: Sequence[float] | str = term(declared.several(declared.AMOUNT), default=())
     averaged_for: terms.Expiry = term(declared.MOMENT, default=0.0)
@@ -93,16 +94,34 @@ class Asian(Option):
             )
         return {"averaged_for": elapsed}
 
+    def _state_keys(self) -> list[str]:
+        return ["past_fixings"] * bool(len(self.past_fixings))
+
     def _payoff(self, today: TermResolver) -> Payoff:
         option = today.level("strike", self.strike), side(self.type)
-        past = today.levels("past_fixings", tuple(self.past_fixings))
+        given = today.levels("past_fixings", tuple(self.past_fixings))
+        closes = today.past_levels("fixings", self.fixings)
         if self.fixings == "continuous":
-            gone = self.averaged_for / (self.averaged_for + today.years) if len(past) else 0.0
-            mean = terms.array(gone * past.sum() / max(len(past), 1))
-            weights, period = terms.array([1 - gone]), terms.array(today.years)
-            return AsianPayoff(today.expiry_alone(), *option, mean, weights, period)
+            return self._continuous(today, option, given, closes)
         dates, fixed = today.dates("fixings", self.fixings)
-        count = len(past) + fixed.sum()
+        total, past = given.sum() + closes.sum(), len(given) + len(closes)
+        if past:
+            today.past.facts.update(fixings=past, average=total / past)
+        count = past + fixed.sum()
         known = not fixed.any() or terms.is_at_most((dates * fixed).max(), 0)
-        mean = terms.array(past.sum() / count)
-        return AsianPayoff(dates, *option, mean, terms.array(fixed / count), None, known)
+        weights = terms.array(fixed / count)
+        return AsianPayoff(dates, *option, terms.array(total / count), weights, None, known)
+
+    def _continuous(self, today: TermResolver, option: tuple, given: Any, closes: Any) -> Payoff:
+        """The time since the start is averaged at the closes, or at the opening level if none."""
+        elapsed = today.expiry - today.years - today.timeline.begin
+        if len(closes):
+            today.past.dates["fixings"] = len(closes)
+        level = closes.mean() if len(closes) else today.level_at(today.openings)
+        total = self.averaged_for * given.sum() / max(len(given), 1) + elapsed * level
+        gone, mean = self.averaged_for + elapsed, 0.0
+        if len(given) or today.timeline.begin:
+            today.past.facts["average"] = total / gone
+            mean, gone = total / (gone + today.years), gone / (gone + today.years)
+        weights, period = terms.array([1 - gone]), terms.array(today.years)
+        return AsianPayoff(today.expiry_alone(), *option, terms.array(mean), weights, period)

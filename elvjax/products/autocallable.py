@@ -2,198 +2,124 @@
 
 from typing import Any, ClassVar
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
 
 from elvjax.errors import InputError
+from elvjax.market.expiry import DAYS_A_YEAR
 from elvjax.products import declared, terms
-from elvjax.products.bounds import Bounds, LevelBounds
+from elvjax.products.autocall_payoff import AutocallPayoff, CallableMemoryPayoff
 from elvjax.products.declared import term
 from elvjax.products.monitoring import BarrierMonitor, Monitoring
-from elvjax.products.note import initial_level
-from elvjax.products.payoff import Cash, ExerciseRight, Observation, Payoff, State
-from elvjax.products.product import Derivative, contract_terms
-from elvjax.products.resolver import Calendar, TermResolver, expiry_mark
-from elvjax.programs.tracing import array_library
+from elvjax.products.note import StructuredNote
+from elvjax.products.payoff import ExerciseRight, Payoff
+from elvjax.products.product import contract_terms
+from elvjax.products.resolver import SAME_DATE, Calendar, TermResolver, expiry_mark
+from elvjax.programs.tracing import array_library, known_value
 
-
-class AutocallPayoff(Payoff):
-    """A note that is "safe" until its barrier is touched, and "knocked_in" from then on.
-
-    `observed` and `callable` are 1 on the dates of coupons and of automatic calls, and `coupons`
-    is 0 on other dates. `knocked_in` is 1 for a note that starts so. With `memory`, the state
-    "owed" holds the amount of the missed coupons, starting from `missed` of them.
-    """
-
-    pays_fractions: ClassVar[bool] = True
-    initial: Float[ArrayLike, ""]
-    observed: Float[ArrayLike, " date"]
-    callable: Float[ArrayLike, " date"]
-    call_levels: Float[ArrayLike, " date"]
-    coupon_levels: Float[ArrayLike, " date"]
-    coupons: Float[ArrayLike, " date"]
-    final_coupon: Float[ArrayLike, ""]
-    missed: Float[ArrayLike, ""]
-    knocked_in: Float[ArrayLike, ""]
-    memory: bool = eqx.field(static=True)
-
-    def start(self) -> State:
-        state = {"safe": 1 - jnp.asarray(self.knocked_in), "knocked_in": self.knocked_in}
-        return state | {"owed": self._owed_today()} if self.memory else state
-
-    def on_date(self, date: Observation, state: State) -> tuple[Cash, State]:
-        called, earned = self._triggers(date)
-        alive = state["safe"] + state["knocked_in"]
-        due = alive * date.pick(self.coupons) + state.get("owed", 0.0)
-        later = {name: state[name] * (1 - called) for name in ("safe", "knocked_in")}
-        if self.memory:
-            # A call pays the coupon, so what stays owed belongs to notes that are still alive.
-            later["owed"] = due * (1 - earned)
-        return alive * called + due * earned, later
-
-    def dates_with_jumps(self) -> Float[ArrayLike, " date"]:
-        return self.observed
-
-    def at_expiry(self, date: Observation, state: State) -> Cash:
-        loss = date.ramp(1 - date.level / self.initial)
-        return state["safe"] * (1 + self.final_coupon) + state["knocked_in"] * (1 - loss)
-
-    def on_exercise(self, date: Observation, state: State) -> Cash:
-        return state["safe"] + state["knocked_in"]
-
-    def bounds(self, level: LevelBounds) -> Bounds:
-        dates = terms.array(self.dates)
-        # Padding repeats the last date, which pays once.
-        coupons = abs(terms.array(self.coupons)) * (
-            array_library(dates).diff(dates, prepend=-1.0) > 0
-        )
-        most = 1 + abs(self.final_coupon) + coupons.sum() + self.missed * coupons.max()
-        return -np.inf, level.dearest_cash * most
-
-    def _triggers(self, date: Observation) -> tuple[Array, Array]:
-        """1 where the note is called on a date, and 1 where it earns the coupon."""
-        called = date.pick(self.callable) * date.step(date.level - date.pick(self.call_levels))
-        earned = date.pick(self.observed) * date.step(date.level - date.pick(self.coupon_levels))
-        return called, earned
-
-    def _owed_today(self) -> Array:
-        """The amount of the coupons missed before today, each as large as the next one due."""
-        return jnp.asarray(self.coupons)[jnp.argmax(jnp.asarray(self.observed))] * self.missed
-
-
-class CallableMemoryPayoff(AutocallPayoff):
-    """The payoff of an autocallable that has memory and that its issuer may call.
-
-    The issuer's choice depends on the exact amount of missed coupons, so that must be part of the
-    state. Each of "safe" and "knocked_in" is therefore a vector, whose entry k is for notes that
-    last paid a coupon on observation k. `counts` is the number of observations up to each date, and
-    `firsts` is the index of each observation's date.
-    """
-
-    counts: Int[ArrayLike, " date"]
-    firsts: Int[ArrayLike, " observation"]
-
-    def start(self) -> State:
-        fresh = jnp.zeros(np.size(self.firsts) + 1).at[0].set(1.0)
-        return {"safe": fresh * (1 - self.knocked_in), "knocked_in": fresh * self.knocked_in}
-
-    def on_date(self, date: Observation, state: State) -> tuple[Cash, State]:
-        """Return a date's coupons and any repayment at a call, and the weights of the notes left.
-
-        A note that earns the coupon is paid all that has accrued since its last one. Unless it is
-        called, it then moves to the entry of this observation.
-        """
-        called, earned = self._triggers(date)
-        accrued = jnp.cumsum(jnp.asarray(self.coupons)[self.firsts]) + self._owed_today()
-        accrued, count = jnp.append(0.0, accrued), date.pick(self.counts)
-        due = jnp.matmul(accrued[count] - accrued, state["safe"] + state["knocked_in"])
-        paid_up = (jnp.arange(len(accrued)) == count)[:, None]
-        later = {
-            name: weights * (1 - earned)[None]
-            + paid_up * (weights.sum(0) * (earned - called))[None]
-            for name, weights in state.items()
-        }
-        return self.on_exercise(date, state) * called + due * earned, later
-
-    def at_expiry(self, date: Observation, state: State) -> Cash:
-        return super().at_expiry(date, {name: part.sum(0) for name, part in state.items()})
-
-    def on_exercise(self, date: Observation, state: State) -> Cash:
-        return super().on_exercise(date, state).sum(0)
-
-
-_LEVELS = declared.several(declared.LEVEL)
-
-
-def _levels_or_none(key: str, value: Any) -> Any:
-    is_off = isinstance(value, str) and value.strip().lower() == "none"
-    return "none" if is_off else _LEVELS.parse(key, value)
+# Dates this close to an observation belong to it: a notice before, or a payment after.
+SAME_PERIOD = 14.5 / DAYS_A_YEAR
+# A smallest coupon above this, written with no sign, is a percentage.
+_LARGE_COUPON = 0.35
+_LEVELS = declared.by_date(declared.LEVEL)
 
 
 @contract_terms
-class Autocallable(Derivative):
+class Autocallable(StructuredNote):
     """A note that repays early once the underlying is at or above `autocall` on an observation.
 
-    `observations` is a count or a list; the first `no_call` of them cannot call. `autocall`,
-    `coupon` and `coupon_barrier` are one value or one per date. The coupon, a share of the
-    notional, is paid on each date at or above `coupon_barrier` (by default `autocall`) and at a
-    call. With `memory`, coupons missed before are paid with it, `missed_coupons` of them from
-    before today. On `issuer_calls` the issuer may repay at par, with the coupon that the date
-    earns. `autocall="none"` turns the automatic call off.
+    `observations` is a schedule, whose first `no_call` dates cannot call, and `payments` may give a
+    date for each. `autocall`, `coupon` and `coupon_barrier` are one value or one per date, and any
+    may be "none". The coupon, a share of the notional, is paid on each date at or above
+    `coupon_barrier` (by default `autocall`) and at a call. With `memory`, coupons missed before are
+    paid with it. On `issuer_calls` the issuer may repay at par, with that period's coupon.
 
     A note that is not called repays its notional and `final_coupon`. If `knock_in` was touched it
-    repays its notional less the fall from the initial level `strike`. The `monitoring` of that
-    level is "expiry", "observations", "daily", "continuous", a count or a list, and `knocked_in`
-    says that it has been touched already.
+    repays its notional less the fall from `strike`. The `monitoring` of that level is "expiry",
+    "observations", "continuous" or a schedule. Without closes, `knocked_in` and `missed_coupons`
+    state what has happened so far.
     """
 
     product: ClassVar[str] = "autocallable"
     observations: terms.Schedule = term(declared.schedule())
-    coupon: Any = term(declared.several(declared.SHARE), default=0.0)
-    autocall: Any = term(_LEVELS._replace(parse=_levels_or_none, takes_none=True), default="100%")
+    coupon: Any = term(declared.by_date(declared.COUPON), default=0.0)
+    autocall: Any = term(_LEVELS, default="100%")
     coupon_barrier: Any = term(_LEVELS, default=None)
     memory: bool | str = term(declared.FLAG, default=False)
     no_call: int | str = term(declared.COUNT, default=0)
-    strike: terms.Level = term(declared.LEVEL, default="100%")
-    knock_in: terms.Level | None = term(declared.LEVEL, default=None)
     monitoring: terms.Schedule = term(
         declared.monitoring("expiry", "observations"), default="expiry"
     )
     missed_coupons: int | str = term(declared.COUNT, default=0)
     knocked_in: bool | str = term(declared.FLAG, default=False)
-    final_coupon: terms.Level = term(declared.SHARE, default=0.0)
+    final_coupon: terms.Level = term(declared.COUPON, default=0.0)
     issuer_calls: terms.Schedule | None = term(declared.schedule(), default=None)
+    payments: Any = term(declared.several(declared.MOMENT), default=None)
+
+    @property
+    def coupons(self) -> Any:
+        """The coupon of each date, or the one of all, with 0 for "none"."""
+        given = self.coupon if isinstance(self.coupon, tuple) else (self.coupon,)
+        return terms.array(terms.or_zeros(given)[0])
 
     def _checked(self) -> dict[str, Any]:
-        for key in ("coupon", "autocall", "coupon_barrier"):
-            if isinstance(values := getattr(self, key), tuple):
-                terms.per_date(key, values, declared.TEXT.parse, self.observations)
-        if self.missed_coupons and not self.memory:
-            raise InputError("`missed_coupons` are paid only with `memory`. Set it, or drop them.")
-        calls = self.autocall if isinstance(self.autocall, tuple) else None
+        self._check_counts(self.observations)
+        self._check_effects()
+        smallest = min(filter(None, terms.bare_numbers(self.coupon)), default=0.0)
+        terms.plausible("coupon", smallest, _LARGE_COUPON)
         return {
             "coupon": self.coupon[0] if len(self.coupon) == 1 else self.coupon,
-            "coupon_barrier": calls if self.coupon_barrier is None else self.coupon_barrier,
+            "autocall": "none" if _is_off(self.autocall) else self.autocall,
+            "coupon_barrier": self.autocall if self.coupon_barrier is None else self.coupon_barrier,
         }
 
+    def _check_counts(self, dates: Any) -> None:
+        for key in ("coupon", "autocall", "coupon_barrier"):
+            if isinstance(values := getattr(self, key), tuple):
+                terms.per_date(key, values, declared.TEXT.parse, dates)
+        if not (self.payments is None or isinstance(dates, str)):
+            given, count = len(self.payments), terms.size(dates)
+            if given != count:
+                raise InputError(
+                    f"`payments` has {given} dates for {count} observations. Give one for each."
+                )
+
+    def _check_effects(self) -> None:
+        if self.missed_coupons and not self.memory:
+            raise InputError("`missed_coupons` are paid only with `memory`. Set it, or drop them.")
+        if self.payments is not None and self.payment_lag:
+            self._refuse("payment_lag", "beside `payments`. Remove those")
+        if self.knock_in is None and not self.knocked_in:
+            lack = "without a `knock_in`, since it then loses nothing. Give that level"
+            if not (isinstance(self.strike, str) and terms.number("strike", self.strike) == 1):
+                self._refuse("strike", lack)
+            if self.monitoring != "expiry":
+                self._refuse("monitoring", lack)
+        if self.issuer_calls is None:
+            if self.called_on is not None:
+                self._refuse("called_on", "without `issuer_calls`. Give those")
+            if self.no_call and _is_off(self.autocall):
+                self._refuse("no_call", "which is never called. Give `autocall` or `issuer_calls`")
+
+    def _state_keys(self) -> list[str]:
+        return [key for key in ("missed_coupons", "knocked_in") if getattr(self, key)]
+
     def _payoff(self, today: TermResolver) -> Payoff:
-        calendar, monitoring = self._calendar(today)
+        observations = self._observations(today)
+        calendar, monitoring = self._calendar(today, observations)
         observed, places = calendar.masks["observations"], calendar.places["observations"]
         past_lockout = places >= int(self.no_call)
-        callable_ = observed * past_lockout * (self.autocall != "none")
-        initial = initial_level(today, self.strike)
-        call_levels, coupon_levels = (
-            terms.on_dates(self._trigger_levels(today, key, initial), places)
-            for key in ("autocall", "coupon_barrier")
+        initial = self._strike(today, "autocall", "coupon_barrier")
+        (call_levels, has_call), (coupon_levels, _) = (
+            self._triggers(today, key, initial, places) for key in ("autocall", "coupon_barrier")
         )
+        callable_ = observed * past_lockout * has_call
         # A call always pays the coupon.
         lower = terms.array([call_levels, coupon_levels]).min(axis=0)
         knock_in = initial if self.knock_in is None else today.level("knock_in", self.knock_in)
         right = None
         if self.issuer_calls is not None:
             right = ExerciseRight(False, calendar.masks["issuer_calls"] * past_lockout)
+        coupons = terms.on_dates(self.coupons, places)
         fields = {
             "dates": calendar.dates,
             "barrier": BarrierMonitor.of(monitoring, lower=knock_in, moves={"safe": "knocked_in"}),
@@ -203,30 +129,81 @@ class Autocallable(Derivative):
             "callable": callable_,
             "call_levels": call_levels,
             "coupon_levels": coupon_levels + callable_ * (lower - coupon_levels),
-            "coupons": observed * terms.on_dates(terms.array(self.coupon).ravel(), places),
+            "coupons": observed * coupons,
             "final_coupon": terms.array(self.final_coupon),
-            "missed": terms.array(self.missed_coupons),
+            "owed": terms.array(int(self.missed_coupons) * coupons[0]),
             "knocked_in": terms.array(self.knocked_in),
             "memory": bool(self.memory),
         }
-        if right is None or not self.memory:
+        # On the one known path, the amount owed needs no state of its own.
+        if right is None or not self.memory or today.replays:
             return AutocallPayoff(**fields)
-        counts = places + observed.astype(int)
-        firsts = (counts[None, :] > np.arange(terms.size(self.observations))[:, None]).argmax(1)
+        gone = today.past.dates.get("observations", 0)
+        counts = places - gone + observed.astype(int)
+        firsts = (counts[None, :] > np.arange(len(observations) - gone)[:, None]).argmax(1)
         return CallableMemoryPayoff(**fields, counts=counts, firsts=firsts)
 
-    def _trigger_levels(self, today: TermResolver, key: str, initial: Any) -> Any:
-        """The levels that `key` gives. With none, a level that the underlying is always above."""
-        given = getattr(self, key)
-        if given is None or isinstance(given, str):
-            return terms.array([-1e3 * initial])
-        return today.levels(key, given)
+    def _payment_times(self, today: TermResolver, dates: Any) -> Any:
+        if self.payments is None:
+            return super()._payment_times(today, dates)
+        observations = self._observations(today)
+        times = today.timeline.times("payments", self.payments)
+        # An observation that a holiday has put off may since have passed its payment.
+        is_early = known_value((times < observations - SAME_DATE) & (observations != 0))
+        if is_early is not None and is_early.any():
+            raise InputError(
+                f"`payments` has {self.payments[is_early.argmax()]}, which is before its "
+                "observation. Give a date for each observation, in order."
+            )
+        xp = array_library(times, dates, observations)
+        own = terms.on_dates(times, xp.searchsorted(observations, dates - SAME_DATE))
+        return xp.where(own < dates, dates, own)
 
-    def _calendar(self, today: TermResolver) -> tuple[Calendar, Monitoring]:
-        """All the note's dates, and when its knock-in is watched."""
-        times = {"observations": today.times("observations", self.observations, in_order=True)}
+    def _observations(self, today: TermResolver) -> Any:
+        """The times of all the observations, whose last must not be mistaken for the expiry."""
+        times = today.schedule("observations", self.observations, in_order=True)
+        self._check_counts(len(times))
+        gap = today.expiry - times[-1]
+        is_near = self.payments is not None or terms.is_at_most(gap, SAME_PERIOD)
+        if is_near and terms.is_above(gap, SAME_DATE):
+            raise InputError(
+                f"The `expiry` is {known_value(gap) * DAYS_A_YEAR:.3g} days after the last "
+                "observation, and any loss would be fixed on it. Make it the final valuation date, "
+                "and give the maturity as the last of `payments`, or by `payment_lag`."
+            )
+        return times
+
+    def _triggers(self, today: TermResolver, key: str, initial: Any, places: Any) -> list[Any]:
+        """The level that `key` gives on each date, and 1 where it gives one.
+
+        For "none" it is a level that the underlying is always above.
+        """
+        given = getattr(self, key)
+        levels, has_level = terms.or_zeros((given,) if isinstance(given, str) else given)
+        levels = today.levels(key, levels) - 1e3 * initial * (1 - np.array(has_level))
+        return [terms.on_dates(values, places) for values in (levels, has_level)]
+
+    def _issuer_calls(self, today: TermResolver, observations: Any) -> Any:
+        """The times of the issuer's calls, each on the observation of its coupon period."""
+        times = today.schedule("issuer_calls", self.issuer_calls, slack=SAME_PERIOD)
+        xp = array_library(times, observations)
+        gaps = abs(times[:, None] - observations[None, :])
+        nearest, is_far = xp.asarray(observations)[gaps.argmin(axis=1)], gaps.min(1) > SAME_PERIOD
+        apart = known_value(is_far & (times < observations[-1]))
+        if apart is not None and apart.any() and terms.is_above(self.coupons.max(), 0):
+            raise InputError(
+                f"Date {apart.argmax() + 1} of `issuer_calls` is over two weeks from any "
+                "observation, so it is not clear which coupon that call pays. Give each call as "
+                "its period's observation or payment date."
+            )
+        return xp.where(is_far, times, nearest)
+
+    def _calendar(self, today: TermResolver, observations: Any) -> tuple[Calendar, Monitoring]:
+        """The note's dates to come, and when its knock-in is watched."""
+        times = {"observations": today.to_come("observations", observations)}
         if self.issuer_calls is not None:
-            times["issuer_calls"] = today.times("issuer_calls", self.issuer_calls)
+            calls = self._issuer_calls(today, observations)
+            times["issuer_calls"] = today.to_come("issuer_calls", calls)
         if self.knock_in is None or self.monitoring in ("expiry", "observations"):
             calendar = today.calendar(times)
             watched = expiry_mark(calendar.dates) * (self.knock_in is not None)
@@ -235,7 +212,11 @@ class Autocallable(Derivative):
             return calendar, Monitoring(calendar.dates, watched)
         monitoring = today.monitoring(self.monitoring)
         if monitoring.watched is not None:
-            times["monitoring"] = today.times("monitoring", self.monitoring)
+            times["monitoring"] = today.looks(self.monitoring)
         calendar = today.calendar(times)
         watched = calendar.masks.get("monitoring")
         return calendar, Monitoring(calendar.dates, watched, monitoring.interval)
+
+
+def _is_off(levels: tuple[Any, ...]) -> bool:
+    return not any(terms.or_zeros(levels)[1])

@@ -1,6 +1,5 @@
 """Calls and puts that a barrier knocks in or out."""
 
-import dataclasses
 from typing import Any, ClassVar
 
 import numpy as np
@@ -82,7 +81,7 @@ class Barrier(Option):
     def _checked(self) -> dict[str, Any]:
         if self.barrier_on is None:
             return {}
-        ticker, held = str(self.barrier_on).strip(), held_tickers(terms.by_ticker(self.basket))
+        ticker, held = str(self.barrier_on).strip(), held_tickers(self.held)
         if ticker not in held or len(held) < 2:
             raise InputError(
                 f"`barrier_on` is {ticker}, and the basket holds {listing(held)}. Put in the "
@@ -92,26 +91,24 @@ class Barrier(Option):
             raise InputError('`barrier_on` needs `underlying` to be "basket". Remove one of them.')
         return {"barrier_on": ticker}
 
-    def _underlying(self, today: TermResolver) -> tuple[Underlying, TermResolver]:
+    @property
+    def has_legs(self) -> bool:
+        return self.barrier_on is not None or super().has_legs
+
+    def _underlying(self, today: TermResolver) -> TermResolver:
         if self.barrier_on is None:
             return super()._underlying(today)
-        return self._part(today, today.shares * (1 - self._watched_leg(today)))
+        return today.on(Underlying("part", today.shares * (1 - self._watched_leg(today))))
 
     def _watched_leg(self, today: TermResolver) -> np.ndarray:
         """1 for the basket's leg that `barrier_on` names, and 0 for the others."""
-        return self._held_members(today) * np.array(
-            [float(ticker == self.barrier_on) for ticker in today.holdings()]
-        )
-
-    def _part(self, today: TermResolver, weights: Any) -> tuple[Underlying, TermResolver]:
-        """The underlying that holds `weights` shares of the legs, and `today` with its levels."""
-        spot, initial = weights @ today.spots, weights @ self._initial_prices(today)
-        return Underlying("part", weights), dataclasses.replace(today, spot=spot, initial=initial)
+        return np.array([float(ticker == self.barrier_on) for ticker in today.holdings()])
 
     def _payoff(self, today: TermResolver) -> Payoff:
         watched, watched_today = None, today
         if self.barrier_on is not None:
-            watched, watched_today = self._part(today, self._watched_leg(today))
+            watched = Underlying("part", self._watched_leg(today))
+            watched_today = today.on(watched)
         level = watched_today.level("barrier", self.barrier)
         sides = {"lower" if self.knock.startswith("down") else "upper": level}
         return barrier_payoff(self, today, **sides, underlying=watched)

@@ -31,6 +31,9 @@ TICKERS = Term(lambda key, value: terms.by_ticker(value, key), "tickers")
 MOMENT = Term(terms.moment, "time")
 LEVEL = Term(terms.level, "percentage")
 SHARE = Term(terms.share, "percentage")
+COUPON = Term(terms.coupon, "percentage")
+SPREAD = Term(terms.spread, "percentage")
+WEIGHTS = Term(lambda key, value: terms.by_ticker(value, key, terms.number), "tickers")
 MULTIPLE = Term(terms.multiple, "percentage")
 AMOUNT = Term(terms.amount, "number")
 COUNT = Term(terms.count, "number")
@@ -44,7 +47,7 @@ def one_of(*choices: str) -> Term:
 
 
 def schedule(*words: str, least: int = 1) -> Term:
-    """A count, a list of dates, or one of `words`."""
+    """A count, a list of dates, a frequency, or one of `words`."""
     return Term(functools.partial(terms.schedule, words=words, least=least), "time", listed=True)
 
 
@@ -56,6 +59,12 @@ def monitoring(*words: str) -> Term:
 def several(each: Term) -> Term:
     """One value or a list of them, as a tuple."""
     return each._replace(parse=functools.partial(terms.several, each=each.parse), listed=True)
+
+
+def by_date(each: Term) -> Term:
+    """As `several`, where any of the values may be "none"."""
+    parse = functools.partial(terms.or_none, each=each.parse)
+    return several(each._replace(parse=parse, takes_none=True))
 
 
 def term(kind: Term, *, default: Any = dataclasses.MISSING) -> Any:

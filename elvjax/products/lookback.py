@@ -58,20 +58,32 @@ class Lookback(Derivative):
     """With a `strike`, a call on the highest level or a put on the lowest.
 
     Without one, a call pays the last level less the lowest, and a put the highest less the last.
-    `extreme` is that highest or lowest level so far: today's by default. `monitoring` is
-    "continuous", or a count or a list of dates to which the expiry is added.
+    `extreme` is that highest or lowest level so far: by default that of the start and the closes
+    since. `monitoring` is "continuous", or a schedule to which the expiry is added.
     """
 
     product: ClassVar[str] = "lookback"
+    reads_past: ClassVar[bool] = True
     type: Literal["call", "put"] | str = term(OPTION_TYPE)
     strike: terms.Level | None = term(declared.LEVEL, default=None)
     extreme: terms.Level | None = term(declared.LEVEL, default=None)
     monitoring: terms.Schedule = term(declared.schedule("continuous"), default="continuous")
 
+    def _is_relative(self) -> bool:
+        return self.extreme is None or super()._is_relative()
+
+    def _state_keys(self) -> list[str]:
+        return ["extreme"] * (self.extreme is not None and terms.is_percentage(self.strike))
+
     def _payoff(self, today: TermResolver) -> Payoff:
         floating = self.strike is None
         up = 1.0 if (self.type == "call") != floating else -1.0
-        start = today.spot if self.extreme is None else today.level("extreme", self.extreme)
+        start = today.level_at(today.openings)
+        if self.extreme is not None:
+            start = today.level("extreme", self.extreme)
+        if len(closes := today.past_levels("monitoring", self.monitoring)):
+            start = up * terms.array([up * start, (up * closes).max()]).max()
+        today.past.facts["extreme"] = start
         strike = start if self.strike is None else today.level("strike", self.strike)
         start = up * terms.array([up * start, up * strike]).max()
         dates, watched = today.expiry_alone(), None

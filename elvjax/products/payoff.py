@@ -4,6 +4,7 @@ Paths run these rules forward in time and the grid runs them backward.
 """
 
 import abc
+import dataclasses
 import math
 from typing import Any, ClassVar
 
@@ -94,6 +95,7 @@ class Payoff(eqx.Module):
     weights, which is what lets the grid run them backward.
 
     A payoff whose state is continuous, such as an average, overrides `on_paths` instead.
+    `state` holds the weights of a trade that has been running, in place of those of `start`.
     """
 
     # Whether payments are shares of the notional, and not amounts of the underlying's size.
@@ -102,14 +104,26 @@ class Payoff(eqx.Module):
     dates: Float[ArrayLike, " date"]
     barrier: BarrierMonitor | None = eqx.field(default=None, kw_only=True)
     right: ExerciseRight | None = eqx.field(default=None, kw_only=True)
+    state: State | None = eqx.field(default=None, kw_only=True)
 
     @property
     def years(self) -> Any:
         return self.dates[-1]  # pyright: ignore[reportIndexIssue]
 
     def start(self) -> State:
-        """Every state and its weight today. A vector of weights stands for that many states."""
+        """Every state and its first weight. A vector of weights stands for that many states."""
         return {"alive": 1.0}
+
+    def state_today(self) -> State:
+        return self.start() if self.state is None else {n: self.state[n] for n in self.start()}
+
+    def resumed(self, state: State) -> "Payoff":
+        """The payoff of the dates to come, in the `state` that the past ones have left."""
+        return dataclasses.replace(self, state=state)
+
+    def facts(self) -> dict[str, Any]:
+        """Optional: what a reader of its price should know of its state today."""
+        return {}
 
     def on_date(self, date: Observation, state: State) -> tuple[Cash, State]:
         """What is paid on a date, the expiry included, and the state after it."""

@@ -2,14 +2,16 @@
 
 import abc
 import dataclasses
+import datetime
 from collections.abc import Mapping
-from typing import Any, ClassVar, Literal, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Literal, TypeVar, cast, dataclass_transform
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from elvjax.errors import InputError, listing
+from elvjax.market.calendars import known_calendar
 from elvjax.model.layout import held_tickers
 from elvjax.products import declared, terms
 from elvjax.products.declared import term
@@ -19,7 +21,8 @@ from elvjax.products.underlying import Underlying
 
 Kind = TypeVar("Kind", bound=type)
 
-_BASKET = Underlying()
+# Weights that are rounded, as thirds are, may miss 1 by this much.
+_ROUNDED_WEIGHTS = 2e-3
 
 
 def _option_type(key: str, value: Any) -> str:
@@ -28,7 +31,15 @@ def _option_type(key: str, value: Any) -> str:
     return terms.choice(key, spelled, ("call", "put"))
 
 
+def _date(key: str, value: Any) -> datetime.date:
+    if not isinstance(parsed := terms.moment(key, value), datetime.date):
+        raise InputError(f"`{key}` is {value!r}. Give a date, such as 2026-10-07.")
+    return parsed
+
+
 OPTION_TYPE = declared.Term(_option_type, "text")
+DATE = declared.Term(_date, "time")
+_CALENDAR = declared.Term(lambda key, value: known_calendar(str(value)), "text")
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True, field_specifiers=(term,))
@@ -42,22 +53,58 @@ def contract_terms(kind: Kind) -> Kind:
 class Product(abc.ABC):
     """The terms of a trade on `basket`: shares by ticker, a ticker alone, or "UNH=1,HD=2".
 
-    `expiry` is a date, a number of years or a tenor. `notional` multiplies every payment.
+    In place of the shares it may have `weights`: shares of value at the `initial` prices, so that
+    the level starts at 1. Those prices are by default the closes on `start`, the strike date, or
+    without one today's spots. A percentage is of the level at those prices.
+
+    `expiry` is a date, a number of years or a tenor. `notional` multiplies every payment. Each is
+    made `payment_lag` business days of `calendar` after it is fixed, and is discounted at the
+    model's rate plus `funding_spread`.
     """
 
     product: ClassVar[str]
-    basket: Mapping[str, terms.Number] | str = term(declared.TICKERS)
+    # Whether `_payoff` itself reads the past, as one whose state is continuous must.
+    reads_past: ClassVar[bool] = False
+    # Whether its expiry runs from its start. That of shares is always today.
+    ages: ClassVar[bool] = True
+    basket: Mapping[str, terms.Number] | str | None = term(declared.TICKERS, default=None)
     expiry: terms.Expiry | Float[ArrayLike, ""] = term(declared.MOMENT)
     notional: terms.Number = term(declared.AMOUNT, default=1.0)
     id: str | None = term(declared.TEXT, default=None)
+    weights: Mapping[str, terms.Level] | str | None = term(declared.WEIGHTS, default=None)
+    initial: Mapping[str, terms.Number] | str | None = term(declared.TICKERS, default=None)
+    start: datetime.date | str | None = term(DATE, default=None)
+    payment_lag: int | str = term(declared.COUNT, default=0)
+    funding_spread: terms.Level | None = term(declared.SPREAD, default=None)
+    calendar: str | None = term(_CALENDAR, default=None)
 
     def __post_init__(self) -> None:
         optional = {field.name for field in dataclasses.fields(self) if field.default is None}
         for key, kind in declared.terms_of(type(self)).items():
             if (value := getattr(self, key)) is not None or key not in optional:
                 object.__setattr__(self, key, kind.parse(key, value))
+        if (self.basket is None) == (self.weights is None):
+            has = "no `basket`" if self.basket is None else "both `basket` and `weights`"
+            raise InputError(
+                f"This {self.product} has {has}. Give `basket` as shares by ticker, or `weights` "
+                "as shares of value."
+            )
+        if self.weights is not None:
+            _check_weights(self.held)
+        if self.initial is not None:
+            _check_initial_levels(self.initial, self.held)
         for key, value in self._checked().items():
             object.__setattr__(self, key, value)
+
+    @property
+    def held(self) -> dict[str, Any]:
+        """The numbers of `basket` or of `weights`, by ticker."""
+        return cast(dict[str, Any], self.weights if self.basket is None else self.basket)
+
+    @property
+    def has_legs(self) -> bool:
+        """Whether the payoff reads the tickers one by one, so that an index is a single leg."""
+        return False
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and vars(other) == vars(self)
@@ -73,59 +120,55 @@ class Product(abc.ABC):
     def _payoff(self, today: TermResolver) -> Payoff:
         """The product's payoff, with every date in years from `today` and every level a number."""
 
-    def _underlying(self, today: TermResolver) -> tuple[Underlying, TermResolver]:
-        """The product's underlying, and `today` with that underlying's spot and initial level."""
-        return _BASKET, today
+    def _underlying(self, today: TermResolver) -> TermResolver:
+        """`today` for the product's own underlying."""
+        return today
+
+    def _payment_times(self, today: TermResolver, dates: Any) -> Any:
+        """When what is fixed on each of a payoff's `dates` is paid, or None if at once."""
+        lag = int(self.payment_lag)
+        return today.timeline.after_business_days(dates, lag) if lag else None
+
+    def _state_keys(self) -> list[str]:
+        """The keys that were given to state what has happened so far."""
+        return []
+
+    def _is_relative(self) -> bool:
+        """Whether the payoff depends on the initial prices."""
+        levels = (getattr(self, key) for key in declared.terms_of(type(self)) if key != "id")
+        return self.weights is not None or any(map(terms.is_percentage, levels))
 
 
 @contract_terms
 class Derivative(Product):
     """An option or a note, whose `underlying` is "basket", "worst-of" or "best-of".
 
-    The last two are the least and the greatest of the members' prices over their `initial` levels,
-    which are given by ticker and are today's by default. The shares then only name the members,
-    and a level is a share of the initial one. On a basket, a percentage is of its `initial` value.
+    The last two are the least and the greatest of the members' prices over their `initial` levels.
+    The shares then only name the members, and a level is a share of the initial one.
     """
 
     underlyings: ClassVar[tuple[str, ...]] = ("basket", "worst-of", "best-of")
     underlying: str = term(declared.TEXT, default="basket")
-    initial: Mapping[str, terms.Number] | str | None = term(declared.TICKERS, default=None)
 
     def __post_init__(self) -> None:
         kind = terms.choice("underlying", self.underlying, self.underlyings)
         object.__setattr__(self, "underlying", kind)
         super().__post_init__()
-        if self.initial is not None:
-            _check_initial_levels(self.initial, self.basket)
-
-    def _underlying(self, today: TermResolver) -> tuple[Underlying, TermResolver]:
-        if self.underlying != "basket":
-            return self._on_performance(today, self.underlying)
-        if self.initial is not None:
-            initial = (today.shares * self._initial_prices(today)).sum()
-            today = dataclasses.replace(today, initial=initial)
-        return _BASKET, today
-
-    def _on_performance(self, today: TermResolver, kind: Any) -> tuple[Underlying, TermResolver]:
-        """As `_underlying`, for the worst or the best of the members' prices over initial ones."""
-        held = self._held_members(today)
-        underlying = Underlying(kind, held / self._initial_prices(today))
-        spot = extreme_today(underlying, today, held)
-        return underlying, dataclasses.replace(today, spot=spot, initial=1.0, in_performance=True)
-
-    def _held_members(self, today: TermResolver) -> np.ndarray:
-        """True for each of the basket's legs that is not padding. An index is refused."""
-        if today.holds_index:
+        if self.weights is not None and self.has_legs:
             raise InputError(
-                f"This {self.product} is on members, not on an index. Name the stocks in `basket`."
+                f"`weights` have no effect here, where this {self.product} compares its members "
+                "or reads them one by one. Name them in `basket`."
             )
-        return np.array([ticker is not None for ticker in today.holdings()])
 
-    def _initial_prices(self, today: TermResolver) -> Any:
-        """Each leg's price from `initial`, or today's if the product has none."""
-        if not isinstance(self.initial, Mapping):
-            return today.spots
-        return terms.array([self.initial[ticker] if ticker else 1.0 for ticker in today.holdings()])
+    @property
+    def has_legs(self) -> bool:
+        return self.underlying != "basket"
+
+    def _underlying(self, today: TermResolver) -> TermResolver:
+        return today if self.underlying == "basket" else on_performance(today, self.underlying)
+
+    def _is_relative(self) -> bool:
+        return self.underlying in ("worst-of", "best-of") or super()._is_relative()
 
 
 @contract_terms
@@ -136,10 +179,10 @@ class Option(Derivative):
     strike: terms.Level = term(declared.LEVEL)
 
 
-def extreme_today(underlying: Underlying, today: TermResolver, held: np.ndarray) -> Any:
-    """The level of a worst-of or a best-of at today's spots."""
-    legs = (underlying.weights * today.spots)[held]
-    return legs.max() if underlying.kind == "best-of" else legs.min()
+def on_performance(today: TermResolver, kind: Any) -> TermResolver:
+    """`today` for the worst or the best of the members' prices over their initial ones."""
+    held = np.array([ticker is not None for ticker in today.holdings()])
+    return today.on(Underlying(kind, held / today.initials), in_performance=True)
 
 
 def side(word: str) -> Any:
@@ -161,3 +204,14 @@ def _check_initial_levels(initial: Any, basket: Any) -> None:
                 f"`initial` {fault} {listing(tickers)}. "
                 f"Give `initial` a positive level for each of {listing(sorted(held))}."
             )
+
+
+def _check_weights(weights: Mapping[str, Any]) -> None:
+    total = sum(weights.values())
+    if terms.is_above(abs(total - 1), _ROUNDED_WEIGHTS):
+        ticker, weight = next(iter(weights.items()))
+        like = f'"{weight:g}%"' if abs(total - 100) < 1 else f"{weight / (total or 1):.4g}"
+        raise InputError(
+            f"The `weights` add up to {total:.6g}. Give shares of value that add up to 1, such as "
+            f"{ticker} = {like}."
+        )

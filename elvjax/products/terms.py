@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from elvjax.errors import InputError, unknown, warn
+from elvjax.errors import InputError, unknown
 from elvjax.market.expiry import (
     Expiry,
     Valuation,
@@ -30,13 +30,19 @@ from elvjax.programs.tracing import array_library, is_traced, known_value, requi
 Number = float | Array
 # A number, or text such as "110%" for that share of the underlying today.
 Level = float | str | Array
-# A count of dates spread evenly after today up to expiry, a list of dates, or a word.
+# A count of dates spread evenly after the start up to expiry, a list of dates, or a word.
 Schedule = int | str | Sequence[Expiry]
 
 MOST_DATES = 8000
-_LARGE_MULTIPLE = 5.0
+FREQUENCIES = ("daily", "weekly", "monthly", "quarterly")
+# A bare number above these is a percentage or basis points that lost their sign.
+_LARGE_MULTIPLE, _LARGE_COUPON, _LARGE_SPREAD = 5.0, 0.75, 0.15
 _TRUTHS = {"true": True, "yes": True, "y": True, "1": True, "1.0": True}
 _TRUTHS |= {"false": False, "no": False, "n": False, "0": False, "0.0": False}
+
+
+class Percentage(float):
+    """A number that was written with its unit, and so is never taken for a slip."""
 
 
 def number(key: str, value: Any, least: float = -math.inf) -> Any:
@@ -63,20 +69,75 @@ def amount(key: str, value: Any) -> Any:
 
 
 def share(key: str, value: Any) -> Any:
-    """A number from 0 to 1, such as a coupon."""
-    parsed = number(key, value, least=0)
+    """A number from 0 to 1, such as a buffer."""
+    parsed = plausible(key, value, 1.0)
     if is_above(parsed, 1):
-        raise InputError(f'`{key}` is {value}. Give a share of at most 1, such as 0.9 or "90%".')
+        raise InputError(f"`{key}` is {value}. Give a share of at most 100%.")
     return parsed
+
+
+def coupon(key: str, value: Any) -> Any:
+    """A share of the notional that is paid on one date."""
+    return share(key, plausible(key, value, _LARGE_COUPON))
 
 
 def multiple(key: str, value: Any) -> Any:
-    """A share that may pass 1, such as a participation. It warns above 5, as 80 may mean "80%"."""
+    """A share that may pass 1, such as a participation."""
+    return plausible(key, value, _LARGE_MULTIPLE)
+
+
+def plausible(key: str, value: Any, most: float) -> Any:
+    """A number that is at least 0, and at most `most` unless it has a percent sign."""
     parsed = number(key, value, least=0)
-    if is_above(parsed, _LARGE_MULTIPLE) and "%" not in str(value):
+    if isinstance(value, Percentage) or is_percentage(value):
+        return Percentage(parsed)
+    if is_above(parsed, most):
         given = known_value(parsed)
-        warn(f'`{key}` is {given:g}, which is {given:,.0%}. For {given:g}%, write "{given:g}%".')
+        raise InputError(
+            f'`{key}` is {given:g}, which is {given:,.0%}. For {given:g}%, write "{given:g}%".'
+        )
     return parsed
+
+
+def spread(key: str, value: Any) -> Any:
+    """A rate of either sign, as 0.008, "0.8%" or "80bp"."""
+    if isinstance(value, str) and (points := re.fullmatch(r"(?i)(.+?)\s*bps?\s*", value)):
+        return Percentage(number(key, points[1]) / 1e4)
+    parsed = number(key, value)
+    if isinstance(value, Percentage) or is_percentage(value):
+        return Percentage(parsed)
+    if is_above(abs(parsed), _LARGE_SPREAD):
+        given = known_value(parsed)
+        raise InputError(
+            f'`{key}` is {given:g}, which is {given:,.0%} a year. Write "{given:g}%" or '
+            f'"{given:g}bp".'
+        )
+    return parsed
+
+
+def or_none(key: str, value: Any, each: Callable[[str, Any], Any]) -> Any:
+    """The word "none", or else what `each` makes of the value."""
+    is_none = isinstance(value, str) and value.strip().lower() == "none"
+    return "none" if is_none else each(key, value)
+
+
+def or_zeros(values: Sequence[Any]) -> tuple[list[Any], list[float]]:
+    """A list by date with 0 for each "none", and a list that is 1 for the others."""
+    are_given = [not (isinstance(value, str) and value == "none") for value in values]
+    pairs = zip(values, are_given, strict=True)
+    return [value if is_given else 0.0 for value, is_given in pairs], list(map(float, are_given))
+
+
+def bare_numbers(values: Iterable[Any]) -> list[float]:
+    """Those of some parsed terms that are known, and were written with no unit."""
+    known = (known_value(x) for x in values if not isinstance(x, str | Percentage | None))
+    return [float(number) for number in known if number is not None]
+
+
+def is_percentage(value: Any) -> bool:
+    """Whether a level, or any of a tuple of them, is text with a percent sign."""
+    values = value if type(value) is tuple else [value]
+    return any(isinstance(one, str) and "%" in one for one in values)
 
 
 def count(key: str, value: Any) -> int:
@@ -123,7 +184,9 @@ def several(key: str, value: Any, each: Callable[[str, Any], Any]) -> tuple[Any,
     return tuple(each(key, item) for item in value)
 
 
-def by_ticker(value: Any, key: str = "basket") -> dict[str, Any]:
+def by_ticker(
+    value: Any, key: str = "basket", each: Callable[[str, Any], Any] = amount
+) -> dict[str, Any]:
     """Numbers by ticker, from a mapping or from text such as "UNH=1,HD=2". A ticker alone is 1."""
     if hasattr(value, "items"):
         pairs = list(value.items())
@@ -136,7 +199,7 @@ def by_ticker(value: Any, key: str = "basket") -> dict[str, Any]:
     for ticker, held in pairs:
         if str(ticker) in numbers:
             raise InputError(f"The {key} names {ticker} twice. Give each ticker once.")
-        numbers[str(ticker)] = amount(f"{key}.{ticker}", held)
+        numbers[str(ticker)] = each(f"{key}.{ticker}", held)
     return numbers
 
 
@@ -155,11 +218,9 @@ def moment(key: str, value: Any) -> Any:
 
 
 def schedule(key: str, value: Any, words: Sequence[str] = (), least: int = 1) -> Any:
-    """A count as an int, dates as a tuple, or one of `words`."""
+    """A count as an int, dates as a tuple, a frequency, or one of `words`."""
     if isinstance(value, str) and re.fullmatch(r"[A-Za-z\s_-]+", value):
-        if not words:
-            raise InputError(f"`{key}` is {value!r}. Give a count or a list of dates.")
-        return choice(key, value, words)
+        return choice(key, value, dict.fromkeys((*words, *FREQUENCIES)))
     counted = isinstance(value, str | int | float | np.number) and re.fullmatch(
         r"-?\d+(\.0*)?", str(value).strip()
     )
@@ -181,8 +242,9 @@ def size(schedule: Any) -> int:
 
 
 def per_date(key: str, value: Any, each: Callable[[str, Any], Any], dates: Any) -> tuple[Any, ...]:
-    """One value for all dates of a schedule, or one for each."""
-    values, count = several(key, value, each), size(dates)
+    """One value for all dates of a schedule, or one for each. A frequency has no count yet."""
+    values = several(key, value, each)
+    count = len(values) if isinstance(dates, str) else size(dates)
     if len(values) not in (1, count):
         raise InputError(f"`{key}` has {len(values)} values for {count} dates. Give 1 or {count}.")
     return values

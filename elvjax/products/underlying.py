@@ -1,12 +1,13 @@
 """What a product is written on: the basket, a part of it, or its worst or best member."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from elvjax.numerics.kinks import largest
+from elvjax.programs.tracing import array_library
 
 UnderlyingKind = Literal["basket", "part", "worst-of", "best-of", "members"]
 
@@ -28,6 +29,15 @@ class Underlying(eqx.Module):
     @property
     def is_extreme(self) -> bool:
         return self.kind in ("worst-of", "best-of")
+
+    def of_prices(self, prices: Any, shares: Any) -> Any:
+        """The level at known `prices`, whose last axis follows the basket's `shares`."""
+        weights = shares if self.weights is None else self.weights
+        if not self.is_extreme:
+            return prices @ weights
+        xp, sign = array_library(prices, weights), 1.0 if self.kind == "best-of" else -1.0
+        prices, weights = xp.broadcast_arrays(prices, weights)
+        return sign * xp.where(weights != 0, sign * weights * prices, -xp.inf).max(axis=-1)
 
     def level(self, prices: Float[Array, "*time leg path"]) -> Float[Array, "*time path"]:
         """The level on each path. The kink where two members cross has smoothed derivatives."""

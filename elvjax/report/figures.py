@@ -15,6 +15,8 @@ from elvjax.errors import InputError
 from elvjax.io.writing import FilePath, write_file
 from elvjax.market.expiry import Expiry
 from elvjax.report.plots import plot_correlation, plot_fit, plot_smile
+from elvjax.report.waterfall import plot_explanation
+from elvjax.risk.explanation import Explanation
 
 _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 
@@ -35,11 +37,18 @@ def index_figure(fit: Fit, index: str, expiries: Sequence[Expiry]) -> Figure:
     return figure
 
 
+def explanation_figure(explanation: Explanation) -> Figure:
+    figure = Figure(figsize=(6.4, 3.8), layout="constrained")
+    alone = explanation.trades[0].id if len(explanation.trades) == 1 else None
+    plot_explanation(explanation, alone, ax=figure.subplots())
+    return figure
+
+
 def save_figure(figure: Figure, path: FilePath) -> None:
-    write_file(path, encoded(figure, _picture_format(path)))
+    write_file(path, encoded(figure, picture_format(path)))
 
 
-def _picture_format(path: FilePath) -> str:
+def picture_format(path: FilePath) -> str:
     format = Path(path).suffix.lower().removeprefix(".") or "png"
     if format not in _FORMATS:
         raise InputError(f"{path} names no picture format. End it in .png, .svg, .pdf or .jpg.")

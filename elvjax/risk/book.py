@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import os
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ from elvjax.printing import Column, Tabular
 from elvjax.products import terms
 from elvjax.products.catalogue import product_from_terms
 from elvjax.products.product import Product
-from elvjax.programs.tracing import is_traced
+from elvjax.risk.book_risk import BookRisk
 from elvjax.risk.greeks import Greeks
 
 # A product, its keys, or the error that reading it raised.
@@ -36,9 +36,13 @@ class Entry:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Book(Tabular):
-    """Entries in the order of the trades. `book["id"]` or `book[position]` gives one."""
+    """Entries in the order of the trades. `book["id"]` or `book[position]` gives one.
+
+    If Greeks were taken, `risk` adds up their deltas and vegas.
+    """
 
     entries: tuple[Entry, ...]
+    risk: BookRisk | None = None
 
     def __len__(self) -> int:
         return len(self.entries)
@@ -90,13 +94,14 @@ class Book(Tabular):
         optional = [Column("vol_factor", [one and one.vol_factor for one in prices], ".3f")]
         optional += [
             Column(name, [risk and getattr(risk, name) for risk in risks], ".5g")
-            for name in ("theta", "rho")
+            for name in ("theta", "rho", "funding_rho")
         ]
         ranges = [risk and risk.uncertainty for risk in risks]
         optional += [
             Column(f"spread_{side}", [one and getattr(one, side) for one in ranges], "+.3g")
             for side in ("down", "up")
         ]
+        optional.append(Column("state", [(one and one.caption()) or None for one in prices]))
         optional.append(Column("error", [entry.error for entry in self]))
         return columns + [one for one in optional if any(cell is not None for cell in one.values)]
 
@@ -128,11 +133,3 @@ def as_product(trade: Trade) -> Product:
     if not isinstance(trade, Product | Mapping):
         raise InputError(f"{trade!r} is not a trade. Give a product, or a dict of its keys.")
     return trade if isinstance(trade, Product) else product_from_terms(trade)
-
-
-def basket_key(product: Product) -> Hashable:
-    """Equal for the trades that are on one basket. Traced shares equal no others."""
-    shares = terms.by_ticker(product.basket)
-    if is_traced(list(shares.values())):
-        return object()
-    return frozenset((ticker, float(count)) for ticker, count in shares.items())

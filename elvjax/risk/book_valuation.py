@@ -6,24 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from elvjax.engines.contract import Options, resolve
-from elvjax.engines.engine import Contract
+from elvjax.engines.contract import Options, Resolved, resolve
 from elvjax.engines.price import priced
 from elvjax.errors import InputError
 from elvjax.localvol.option_values import for_local_vol
-from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model
 from elvjax.products import terms
 from elvjax.products.product import Product
 from elvjax.programs.progress import announce
 from elvjax.programs.stage import sharing
 from elvjax.programs.threads import can_thread, in_threads
-from elvjax.programs.tracing import is_traced
+from elvjax.programs.tracing import is_eager, is_traced
 from elvjax.risk.book import Book, Entry, Trade, as_product
+from elvjax.risk.book_risk import BookRisk
 from elvjax.risk.greeks import contract_greeks
 from elvjax.risk.sensitivities import prepare_vegas
-
-Resolved = tuple[Product, BasketModel, Contract]
 
 # Each trade's Greeks use threads of their own, and hold memory of their own.
 _TRADES_AT_ONCE = 3
@@ -51,16 +48,23 @@ def valued_book(
     for row, (_, trade) in enumerate(trades):
         try:
             product = as_product(trade)
-            groups.setdefault(frozenset(terms.by_ticker(product.basket)), {})[row] = product
+            groups.setdefault(frozenset(product.held), {})[row] = product
         except InputError as error:
             finish(row, Entry(ids[row], error=str(error)))
+    if greeks and "vega" in greeks and is_eager(model):
+        greeks |= {"vega_by_expiry"}
     if greeks and groups:
         prepare_vegas(model, greeks)
     for products in groups.values():
         with sharing():
             for row, entry in _entries(model, ids, products, options, greeks):
                 finish(row, entry)
-    return Book(tuple(entries[row] for row in range(len(trades))))
+    book = Book(tuple(entries[row] for row in range(len(trades))))
+    if not greeks or is_traced(book, model.spots):
+        return book
+    spots = dict(zip(model.tickers, np.asarray(model.spots).tolist(), strict=True))
+    risks = [entry.greeks for entry in book if entry.greeks]
+    return dataclasses.replace(book, risk=BookRisk.of(risks, spots))
 
 
 def _entries(
@@ -74,23 +78,22 @@ def _entries(
     resolved: dict[int, Resolved] = {}
     for row, product in products.items():
         try:
-            resolved[row] = product, *resolve(model, product, options)
+            resolved[row] = resolve(model, product, options)
         except InputError as error:
             yield row, Entry(ids[row], error=str(error))
     resolved = _with_common_horizons(resolved)
 
     def entry(row: int) -> tuple[int, Entry]:
         announce(f"Pricing {ids[row]}")
-        product, basket, contract = resolved[row]
         try:
             if greeks is None:
-                return row, Entry(ids[row], priced(basket, contract, product.basket))
-            risks = contract_greeks(model, product, basket, contract, greeks)
+                return row, Entry(ids[row], priced(resolved[row]))
+            risks = contract_greeks(model, products[row], resolved[row], greeks)
             return row, Entry(ids[row], risks.price, risks)
         except InputError as error:
             return row, Entry(ids[row], error=str(error))
 
-    if len(resolved) > 1 and can_thread((model, [one[1:] for one in resolved.values()])):
+    if len(resolved) > 1 and can_thread((model, [one[:2] for one in resolved.values()])):
         yield from in_threads(entry, resolved, _TRADES_AT_ONCE)
     else:
         yield from map(entry, resolved)
@@ -99,14 +102,14 @@ def _entries(
 def _with_common_horizons(resolved: Mapping[int, Resolved]) -> dict[int, Resolved]:
     """Give the trades that can share a local vol one horizon, which is their latest expiry."""
     groups: dict[Any, list[int]] = {}
-    for row, (_, basket, contract) in resolved.items():
+    for row, (basket, contract, *_) in resolved.items():
         if contract.needs_local_vol and not is_traced(basket, contract):
             key = np.asarray(basket.shares).tobytes(), int(for_local_vol(basket).plan.batches)
             groups.setdefault(key, []).append(row)
     shared = dict(resolved)
     for rows in groups.values():
-        horizon = terms.array([resolved[row][2].horizon for row in rows]).max()
+        horizon = terms.array([resolved[row].contract.horizon for row in rows]).max()
         for row in rows:
-            product, basket, contract = resolved[row]
-            shared[row] = product, basket, dataclasses.replace(contract, horizon=horizon)
+            contract = dataclasses.replace(resolved[row].contract, horizon=horizon)
+            shared[row] = resolved[row]._replace(contract=contract)
     return shared

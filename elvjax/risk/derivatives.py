@@ -28,7 +28,8 @@ class Gradient(NamedTuple):
     """A value's derivatives, each None where it is not taken.
 
     They are in the basket's `spots`, zero `rates` and `distribution`, in the years `elapsed`, and
-    in the engine's `tables`.
+    in the engine's `tables`. `spread` is the trade's funding spread, `fx` pairs the exchange rates'
+    vols and correlations, and `yields` those up to the last expiry and after it.
     """
 
     spots: Any = None
@@ -36,6 +37,9 @@ class Gradient(NamedTuple):
     distribution: Any = None
     elapsed: Any = None
     tables: Any = None
+    spread: Any = None
+    fx: Any = None
+    yields: Any = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,32 +50,48 @@ class _Factors:
     rates: bool = False
     distribution: bool = False
     tables: Part | None = None
+    yields: bool = False
 
     def __call__(self, x: BasketModel | Valuation) -> Gradient:
         basket, contract, elapsed = x if isinstance(x, Valuation) else (x, None, None)
+        # These reach the cash flows alone, and come with the rates.
+        settlement, quanto = (
+            (contract.settlement, basket.quanto) if contract and self.rates else (None,) * 2
+        )
         return Gradient(
             basket.spots if self.spots else None,
             basket.curve.rates if self.rates else None,
             distribution(basket) if self.distribution else None,
             elapsed,
             self.tables(contract.tables) if self.tables and contract else None,
+            settlement and settlement.spread,
+            quanto and (quanto.fx_vols, quanto.fx_correlations),
+            (basket.yields, basket.tail_yields) if self.yields and contract else None,
         )
 
 
 class Derivatives:
     """One contract with its tables built, and the passes that differentiate its value.
 
-    Gradients reach the marginals and kernels only if `to_model`. `name` stands for the basket in
+    Gradients reach the marginals and kernels only if `to_model`, and the yields only if
+    `to_yields`. `name` stands for the basket in
     warnings.
     """
 
-    def __init__(self, basket: BasketModel, contract: Contract, name: str, to_model: bool) -> None:
+    def __init__(
+        self,
+        basket: BasketModel,
+        contract: Contract,
+        name: str,
+        to_model: bool,
+        to_yields: bool = False,
+    ) -> None:
         self._inputs = basket, contract, name
         self._chain = chain = chain_of(basket, contract)
         self._follows = chain is not None and not contract.engine().holds_tables(basket)
         self._start = _Factors(self._follows, self._follows, to_model)
         tables = chain.output if chain and (self._follows or to_model) else None
-        self._last = _Factors(True, True, to_model and chain is None, tables)
+        self._last = _Factors(True, True, to_model and chain is None, tables, to_yields)
         if chain and tables:
             chain.prepare_backward(self._start)
         self._valuation = tabulated(basket, contract, chain, name)

@@ -19,6 +19,7 @@ from elvjax.numerics.normal import normal_cdf, normal_pdf
 from elvjax.programs.program import program
 
 _INNER = np.abs(grid.COEFFICIENT_SCORES) <= 5.5
+_SCORES = grid.COEFFICIENT_SCORES[_INNER]
 
 
 @jax.custom_jvp
@@ -68,12 +69,31 @@ def _rates_of_marginal(marginal: Marginal) -> Float[Array, " slope"]:
     The distribution function is N(z) = N(-d) + n(d) s', with d = -k/s - s/2. The shift leaves s'
     alone, so it adds (n(d) + d n(d) s') (d + s) / s to it, and the quantile gives way to match.
     """
-    z = grid.COEFFICIENT_SCORES[_INNER]
-    k, slope = jax.jvp(marginal.quantile, (jnp.asarray(z),), (jnp.ones(len(z)),))
+    _, slope, s, d, from_skew = _at_scores(marginal)
+    return _slope_rates(marginal, slope * (normal_pdf(d) + d * from_skew) * (d + s) / s)
+
+
+def slide_rates(marginal: Marginal) -> Float[Array, " slope"]:
+    """The log slopes' derivative in h, as the implied deviation s(k) becomes s(k + h).
+
+    A put gains exp(k) u, where u = n(d) s' = N(z) - N(-d). So the distribution gains u + u'.
+    """
+    k, slope, s, d, from_skew = _at_scores(marginal)
+    d_slope = (k / s**2 - 0.5) * from_skew - normal_pdf(d) / s
+    return _slope_rates(marginal, slope * (from_skew + d_slope) + normal_pdf(_SCORES))
+
+
+def _at_scores(marginal: Marginal) -> tuple[Array, Array, Array, Array, Array]:
+    """At each inner score: k, its slope in the score, s, d and n(d) s'."""
+    k, slope = jax.jvp(marginal.quantile, (jnp.asarray(_SCORES),), (jnp.ones(len(_SCORES)),))
     s = jnp.maximum(implied_deviation(k, marginal.time_values(k)), 1e-10)
-    d, tail = -k / s - s / 2, np.where(z > 0, -1.0, 1.0)
-    from_skew = tail * (normal_cdf(tail * z) - normal_cdf(-tail * d))
-    move = -slope * (normal_pdf(d) + d * from_skew) * (d + s) / s / normal_pdf(z)
+    d, tail = -k / s - s / 2, np.where(_SCORES > 0, -1.0, 1.0)
+    return k, slope, s, d, tail * (normal_cdf(tail * _SCORES) - normal_cdf(-tail * d))
+
+
+def _slope_rates(marginal: Marginal, gains: Float[Array, " score"]) -> Float[Array, " slope"]:
+    """The log slopes' change, from the distribution function's `gains` times dk/dz."""
+    move = -gains / normal_pdf(_SCORES)
     # B-spline coefficients lag the values by a sixth of their bend.
     steps = jnp.pad(jnp.diff(grid.spline_through(move)), int((~_INNER).sum()) // 2, mode="edge")
     return steps / grid.STEP / jnp.exp(marginal.log_slopes)

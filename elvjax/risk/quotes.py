@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, Float
 
 from elvjax.market.market import Slice
 from elvjax.printing import Column, Tabular
-from elvjax.programs.tracing import array_library
+from elvjax.programs.tracing import array_library, scatter_add
 
 VOL_POINT = 0.01
 
@@ -59,6 +59,27 @@ class QuoteRisk(Tabular):
             rows.setdefault(key, []).append(row)
         values: Any = self.kernel_fixed if kernel_fixed else self.vega
         return {key: values[..., np.array(own)].sum(axis=-1) for key, own in rows.items()}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ExpiryRisk(Tabular):
+    """The change in a price per vol point added to all of one ticker's quotes at one expiry."""
+
+    tickers: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    expiries: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    vega: Float[ArrayLike, "*batch slice"]
+
+    @staticmethod
+    def of(slices: Sequence[Slice], vega: Any) -> "ExpiryRisk":
+        """The table for the vegas of quotes that stand end to end in the order of `slices`."""
+        owners = np.repeat(np.arange(len(slices)), [len(part.strikes) for part in slices])
+        tickers, expiries = zip(*((part.ticker, part.label) for part in slices), strict=True)
+        return ExpiryRisk(tickers, expiries, scatter_add((len(slices),), owners, vega))
+
+    def columns(self) -> list[Column]:
+        names = Column("ticker", self.tickers), Column("expiry", self.expiries)
+        return [*names, Column("vega", self.vega, ".5g")]
 
 
 @jax.tree_util.register_dataclass

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from elvjax.engines.engine import Contract, LocalVolEngine
-from elvjax.engines.valuation import present_value, with_notional
+from elvjax.engines.valuation import present_value, with_due, with_notional
 from elvjax.localvol.dupire import local_vol_chain
 from elvjax.localvol.table import LocalVol
 from elvjax.model.basket_model import BasketModel
@@ -59,7 +59,9 @@ def values_on(local_vols: LocalVol, contract: Contract, wanted: Wanted) -> Outco
     assert isinstance(engine, LocalVolEngine)
 
     def value(local_vol: LocalVol) -> Array:
-        result = with_notional(engine.value_on(local_vol, contract), contract)
+        shares, prices = local_vol.forwards.shares, local_vol.forwards.prices
+        unit = engine.value_on(local_vol.with_forwards(shares, contract.funded(prices)), contract)
+        result = with_notional(with_due(unit, contract, prices.curve), contract)
         return jnp.stack([*result, local_vol.repaired_before(contract.payoff.years)])
 
     return _map_wanted(value, local_vols, wanted)

@@ -12,9 +12,11 @@ from jaxtyping import Float, Int
 
 from elvjax.engines.contract import Contract, Options, resolve
 from elvjax.engines.price import as_price
+from elvjax.engines.state import TradeState
 from elvjax.errors import InputError, listing, warn
 from elvjax.localvol.table import NOTABLE_REPAIR
 from elvjax.model.basket_model import BasketModel
+from elvjax.model.layout import Held
 from elvjax.model.model import Model
 from elvjax.numerics.sampling import Estimate
 from elvjax.products.custom import OfPath
@@ -22,7 +24,7 @@ from elvjax.products.product import Product
 from elvjax.programs.devices import check_hosts_agree, digest, from_first_host
 from elvjax.programs.padding import pad_with_last
 from elvjax.risk import scenario_batches as batches
-from elvjax.risk.book import Book, Entry, Trade, as_product, basket_key
+from elvjax.risk.book import Book, Entry, Trade, as_product
 from elvjax.risk.profits import ProfitAndLoss
 from elvjax.risk.shocks import ShockBuilder, Shocks, ready_for_shocks
 
@@ -36,11 +38,12 @@ class Store(Protocol):
 
 
 class _Job(NamedTuple):
-    """A trade's place in the book, its contract, and its digest unless it cannot be stored."""
+    """A trade's place in the book, its contract, its digest if it can be stored, its state."""
 
     place: int
     contract: Contract
     key: str | None
+    state: TradeState | None
 
 
 def revalue(
@@ -64,7 +67,7 @@ def revalue(
     for place, (_, trade) in enumerate(trades):
         try:
             product = as_product(trade)
-            baskets.setdefault(basket_key(product), {})[place] = product
+            baskets.setdefault(frozenset(product.held), {})[place] = product
         except InputError as error:
             run.refuse(place, error)
     # One basket is held at a time, so memory does not grow with the book.
@@ -106,21 +109,24 @@ class _Revaluation:
         this basket are valued once.
         """
         # The pricer and the ex-dates depend on the expiry, and shape the local vols.
-        groups: dict[Any, tuple[BasketModel, list[_Job]]] = {}
+        groups: dict[Any, tuple[BasketModel, Held, list[_Job]]] = {}
         for place, product in products.items():
             try:
-                basket, contract = resolve(self.model, product, options)
+                basket, contract, shares, state = resolve(self.model, product, options)
             except InputError as error:
                 self.refuse(place, error)
                 continue
             # No digest can tell whether a Python function still does what it did.
             is_own = isinstance(contract.payoff, OfPath)
-            key = None if is_own else digest((self.origin, product.basket, contract))
+            key = None if is_own else digest((self.origin, dict(shares), contract))
             group = int(basket.plan.batches), np.asarray(basket.forwards.ex_dates).tobytes()
-            groups.setdefault(group, (basket, []))[1].append(_Job(place, contract, key))
-        for basket, jobs in groups.values():
+            group += (np.asarray(basket.shares).tobytes(), len(basket.index_weights))
+            groups.setdefault(group, (basket, shares, []))[2].append(
+                _Job(place, contract, key, state)
+            )
+        for basket, shares, jobs in groups.values():
             check_hosts_agree([job.key for job in jobs])
-            legs = self.model.leg_rows(products[jobs[0].place].basket)
+            legs = self.model.leg_rows(shares)
             self.held[legs] = True
             # Today's market is the row of zeros. So a scenario that misses the basket is that row.
             rows = np.pad(self.shocks.rows(legs), ((1, 0), (0, 0)))
@@ -179,7 +185,7 @@ class _Revaluation:
         """Record one trade's price and profits from its outcomes, or an error if one is unsound."""
         name = self.ids[job.place]
         try:
-            price = as_price(Estimate(*today[:2]), job.contract)
+            price = as_price(Estimate(*today[:2]), job.contract, job.state)
             if not (finite := np.isfinite(shocked[:, 0])).all():
                 raise InputError(
                     f"The method {price.method} gave no value for this trade in the scenarios "

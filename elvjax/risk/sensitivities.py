@@ -12,17 +12,20 @@ from elvjax.engines.price import basket_name
 from elvjax.engines.valuation import floored
 from elvjax.market.expiry import DAYS_A_YEAR
 from elvjax.model.basket_model import BasketModel
+from elvjax.model.distribution import Distribution
 from elvjax.model.model import Model, Shares
 from elvjax.programs.program import derivative_along
 from elvjax.programs.threads import can_thread, for_each, side_by_side
+from elvjax.programs.tracing import array_library
 from elvjax.risk.batches import Batches, std_errors
 from elvjax.risk.derivatives import Batch, Derivatives, Gradient
 from elvjax.risk.quotes import VOL_POINT
+from elvjax.risk.sticky_strike import skew_gains
 from elvjax.risk.vega import VolInputs, model_gradient, with_distribution
 
 # Each kind of vega, and the Greeks that need it.
 _VEGAS = {
-    "vega": {"vega", "quotes", "uncertainty"},
+    "vega": {"vega", "quotes", "uncertainty", "sticky_strike_delta", "vega_by_expiry"},
     "fixed_kernel_vega": {"fixed_kernel_vega", "quotes"},
 }
 _SECOND_IN_VOL = frozenset({"vanna", "cross_vanna", "volga"})
@@ -125,6 +128,12 @@ class Sensitivities:
             "theta": gradient.elapsed / DAYS_A_YEAR + 0.0,
             "rho": gradient.rates.sum() * _RATE_POINT + 0.0,
         }
+        if gradient.spread is not None:
+            found["funding_rho"] = gradient.spread * _RATE_POINT + 0.0
+        if gradient.fx is not None:
+            is_foreign = np.isin(self.held, self.model.foreign)
+            for name, slopes in zip(("fx_vega", "fx_cega"), gradient.fx, strict=True):
+                found[name] = slopes[self._places[is_foreign]] * VOL_POINT + 0.0
         if not self._to_model:
             return found
         in_model = model_gradient(self.model, self.shares, gradient.distribution)
@@ -134,7 +143,17 @@ class Sensitivities:
         for name in self._vegas:
             found[f"{name}_by_quote"] = vegas = self.vols.vegas(in_model, name == "vega")
             found[name] = self.vols.by_ticker(vegas)
+        if "sticky_strike_delta" in self.wanted:
+            found["sticky_strike_delta"] = self._sticky_strike(found, in_model)
         return found
+
+    def _sticky_strike(self, found: Arrays, in_model: Distribution) -> Any:
+        """Each delta, plus what the vols gain in moneyness when they stay at their strikes."""
+        gains = skew_gains(self.vols, self.vol_tickers, found["vega_by_quote"], in_model)
+        deltas = array_library(gains, found["delta"]).pad(
+            found["delta"], (0, len(self.vol_tickers) - len(self.held))
+        )
+        return deltas + gains
 
     def _gammas(self) -> Found:
         def along(direction: Any) -> Any:

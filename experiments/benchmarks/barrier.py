@@ -51,7 +51,7 @@ def rows(model: elv.Model, basket: Mapping[str, float] | str) -> Iterator[Row]:
     def from_model() -> list[float]:
         return [elv.price(model, trade).value for trade in trades]
 
-    resolved = [resolve(model, trade, Options()) for trade in trades]
+    resolved = [resolve(model, trade, Options())[:2] for trade in trades]
     process = quantlib_process(surface, 1.0)
 
     def by_quantlib(steps: int, nodes: int) -> list[float]:

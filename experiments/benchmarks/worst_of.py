@@ -60,7 +60,7 @@ def rows(setting: Setting) -> Iterator[Row]:
     yield faster("the same with deltas and vegas: elvjax", ours, peer, 2)
 
     three = dataclasses.replace(NOTE, basket=dict(list(setting.five.items())[:3]))
-    resolved = resolve(setting.model, three, Options())
+    resolved = resolve(setting.model, three, Options())[:2]
     fit = timed(lambda: JointMonteCarlo().chain(*resolved).results)
     yield in_units("fit the paths of three names to the index", fit, setting.unit, 10)
 

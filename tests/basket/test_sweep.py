@@ -58,7 +58,7 @@ def vol_unit(value, forward, strike, is_normal):
 
 def first_delta_and_gamma(model, trade):
     """Those of `elv.greeks` for the first stock, without its pass for each of the other gammas."""
-    basket, contract = resolve(model, trade, Options())
+    basket, contract, *_ = resolve(model, trade, Options())
     along = 1.0 * np.array([ticker == "S0" for ticker in model.holdings(trade.basket)])
     derivatives = Derivatives(basket, contract, "", False)
     gamma = derivatives.gamma(derivatives.motion(along, is_alone=False))

@@ -68,7 +68,7 @@ def test_sampling_a_wide_call_has_an_honest_standard_error():
     ids=lambda case: getattr(case, "product", None),
 )
 def test_a_price_outside_its_bounds_is_an_error_or_nan_when_traced(product, sound, unsound):
-    _, contract = resolve(pair(), product, Options())
+    contract = resolve(pair(), product, Options()).contract
 
     def checked(value):
         return as_price(Estimate(value, 0.0), contract).value

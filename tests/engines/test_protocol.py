@@ -77,7 +77,7 @@ def test_a_new_engines_refusal_reaches_the_user(registered):
 
 def test_a_simulator_cannot_drop_a_right_to_exercise():
     put = elv.American(basket="A", type="put", strike=100.0, expiry=1.0)
-    basket, trade = contract.resolve(flat(), put, contract.Options())
+    basket, trade, *_ = contract.resolve(flat(), put, contract.Options())
     path = ConstantPath.of(basket, trade.underlying, jnp.size(trade.payoff.dates))
     with pytest.raises(NotImplementedError, match="right to exercise"):
         path_values(trade.payoff, path)

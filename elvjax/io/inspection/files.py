@@ -129,7 +129,7 @@ def _trades(source: Sheet | Content, hints: Hints) -> Inspection:
     unread = [trade for trade in trades if isinstance(trade.product, InputError)]
     return Inspection(
         source.name, "trades", source.format if isinstance(source, Sheet) else "TOML", len(trades),
-        tickers=list(dict.fromkeys(ticker for product in read for ticker in product.basket)),
+        tickers=list(dict.fromkeys(ticker for product in read for ticker in product.held)),
         expiries=list(dict.fromkeys(str(product.expiry) for product in read)), notes=notices,
         needs=[Notice(f"{t.place}: {t.product}") for t in unread],
     )  # fmt: skip

@@ -15,8 +15,10 @@ from elvjax.io.pipeline import Kind, plain, read_all
 from elvjax.io.quotes.titles import named_ticker
 from elvjax.io.reference.history_layouts import (
     a_column_a_ticker,
+    close_names,
     date_column,
     joined_headers,
+    only_adjusted,
     two_headers,
 )
 from elvjax.io.schemas import HISTORY
@@ -65,6 +67,11 @@ def read_history(source: Source, hints: Hints | None = None) -> History:
     return read_histories(named, hints or Hints())
 
 
+def read_closes(source: Source, hints: Hints | None = None) -> History:
+    """As `read_history`, for the closes that fix a contract. Those are never adjusted."""
+    return read_history(source, replace(hints or Hints(), unadjusted=True))
+
+
 def read_histories(named: Sequence[tuple[str, Source]], hints: Hints) -> History:
     """The closes in several sources, each with the ticker whose closes it holds, or with ""."""
     found = [
@@ -95,9 +102,11 @@ def _closes_in(table: Table) -> Iterator[Closes]:
     days = np.array(table.dates(when), dtype="datetime64[D]")
     table.refuse(np.isnat(days), when, "is not a date. Give every row one.")
     columns, rows = (
-        table.match({n: HISTORY.names[n] for n in ("ticker", "close")}),
+        table.match({"ticker": HISTORY.names["ticker"], "close": close_names(table.hints)}),
         np.arange(len(table)),
     )
+    if "close" not in columns and table.match({"close": HISTORY.names["close"]}):
+        raise only_adjusted(table.name)
     if "close" in columns and "ticker" in columns:
         # Stooq marks an American stock as AAPL.US.
         spelled = np.array([name.removesuffix(".US") for name in parsed(table, "ticker")], object)

@@ -3,6 +3,8 @@
 import re
 from dataclasses import replace
 
+from elvjax.errors import InputError
+from elvjax.io.hints import Hints
 from elvjax.io.quotes.titles import TICKER
 from elvjax.io.schemas import HISTORY
 from elvjax.io.tables.columns import is_known, match_columns
@@ -22,6 +24,19 @@ _JOINED = [
 ]
 
 
+def close_names(hints: Hints) -> tuple[str, ...]:
+    """The headings of closes, with the adjusted ones first or, for a contract, not at all."""
+    names = HISTORY.names["close"]
+    return tuple(name for name in names if not (hints.unadjusted and name.startswith("adj")))
+
+
+def only_adjusted(name: str) -> InputError:
+    return InputError(
+        f"{name} has only adjusted closes, which dividends have moved from the prices that fix a "
+        "trade. Give the closes as they were, under the heading Close."
+    )
+
+
 def two_headers(sheet: Sheet) -> Table | None:
     """The closes alone, where a row of fields stands over or under a row of tickers."""
     at = first_row(sheet, lambda at: _under_one_heading(sheet, at))
@@ -34,7 +49,8 @@ def _under_one_heading(sheet: Sheet, at: int) -> Sheet | None:
     row = sheet.rows[at]
     keys = list(map(word, row))
     # A failed download leaves an adjusted close for its ticker alone.
-    name = max((n for n in HISTORY.names["close"] if n in keys[1:]), key=keys.count, default=None)
+    found = [name for name in HISTORY.names["close"] if name in keys[1:]]
+    name = max(found, key=lambda n: (n in close_names(sheet.hints), keys.count(n)), default=None)
     if name is None or "ticker" in match_columns(keys[1:], HISTORY.names):
         return None
     closes = [column for column, key in enumerate(keys) if column and key == name]
@@ -50,6 +66,8 @@ def _under_one_heading(sheet: Sheet, at: int) -> Sheet | None:
             date_readings(corner) or word(corner) in _SETTINGS or any(map(is_number, tickers))
         )
         if dated and named and len(set(tickers)) == len(closes):
+            if name not in close_names(sheet.hints):
+                raise only_adjusted(sheet.name)
             start += word(sheet.rows[start][0]) in HISTORY.names["date"]
             below = replace(sheet, rows=sheet.rows[start:], lines=sheet.lines[start:])
             header, rows, lines = _closes(below, dates, dict(zip(closes, tickers, strict=True)))
@@ -77,8 +95,12 @@ def _closes(
 
 def joined_headers(sheet: Sheet) -> Table | None:
     """The closes alone, under headings that join a ticker and a field: AAPL.Close, Close_AAPL."""
-    tables = (_under_joined_headings(sheet, form) for form in _JOINED)
-    return next((table for table in tables if table is not None), None)
+    for form in _JOINED[::-1] if sheet.hints.unadjusted else _JOINED:
+        if (table := _under_joined_headings(sheet, form)) is not None:
+            if sheet.hints.unadjusted and form is not _JOINED[-1]:
+                raise only_adjusted(sheet.name)
+            return table
+    return None
 
 
 def _under_joined_headings(sheet: Sheet, form: re.Pattern[str]) -> Table | None:

@@ -29,7 +29,9 @@ def term_of(key: str, kind: Term, cell: Cell, table: Table, column: int) -> Any:
         raise InputError(f"{text} is not a value: it {BROKEN}")
     if key == "id":
         return text
-    if key == "basket" or (kind.cell == "tickers" and not is_missing(cell) and not is_number(cell)):
+    if (key == "basket" and text) or (
+        kind.cell == "tickers" and not is_missing(cell) and not is_number(cell)
+    ):
         return _by_ticker(text, table)
     if is_missing(cell):
         # Every product has a notional, so there a mark of absence is a calculation that failed.

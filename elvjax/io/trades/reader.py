@@ -81,7 +81,7 @@ def placed(rows: Rows, known: Tickers) -> list[PlacedTrade]:
 
 def respelled(basket: Any, known: Tickers, key: str = "basket") -> dict[str, float]:
     """Numbers by ticker, in the known spelling whatever the case and punctuation."""
-    given = terms.by_ticker(basket, key)
+    given = terms.by_ticker(basket, key, terms.number if key == "weights" else terms.amount)
     spelled = {known.find(ticker) or ticker: number for ticker, number in given.items()}
     return spelled if len(spelled) == len(given) else given
 
@@ -90,7 +90,7 @@ def _product(keys: dict[str, Any], known: Tickers) -> Product:
     for value in keys.values():
         if isinstance(value, InputError):
             raise value
-    for key in keys.keys() & {"basket", "initial"}:
+    for key in keys.keys() & {"basket", "initial", "weights"}:
         keys[key] = respelled(keys[key], known, key)
     return product_from_terms(keys)
 

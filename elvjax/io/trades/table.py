@@ -38,7 +38,7 @@ def _rows(table: Table) -> Rows:
     side = _side_column(table)
     columns = {key: column for key, column in table.match(names).items() if column != side}
     # Without a basket column, the one named underlying holds the tickers.
-    if columns.get("underlying") == columns["basket"]:
+    if "basket" in columns and columns.get("underlying") == columns["basket"]:
         del columns["underlying"]
     table.used.update({key: table.header[column] for key, column in columns.items()})
     _check_other_columns(table, {*columns.values(), side}, [n for n in names if n not in columns])

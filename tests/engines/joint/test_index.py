@@ -79,7 +79,7 @@ def test_pitfall_no_seed_gives_a_wild_gamma_on_raw_chains(dia_model):
     note = dataclasses.replace(NOTE, underlying="basket")
 
     def gamma(**options):
-        basket, contract = resolve(dia_model, note, Options(**options))
+        basket, contract, *_ = resolve(dia_model, note, Options(**options))
         trade = Derivatives(basket, contract, "", False)
         return trade.gamma(trade.motion(basket.spots, is_alone=True))
 
