@@ -8,6 +8,9 @@ share a vol factor Y, and with an index the correlation depends on the basket's 
 
 The gain g is 1 unless the basket B needs more variance than a correlation of 1 can give it, as it
 may in a crash. `particles` finds the leverage L_i, the gain and the correlation.
+
+That is in each member's own currency. In the currency paid, a foreign member's dW_i has the drift
+-k_i dt, with k = rho sigma_fx. So its shocks are shifted, and the fit stays as it is.
 """
 
 from typing import NamedTuple
@@ -37,7 +40,8 @@ class Trajectories(NamedTuple):
 
     The other fields describe the step, for the bridge within it. `deviations` are the vols times
     the root of its length, `vol_slopes` are d ln(vol) / dx, and `common` is the c of the
-    `CorrelationFamily`. `log_weights` are the log likelihood ratios of `girsanov`.
+    `CorrelationFamily`. `log_weights` are the log likelihood ratios of `girsanov`. For a quanto,
+    `undrifted` are the `states` without its drift, so that their exponentials are martingales.
     """
 
     states: Float[Array, "step name path"]
@@ -45,14 +49,19 @@ class Trajectories(NamedTuple):
     vol_slopes: Float[Array, "step name #path"]
     common: Float[Array, "step #path"]
     log_weights: Float[Array, "step #path"]
+    undrifted: Float[Array, "step name path"] | None = None
 
     def between(self, date_steps: Int[Array, " date"]) -> "Trajectories":
         """Return the paths with one step to each of `date_steps`, in the vols of its first."""
         firsts = jnp.minimum(jnp.append(0, date_steps[:-1]), len(self.states) - 1)
-        states = jnp.where(
-            (date_steps > 0)[:, None, None], self.states[jnp.maximum(date_steps - 1, 0)], 0.0
-        )
-        return jax.tree.map(lambda leaf: leaf[firsts], self)._replace(states=states)
+
+        def on_dates(states: Array) -> Array:
+            later = states[jnp.maximum(date_steps - 1, 0)]
+            return jnp.where((date_steps > 0)[:, None, None], later, 0.0)
+
+        states, undrifted = jax.tree.map(on_dates, (self.states, self.undrifted))
+        at_firsts = jax.tree.map(lambda leaf: leaf[firsts], self)
+        return at_firsts._replace(states=states, undrifted=undrifted)
 
 
 class WatchedLevels(eqx.Module):
@@ -113,26 +122,31 @@ class GivenCorrelation(eqx.Module):
         block: NormalBlock,
         length_ratios: Float[Array, " step"],
         watched: WatchedLevels | None = None,
+        shifts: Float[Array, "step name"] | None = None,
     ) -> Trajectories:
         """Return the members' paths of ln(price / forward), one for each point of `block`.
 
-        `length_ratios` scale the steps' lengths. They are 1, and their derivatives give theta.
+        `length_ratios` scale the steps' lengths. They are 1, and their derivatives give theta. A
+        quanto's `shifts` are added to the members' correlated shocks.
         """
         family, common = self.family, self.family.given
         names, correlate = len(family.residual), family.on_paths(block.size)
 
-        def advance(now: tuple[Array, Array], step: tuple, normals: Array) -> tuple[tuple, tuple]:
-            (states, places), (table, next_widths, stretch, watched) = now, step
+        def advance(now: tuple, step: tuple, normals: Array) -> tuple[tuple, tuple]:
+            (states, places, undrifted), (table, next_widths, stretch, watched, shift) = now, step
             move = table.at(states, places)
             move = Move(move.drift * stretch, move.size * jnp.sqrt(stretch), move.skew * stretch)
             normals, log_weights = _with_drift(watched, family, common, states, move.size, normals)
-            states += move.of(correlate(normals))
+            shocks = correlate(normals)
+            if shift is not None:
+                undrifted, shocks = undrifted + move.of(shocks), shocks + shift[:, None]
+            states += move.of(shocks)
             record = states, move.size, 2 * move.skew / move.size**2, common[None], log_weights
-            return (states, table.locate(states, next_widths)), record
+            return (states, table.locate(states, next_widths), undrifted), (*record, undrifted)
 
         states = jnp.zeros((names, block.size))
-        start = states, states + tables.START
-        steps = self.moves, tables.following(self.moves.width), length_ratios, watched
+        start = states, states + tables.START, None if shifts is None else states
+        steps = self.moves, tables.following(self.moves.width), length_ratios, watched, shifts
         return Trajectories(*scan_steps(advance, start, steps, self.times, block, names)[1])
 
 
@@ -224,33 +238,40 @@ class StochasticVols(eqx.Module):
         block: NormalBlock,
         length_ratios: Float[Array, " step"],
         watched: WatchedLevels | None = None,
+        shifts: Float[Array, "step name"] | None = None,
     ) -> Trajectories:
         """Return the members' paths of ln(price / forward), one for each point of `block`.
 
         They take Euler steps with the fitted vols and correlation. `length_ratios` scale the
         members' variance on each step, and leave the vol factor's step as it was fitted. They are
-        1, and their derivatives give theta.
+        1, and their derivatives give theta. A quanto's `shifts` are added to the members' shocks.
         """
         family, names = self.family, len(self.family.residual)
 
         def advance(carry: tuple, step: tuple, normals: Array) -> tuple[tuple, tuple]:
-            (now, places, level), (law, next_widths, stretch, watched) = carry, step
+            now, places, level, undrifted = carry
+            law, next_widths, stretch, watched, shift = step
             common, gain = family.given[None], 1.0
             if law.local_correlation is not None:
                 common, gain = common_and_gain(law.local_correlation, level)
             deviations = tables.read(law.deviations, places)[0]
             deviations *= (law.factor.multiplier(now[1]) * gain * stretch)[None]
             own, weights = _with_drift(watched, family, common, now[0], deviations, normals[:-1])
-            now = euler_step(family, law.factor, now, deviations, common, own, normals[-1])
+            before = now[0]
+            now = euler_step(family, law.factor, now, deviations, common, own, normals[-1], shift)
+            if shift is not None:
+                undrifted += now[0] - before - deviations * shift[:, None]
             if self.basket is not None:
                 level = self.basket.locate(now[0], next_widths[names:])[0]
             places = tables.locate(now[0], next_widths[:names])
-            record = now[0], deviations, jnp.zeros((names, 1)), common, weights
-            return (now, places, level), record
+            record = now[0], deviations, jnp.zeros((names, 1)), common, weights, undrifted
+            return (now, places, level, undrifted), record
 
         states = jnp.zeros((names, block.size))
-        start = (states, states[0]), states + tables.START, states[:1] + tables.START
-        steps = self.laws, tables.following(self.laws.widths), jnp.sqrt(length_ratios), watched
+        undrifted = None if shifts is None else states
+        start = (states, states[0]), states + tables.START, states[:1] + tables.START, undrifted
+        widths = tables.following(self.laws.widths)
+        steps = self.laws, widths, jnp.sqrt(length_ratios), watched, shifts
         return Trajectories(*scan_steps(advance, start, steps, self.times, block, names + 1)[1])
 
 
@@ -279,15 +300,19 @@ def euler_step(
     common: Float[Array, " #path"],
     normals: Float[Array, "name path"],
     own_normals: Float[Array, " path"],
+    shifts: Float[Array, " name"] | None = None,
 ) -> tuple[Float[Array, "name path"], Float[Array, " path"]]:
     """Return the members' log prices and the vol factor one step after their values `now`.
 
     A log price gains d Z - d^2 / 2, where `deviations` holds d, the vol times root time. The shocks
     Z come from `normals`, with the correlation of `family` at `common`. The factor steps by `law`,
-    with a shock made of its `own_normals` and of -0.7 times the members' mean shock.
+    with a shock made of its `own_normals` and of -0.7 times the members' mean shock. That includes
+    a quanto's `shifts` of Z.
     """
     states, factor = now
     shocks = family.shocks(common, normals)
+    if shifts is not None:
+        shocks += shifts[:, None]
     least = jnp.sum(family.residual.sum(axis=0) ** 2)
     mean = name_sum(shocks) * jax.lax.rsqrt(least + common * (len(shocks) ** 2 - least))
     shock = SPOT_VOL_CORRELATION * mean + (1 - SPOT_VOL_CORRELATION**2) ** 0.5 * own_normals

@@ -245,9 +245,12 @@ def path_generator(
         levels = jnp.tile(jnp.asarray(payoff.barrier.levels), (len(times) - 1, 1))
         per_look = girsanov.steps_per_look(payoff.barrier, times)
         watched = WatchedLevels(calendar.parts(own)[1, :-1], levels, per_look, own.is_extreme)
+    shifts = None
+    if basket.quanto is not None:
+        shifts = -jnp.outer(jnp.sqrt(jnp.diff(times)), jnp.asarray(basket.quanto.covariances)[legs])
 
     def simulate(replicate: Array, block: Array) -> JointPaths:
-        motion = dynamics.simulate(sampler.block(replicate, block), length_ratios, watched)
+        motion = dynamics.simulate(sampler.block(replicate, block), length_ratios, watched, shifts)
         key = jax.random.fold_in(sampler.key(replicate, block), 1)
         motion = motion.between(date_steps) if is_dated else motion
         return JointPaths.of(calendar, underlying, dynamics.family, motion, key, sampler.paths)

@@ -105,7 +105,7 @@ class JointPaths(SamplePaths):
         `motion` holds ln(price / forward), and `calendar` the forwards. `family` is the correlation
         that drove the paths, and `key` seeds the draws of `extreme`.
         """
-        ratios = jnp.pad(jnp.exp(motion.states), ((1, 0), (0, 0), (0, 0)), constant_values=1.0)
+        ratios = _ratios(motion.states)
         prices = calendar.prices[1][..., None] * ratios
         # A leg that only pads the basket has no weight, and repeats the first.
         names = (
@@ -188,6 +188,7 @@ class JointPaths(SamplePaths):
         """Return the gain on the underlying's terms from date to date, less that of their forwards.
 
         A worst-of or a best-of holds each member by how soon it could be the worst or the best.
+        A quanto's drift is left out, so that the mean is 0.
         """
         before = jnp.append(0, self.date_steps[:-1])
         terms, levels = jax.lax.stop_gradient((self.terms()[before], self.levels))
@@ -195,7 +196,8 @@ class JointPaths(SamplePaths):
             reach = _HEDGE_REACH * robust_deviation(levels[-1:] - levels[before])[:, None] + _TINY
             nearness = jnp.exp(-jnp.abs(terms - levels[before][:, None]) / reach)
             terms = nearness / (jax.vmap(name_sum)(nearness)[:, None] + _TINY)
-        return jax.vmap(name_sum)(terms * (self.ratios[self.date_steps] / self.ratios[before] - 1))
+        ratios = self.ratios if self.motion.undrifted is None else _ratios(self.motion.undrifted)
+        return jax.vmap(name_sum)(terms * (ratios[self.date_steps] / ratios[before] - 1))
 
     def terms(self) -> Float[Array, "time name path"]:
         """Return each member's price times its weight in the underlying, by time and path.
@@ -287,6 +289,11 @@ class JointPaths(SamplePaths):
         one.
         """
         return height(level, self._sign(underlying), self._is_absolute(underlying))
+
+
+def _ratios(states: Float[Array, "step name path"]) -> Float[Array, "time name path"]:
+    """Return the prices over their forwards from today on, given their logs after each step."""
+    return jnp.pad(jnp.exp(states), ((1, 0), (0, 0), (0, 0)), constant_values=1.0)
 
 
 def _level(

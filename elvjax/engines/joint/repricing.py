@@ -1,5 +1,7 @@
 """The errors with which fitted paths reprice the model's vanillas and worst-of puts."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,4 +39,5 @@ def repricing_errors(basket: BasketModel, contract: Contract) -> Estimate:
         falls = WORST_OF_STRIKES[None, None] - ratios.min(axis=1).T[..., None]
         return vanillas.errors(ratios, whole.shares[legs]), jnp.maximum(falls, 0.0) - puts[None]
 
-    return path_mean(errors, basket, contract)
+    # The smiles are those of each member's own currency.
+    return path_mean(errors, dataclasses.replace(basket, quanto=None), contract)
