@@ -82,7 +82,7 @@ def dupire(options: OptionValues) -> LocalVol:
     An arbitrage in the smiles would make the formula's numerator or denominator negative, so each
     is floored, and the result's `repairs` count those points.
     """
-    values, forwards, ends, rough, needed, lamperti = options
+    values, forwards, ends, rough, needed, lamperti, loadings = options
     times, scales, growths = rows_of_periods(ends, rough)
     priced_scales = scales[:, PRICED_ROWS]
     smiles = _implied_variances(values, priced_scales, lamperti)
@@ -112,15 +112,16 @@ def dupire(options: OptionValues) -> LocalVol:
         repaired_share=jax.lax.stop_gradient(jnp.minimum(repaired_share, 1.0)),
         horizon=jnp.where(needed[-1], jnp.inf, jnp.max(ends * needed)),
         lamperti=lamperti,
+        quanto_loadings=loadings,
     )
 
 
-def log_variances(local_vol: LocalVol) -> Any:
-    """Return the one part of a local vol's table that has derivatives."""
-    return local_vol.log_variances
+def _variances_and_loadings(local_vol: LocalVol) -> Any:
+    """Return the parts of a local vol's table that have derivatives."""
+    return local_vol.log_variances, local_vol.quanto_loadings
 
 
-DUPIRE = Stage("the local vol", dupire, log_variances, is_light=always)
+DUPIRE = Stage("the local vol", dupire, _variances_and_loadings, is_light=always)
 
 
 def _chords(lamperti: LampertiMap, scales: Float[Array, "*n"]) -> tuple[Array, Array, Array]:

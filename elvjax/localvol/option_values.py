@@ -13,6 +13,7 @@ from elvjax.basket.legs import SOME_LEGS
 from elvjax.localvol.columns import COLUMNS
 from elvjax.localvol.knots import choose_knots, rough_variances
 from elvjax.localvol.lamperti import LampertiMap
+from elvjax.localvol.quanto import quanto_loadings
 from elvjax.localvol.table import ROWS, Forwards
 from elvjax.model.basket_model import BasketModel
 from elvjax.programs.loops import map_where
@@ -39,6 +40,7 @@ class OptionValues(NamedTuple):
     rough_variances: Float[Array, "*name knot"]
     needed: Bool[Array, "*name knot"]
     lamperti: LampertiMap | None
+    quanto_loadings: Float[Array, "knot leg"] | None = None
 
 
 def option_values(basket: BasketModel, horizon: Float[ArrayLike, ""]) -> OptionValues:
@@ -61,7 +63,9 @@ def option_values(basket: BasketModel, horizon: Float[ArrayLike, ""]) -> OptionV
 
     dates = tuple(part[:, PRICED_ROWS].ravel() for part in rows_of_periods(knots, rough)[:2])
     values = map_where(price, dates, jnp.repeat(needed, 2), jnp.zeros(len(COLUMNS)))
-    return OptionValues(values.reshape(len(knots), 2, -1), forwards, knots, rough, needed, lamperti)
+    values = values.reshape(len(knots), 2, -1)
+    loadings = None if basket.quanto is None else quanto_loadings(basket, knots)
+    return OptionValues(values, forwards, knots, rough, needed, lamperti, loadings)
 
 
 def rows_of_periods(
@@ -108,7 +112,7 @@ def roughly_priced(basket: BasketModel) -> BasketModel:
 
 
 def _values(options: OptionValues) -> Any:
-    return options.values
+    return options.values, options.quanto_loadings
 
 
 OPTION_VALUES = Stage("the basket's options", option_values, _values)

@@ -73,6 +73,8 @@ class LocalVol(eqx.Module):
     - `reaches` are the standard deviations below and above the forward that a grid must span.
     - `repairs` counts the points at which the smiles had an arbitrage, so that v was bounded.
     - `repaired_share` is the probability of being at such a point.
+    - `quanto_loadings` are those of `localvol.quanto`, or None if no leg is in another currency.
+      The forwards and v are those of the legs' own currencies, and `fx_covariance` gives the drift.
     """
 
     forwards: Forwards
@@ -84,11 +86,16 @@ class LocalVol(eqx.Module):
     repaired_share: Float[Array, " knot"]
     horizon: Float[Array, ""]
     lamperti: LampertiMap | None
+    quanto_loadings: Float[Array, "knot leg"] | None = None
 
     @property
     def absolute(self) -> bool:
         """Whether the basket has long and short legs, so that it can cross zero."""
         return self.lamperti is not None
+
+    @property
+    def is_quanto(self) -> bool:
+        return self.quanto_loadings is not None
 
     @property
     def spot(self) -> Float[Array, ""]:
@@ -141,6 +148,12 @@ class LocalVol(eqx.Module):
         """The discount factor to each time."""
         return self.forwards.curve.discount(years)
 
+    def fx_covariance(self, years: Years) -> Float[Array, ""]:
+        """Return a quanto's k_B at `years`. In the currency paid, dW has the drift -k_B dt."""
+        loadings, quanto = self.quanto_loadings, self.forwards.prices.quanto
+        assert loadings is not None and quanto is not None
+        return loadings[self._locate(years)[0]] @ quanto.covariances[: loadings.shape[1]]
+
     def levels(self, years: Years, states: Float[ArrayLike, "*n"]) -> Float[Array, "*n"]:
         """Return the basket's level at time `years` for each state y.
 
@@ -171,7 +184,11 @@ class LocalVol(eqx.Module):
 
         Options struck beyond them are all but worthless.
         """
-        return self.reaches[self._locate(years)[0]] * self.deviation(years)
+        reaches = self.reaches[self._locate(years)[0]]
+        if self.is_quanto:
+            drift = jax.lax.stop_gradient(-self.fx_covariance(years) * jnp.sqrt(years))
+            reaches += jnp.stack([jnp.minimum(drift, 0.0), jnp.maximum(drift, 0.0)])
+        return reaches * self.deviation(years)
 
     def variance(self, years: Years, states: Float[ArrayLike, "*n"]) -> Float[Array, "*n"]:
         """Return the local variance per year of the state y, at time `years` and each of `states`.

@@ -120,7 +120,7 @@ def path_average(local_vol: LocalVol, contract: Contract) -> Estimate:
     """Return a payoff's present value and standard error, by Monte Carlo on a local vol.
 
     The contract's sampler sets the number of paths and steps. The control variate is the level at
-    expiry, or for an Asian a call on a proxy of the average.
+    expiry, without any quanto drift, or for an Asian a call on a proxy of the average.
     """
     payoff, sampler, hedge = contract.payoff, contract.sampler, None
     assert sampler is not None
@@ -132,7 +132,7 @@ def path_average(local_vol: LocalVol, contract: Contract) -> Estimate:
     def moments(replicate: Array, block: Array) -> tuple[Array, Array, Array]:
         paths, weights = simulate(sampler, replicate, block)
         paid, average = path_values(payoff, paths, hedge), payoff.average(paths)
-        control = paths.levels[-1] - paths.forwards[-1]
+        control = paths.gains[-1]
         if average is not None:
             control = paths.average_call_control(*average)
         fixed, control = jax.lax.stop_gradient((paid, control))
@@ -166,6 +166,11 @@ def _path_generator(
     discounts = local_vol.discount(times)
     typical = jax.vmap(StepTable.at, (0, None))(tables, jnp.zeros((1, 1))).size.ravel()
 
+    shifts = None
+    if local_vol.is_quanto:
+        middles = (times[:-1] + times[1:]) / 2
+        shifts = -jax.vmap(local_vol.fx_covariance)(middles) * jnp.sqrt(jnp.diff(times))
+
     barriers = None
     if payoff.barrier is not None and contract.setup.is_closely_watched:
         levels = height(
@@ -180,17 +185,20 @@ def _path_generator(
     def simulate(sampler: Sampler, replicate: Array, block: Array) -> tuple[LocalVolPaths, Array]:
         normals = sampler.block(replicate, block)
         if stochastic_vol is None:
-            motion = local_motion(tables, barriers, times, normals)
+            motion = local_motion(tables, barriers, times, normals, shifts)
         else:
-            motion = stochastic_motion(tables, barriers, times, normals, stochastic_vol)
+            motion = stochastic_motion(tables, barriers, times, normals, shifts, stochastic_vol)
         states, moves = jax.tree.map(lambda leaf: leaf[:, 0], (motion.states, motion.moves))
         states, weights = jnp.pad(states, ((1, 0), (0, 0))), jnp.exp(motion.log_weights.sum(0))
-        growth = states if local_vol.absolute else jnp.expm1(states)
+        growth = gains = states if local_vol.absolute else jnp.expm1(states)
+        if motion.undrifted is not None:
+            gains = jnp.pad(motion.undrifted[:, 0], ((1, 0), (0, 0)))
+            gains = gains if local_vol.absolute else jnp.expm1(gains)
         paths = LocalVolPaths(
             times=times,
             date_steps=date_steps,
             forwards=forwards,
-            gains=growth,
+            gains=gains,
             count=sampler.paths,
             discounts=discounts,
             levels=forwards[:, None] + units * growth,

@@ -37,13 +37,15 @@ class BarrierHeights(NamedTuple):
 class Motion(NamedTuple):
     """Simulated paths: the state after each step, that step's coefficients and its shock.
 
-    `log_weights` are the log likelihood ratios of `girsanov`: 0, but with derivatives.
+    `log_weights` are the log likelihood ratios of `girsanov`: 0, but with derivatives. For a
+    quanto, `undrifted` sums the same moves without its drift, and so gives a martingale.
     """
 
     states: Float[Array, "step 1 path"]
     moves: Move
     shocks: Float[Array, "step path"]
     log_weights: Float[Array, "step #path"]
+    undrifted: Float[Array, "step 1 path"] | None
 
 
 def local_motion(
@@ -51,22 +53,27 @@ def local_motion(
     barriers: BarrierHeights | None,
     times: Float[Array, " time"],
     block: NormalBlock,
+    shifts: Float[Array, " step"] | None,
 ) -> Motion:
     """Simulate the basket's state from 0 under local vol, and return it after every step.
 
-    `tables` holds the coefficients of each step between `times`, and `block` the normals.
+    `tables` holds the coefficients of each step between `times`, and `block` the normals. A
+    quanto's `shifts`, -k_B times the root of each step's length, are added to them.
     """
 
-    def advance(now: tuple[Array, Array], step: tuple, shocks: Array) -> tuple[tuple, Motion]:
-        (states, places), (table, next_width, barriers) = now, step
+    def advance(now: tuple, step: tuple, shocks: Array) -> tuple[tuple, Motion]:
+        (states, places, undrifted), (table, next_width, barriers, shift) = now, step
         move = table.at(states, places)
         drifted, log_weights = _with_drift(barriers, states, move.size, shocks)
+        if shift is not None:
+            undrifted, drifted = undrifted + move.of(drifted), drifted + shift
         states += move.of(drifted)
         places = table.locate(states, next_width)
-        return (states, places), Motion(states, move, shocks[0], log_weights)
+        return (states, places, undrifted), Motion(states, move, shocks[0], log_weights, undrifted)
 
-    start, steps = jnp.zeros((1, block.size)), (tables, following(tables.width), barriers)
-    return scan_steps(advance, (start, start + START), steps, times, block, 1)[1]
+    zeros, steps = jnp.zeros((1, block.size)), (tables, following(tables.width), barriers, shifts)
+    start = zeros, zeros + START, None if shifts is None else zeros
+    return scan_steps(advance, start, steps, times, block, 1)[1]
 
 
 def stochastic_motion(
@@ -74,6 +81,7 @@ def stochastic_motion(
     barriers: BarrierHeights | None,
     times: Float[Array, " time"],
     block: NormalBlock,
+    shifts: Float[Array, " step"] | None,
     model: StochasticLocalVol,
 ) -> Motion:
     """Simulate the basket's state y (see `LocalVol`) from 0 under stochastic local vol.
@@ -84,6 +92,7 @@ def stochastic_motion(
 
     The part of the basket's shock that it shares with the variance factor is recovered from that
     factor's own move, less its expected move. See `StochasticLocalVol.advance` for the scheme.
+    A quanto's drift is in the local vol, as on the grid, so that its vanillas keep their prices.
     """
     # Without a trace of noise, that increment could not be recovered at a mixing of 0.
     noise = jnp.hypot(model.noise, 1e-4)
@@ -91,8 +100,8 @@ def stochastic_motion(
     shared = model.correlation
     apart = jnp.sqrt(1 + 1e-12 - jnp.square(shared))
 
-    def advance(now: tuple[Array, Array], step: tuple, normals: Array) -> tuple[tuple, Motion]:
-        (states, factors), (table, barriers, years) = now, step
+    def advance(now: tuple, step: tuple, normals: Array) -> tuple[tuple, Motion]:
+        (states, factors, undrifted), (table, barriers, years, shift) = now, step
         shocks, others = normals[:1], normals[1:]
         later = model.advance(factors[0], years, (shared * shocks + apart * others)[0])[None]
         innovation = later - factors - model.mean_reversion * model.memory(years) * (1 - factors)
@@ -102,13 +111,17 @@ def stochastic_motion(
         variance, own_size = steady + mean, jnp.sqrt(steady + apart**2 * mean)
         response = move.size * jnp.maximum(own_size, 0.4)
         own, log_weights = _with_drift(barriers, states, response, apart * shocks - shared * others)
-        states += move.of(shared * innovation + own_size * own, variance)
+        change = move.of(shared * innovation + own_size * own, variance)
+        if shift is not None:
+            undrifted, change = undrifted + change, change + shift * move.local_size
+        states += change
         skew = move.skew * variance + move.size * shared * noise * jnp.sqrt(years) / 4
         move = Move(move.drift * variance, move.size * jnp.sqrt(variance), skew)
-        return (states, later), Motion(states, move, shocks[0], log_weights)
+        return (states, later, undrifted), Motion(states, move, shocks[0], log_weights, undrifted)
 
-    start, steps = jnp.zeros((1, block.size)), (tables, barriers, jnp.diff(times))
-    return scan_steps(advance, (start, start + 1), steps, times, block, 2)[1]
+    zeros, steps = jnp.zeros((1, block.size)), (tables, barriers, jnp.diff(times), shifts)
+    start = zeros, zeros + 1, None if shifts is None else zeros
+    return scan_steps(advance, start, steps, times, block, 2)[1]
 
 
 def _with_drift(

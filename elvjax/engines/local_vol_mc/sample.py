@@ -17,7 +17,9 @@ _TINY = 1e-100
 class LocalVolPaths(SamplePaths):
     """A block of paths of the basket's level, simulated as one diffusion.
 
-    `gains` are its distance from its `forwards`, in units that make that a martingale.
+    `gains` are its distance from its `forwards`, in units that make that a martingale. They leave
+    out a quanto's drift, and so do `drifts`.
+
     `starts`, `ends`, `variances` and `vol_slopes` are each step's `BrownianBridges`. A step that
     `drops` marks ends just before a cash dividend. `shocks` are the normals that drove the steps,
     `drifts` are the means of the state's moves, and `typical` is each step's standard deviation at

@@ -274,7 +274,8 @@ def _touch_probabilities(payoff: Payoff, paths: SamplePaths) -> Any:
             paid = jnp.where(restart, 0.0, paid) + safe * (1 - no_touch) * discount
         return (safe * no_touch, paid), (safe * no_touch, paid) if has_dates else None
 
-    start = jnp.where(today, 0.0, 1.0), None if barrier.rebate is None else 1.0 * today
+    paid_today = None if barrier.rebate is None else paths.discounts[0] * today
+    start = jnp.where(today, 0.0, 1.0), paid_today
     last, each = jax.lax.scan(advance, start, (paths.no_touch(barrier), middles, restarts))
 
     def on_dates(first: Array, last: Array, each: Array | None = None) -> Array:

@@ -19,13 +19,15 @@ _MOST_AT_ONCE = 300
 class Move(NamedTuple):
     """The coefficients of one step: the state gains drift + size Z + skew (Z^2 - 1), for normal Z.
 
-    Under stochastic volatility the variance of Z is the factor plus `steady`.
+    Under stochastic volatility the variance of Z is the factor plus `steady`, and a quanto's
+    drift needs `local_size`, which is the size without the leverage.
     """
 
     drift: Float[Array, "*n"]
     size: Float[Array, "*n"]
     skew: Float[Array, "*n"]
     steady: Float[Array, "*n"] | None = None
+    local_size: Float[Array, "*n"] | None = None
 
     def of(self, shocks: Float[Array, "*n"], variance: Array | float = 1.0) -> Float[Array, "*n"]:
         """Return the change in the state over the step, for zero-mean normal `shocks` Z.
@@ -35,8 +37,9 @@ class Move(NamedTuple):
         return (self.drift - self.skew) * variance + shocks * (self.size + self.skew * shocks)
 
     def scaled(self, factors: Float[Array, "*n"]) -> "Move":
-        """Return the step with its size and its skew times `factors`."""
-        return self._replace(size=self.size * factors, skew=self.skew * factors)
+        """Return the step with its sizes and its skew times `factors`."""
+        local = None if self.local_size is None else self.local_size * factors
+        return self._replace(size=self.size * factors, skew=self.skew * factors, local_size=local)
 
 
 class StepTable(eqx.Module):
@@ -130,12 +133,14 @@ def _step_coefficients(
     steady, scale = split(states)
     steady = None if steady is None else steady / scale
     here = deviations(states)
+    local = here / jnp.sqrt(scale) if leverage is not None and local_vol.is_quanto else None
     above, below = deviations(jnp.stack([states + here, states - here]))
     size, skew = (above + below + 2 * here) / 4, (above - below) / 4
     # Where the vol changes much within a step the parabola would fold back, or its exponential
     # have no mean.
     skew *= (1 + (2 * skew / size) ** 4 + (0.0 if local_vol.absolute else (4 * skew) ** 4)) ** -0.25
     if local_vol.absolute:
-        return Move(jnp.zeros_like(size), size, skew, steady)
+        return Move(jnp.zeros_like(size), size, skew, steady, local)
     size *= jnp.exp(-1.5 * skew)
-    return Move(skew + jnp.log1p(-2 * skew) / 2 - size**2 / (2 - 4 * skew), size, skew, steady)
+    drift = skew + jnp.log1p(-2 * skew) / 2 - size**2 / (2 - 4 * skew)
+    return Move(drift, size, skew, steady, local)

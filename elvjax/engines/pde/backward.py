@@ -53,7 +53,8 @@ def solve(
     """
     coarse, fine = roll_back(local_vol, payoff, stochastic_vol, resolution, refinement)
     values = _apply_today(local_vol, payoff, fine + (fine - coarse) / 3)
-    return StateLayout.of(payoff).start(payoff) @ values
+    # Values are in cash of the current time, and on a curve with a payment lag that is paid later.
+    return local_vol.discount(0.0) * (StateLayout.of(payoff).start(payoff) @ values)
 
 
 def roll_back(

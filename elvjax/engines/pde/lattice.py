@@ -107,7 +107,8 @@ def nested_grids(
 
     Each pair (m, n) in `strides` gives a grid of every m-th node and every n-th time. The
     coefficients are the local variance, drift, discount and any cash dividend. The drift is 0 if
-    the nodes move with the forward, and is the carry if they are pinned to fixed levels.
+    the nodes move with the forward, and is the carry if they are pinned to fixed levels. A quanto's
+    drift also loses k_B times the local vol.
     """
     node_strides, time_strides = np.array(strides).T
     last = len(times.years) - 1
@@ -159,7 +160,12 @@ def nested_grids(
             # Where several times fall on one ex-date, the step that reaches it takes the drop.
             is_due = local_vol.is_ex_date(ends) & (ends > starts)
             drops = DividendDrop(is_due, cum_levels, landings)
-        variances = jax.vmap(local_vol.variance)((starts + ends) / 2, states) * sizes**2
+        middles = (starts + ends) / 2
+        own_variances = jax.vmap(local_vol.variance)(middles, states)
+        variances = own_variances * sizes**2
+        if local_vol.is_quanto:
+            pulls = jax.vmap(local_vol.fx_covariance)(middles) * (ends - starts)
+            drifts -= pulls[:, None] * jnp.sqrt(own_variances) * sizes
         return TimeSteps(
             grids, start == 0, end == last, ends, times.dates[end], levels,
             ends - starts, variances, drifts, discounts[end] / discounts[start], drops,

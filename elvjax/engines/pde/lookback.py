@@ -22,6 +22,13 @@ class NoTouch(Payoff):
         return state["alive"]
 
 
+class FinalLevel(Payoff):
+    """Pays the basket's level at expiry."""
+
+    def at_expiry(self, date: Observation, state: State) -> Cash:
+        return state["alive"] * date.level
+
+
 def lookback_value(
     local_vol: LocalVol, payoff: LookbackPayoff, solve: Callable[[Payoff], Array]
 ) -> Float[Array, ""]:
@@ -43,7 +50,11 @@ def lookback_value(
         return discount - solve(NoTouch(payoff.dates, barrier=monitor))
 
     levels, weights = _barrier_levels(local_vol, payoff, start)
-    against = jnp.where(payoff.floating, local_vol.forward(payoff.years), payoff.strike)
+    forward = local_vol.forward(payoff.years)
+    if local_vol.is_quanto:
+        # In the currency paid the mean level depends on the local vol.
+        forward = solve(FinalLevel(jnp.asarray(payoff.dates)[-1:])) / discount
+    against = jnp.where(payoff.floating, forward, payoff.strike)
     return discount * payoff.up * (start - against) + weights @ jax.vmap(touch)(levels)
 
 
