@@ -40,7 +40,7 @@ def within_range(model: Model, shares: Shares, years: Float[ArrayLike, ""]) -> A
         )
     if matters:
         rows = np.flatnonzero(too_wide)
-        names = (f"{model.members[layout.rows[row]]} ({at_expiry.widths[row]:.3g})" for row in rows)
+        names = (f"{model.tickers[layout.rows[row]]} ({at_expiry.widths[row]:.3g})" for row in rows)
         raise InputError(
             f"By this expiry the vol times root time of {listing(names)} is above {WIDEST:g}, the "
             "most that elvjax prices. Give an earlier expiry, or check that vols are decimals."
@@ -49,12 +49,15 @@ def within_range(model: Model, shares: Shares, years: Float[ArrayLike, ""]) -> A
 
 
 def price_bounds(
-    at_expiry: AtExpiry, payoff: Payoff, underlying: Underlying
+    at_expiry: AtExpiry, payoff: Payoff, underlying: Underlying, is_quanto: bool = False
 ) -> Float[ArrayLike, " 2"]:
-    """The least and the most that one unit of the payoff can be worth today, in any model."""
+    """The least and the most that one unit of the payoff can be worth today, in any model.
+
+    A quanto's mean in the currency paid depends on the model, so the forwards bound nothing.
+    """
     xp = array_library(at_expiry, payoff, underlying)
     low, high = -np.inf, np.inf
-    if (level := _level_bounds(at_expiry, underlying)) is not None:
+    if not is_quanto and (level := _level_bounds(at_expiry, underlying)) is not None:
         low, high = payoff.bounds(level)
     return xp.stack([xp.where(payoff.can_be_negative(), low, xp.maximum(low, 0.0)), high])
 

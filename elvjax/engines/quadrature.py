@@ -11,6 +11,7 @@ from elvjax.basket.accuracy import VOUCHED, Plan
 from elvjax.basket.legs import FEW_LEGS
 from elvjax.basket.orthants import BATCHES
 from elvjax.engines.engine import ROUGHEST, Contract, Engine
+from elvjax.engines.quanto import in_currency_paid
 from elvjax.kernels.pattern import own_variances
 from elvjax.localvol.knots import rough_variances
 from elvjax.model.basket_model import BasketModel
@@ -99,12 +100,26 @@ class ExtremeLaw(BasketLaw):
         raise NotImplementedError("A worst-of or a best-of is no martingale.")
 
 
+class QuantoLaw(BasketLaw):
+    """The distribution of a basket in the currency paid. `own` has it in its legs' currencies."""
+
+    own: BasketModel
+
+    def log_contract(self) -> Float[Array, ""]:
+        """Return the mean total variance, which is the log contract at half of the scores' shift.
+
+        Variance accrues while the drift builds up, so to first order it feels half of it.
+        """
+        return BasketLaw(in_currency_paid(self.own, self.years, 0.5), self.years).log_contract()
+
+
 def terminal_law(basket: BasketModel, contract: Contract) -> TerminalLaw:
     """Return the distribution at expiry of the contract's basket, worst-of or best-of."""
     years, underlying = contract.payoff.years, contract.underlying
-    return (
-        ExtremeLaw(basket, years, underlying) if underlying.is_extreme else BasketLaw(basket, years)
-    )
+    paid = in_currency_paid(basket, years)
+    if underlying.is_extreme:
+        return ExtremeLaw(paid, years, underlying)
+    return BasketLaw(paid, years) if basket.quanto is None else QuantoLaw(paid, years, basket)
 
 
 class Quadrature(Engine):

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from elvjax.engines.engine import Contract, Engine
+from elvjax.engines.quanto import in_currency_paid
 from elvjax.engines.rules import SampledObservation
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model, Shares
@@ -48,6 +49,7 @@ class TerminalMonteCarlo(Engine):
     def value(self, basket: BasketModel, contract: Contract) -> Estimate:
         """Return one unit's present value and standard error, from draws of prices at expiry."""
         payoff, underlying, years = contract.payoff, contract.underlying, contract.payoff.years
+        basket = in_currency_paid(basket, years)
         draw, amounts = basket.member_sampler(years, contract.setup), basket.amounts(years)
 
         def level(ratios: Array) -> Array:
