@@ -176,13 +176,13 @@ def resolve(
 
 def _bounds(model: Model, booking: Booking, underlying: Underlying, years: Any) -> Any:
     """The model-free bounds of one unit, on the trade's own curve and with what it is due."""
-    at_expiry, settlement = model.selection(booking.shares).at_expiry(years), booking.settlement
-    if settlement is None:
-        return price_bounds(at_expiry, booking.payoff, underlying)
-    rates = on_host(jax.lax.stop_gradient(model.curve) if is_traced(model.curve) else model.curve)
-    discount = settlement.discount(rates, years + settlement.lags[-1])
-    bounds = price_bounds(at_expiry._replace(discount=discount), booking.payoff, underlying)
-    return bounds + settlement.due_value(rates)
+    selection, settlement = model.selection(booking.shares), booking.settlement
+    at_expiry, due = selection.at_expiry(years), 0.0
+    if settlement is not None:
+        rates = jax.lax.stop_gradient(model.curve) if is_traced(model.curve) else model.curve
+        discount = settlement.discount(rates := on_host(rates), years + settlement.lags[-1])
+        at_expiry, due = at_expiry._replace(discount=discount), settlement.due_value(rates)
+    return price_bounds(at_expiry, booking.payoff, underlying, selection.layout.is_quanto) + due
 
 
 def _engine(

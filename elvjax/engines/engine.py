@@ -185,8 +185,11 @@ class LocalVolEngine(Engine):
         return None
 
     def defers(self, basket: BasketModel) -> bool:
-        """A given matrix says how the members move at all times, which their own paths keep."""
-        return basket.has_matrix
+        """A given matrix says how the members move at all times, which their own paths keep.
+
+        They also follow each member's quanto drift, which a basket's level has only on average.
+        """
+        return basket.has_matrix or (basket.quanto is not None and basket.leg_count > 1)
 
 
 class Contract(eqx.Module):

@@ -19,6 +19,7 @@ from elvjax.model.model import Model, Shares
 from elvjax.numerics.sampling import Estimate
 from elvjax.products.payoff import Payoff, TerminalLaw
 from elvjax.products.underlying import Underlying
+from elvjax.products.variance_swap import ContinuousVariance
 from elvjax.programs.program import program
 from elvjax.programs.tracing import array_library, held_fixed, is_traced
 
@@ -100,26 +101,11 @@ class ExtremeLaw(BasketLaw):
         raise NotImplementedError("A worst-of or a best-of is no martingale.")
 
 
-class QuantoLaw(BasketLaw):
-    """The distribution of a basket in the currency paid. `own` has it in its legs' currencies."""
-
-    own: BasketModel
-
-    def log_contract(self) -> Float[Array, ""]:
-        """Return the mean total variance, which is the log contract at half of the scores' shift.
-
-        Variance accrues while the drift builds up, so to first order it feels half of it.
-        """
-        return BasketLaw(in_currency_paid(self.own, self.years, 0.5), self.years).log_contract()
-
-
 def terminal_law(basket: BasketModel, contract: Contract) -> TerminalLaw:
     """Return the distribution at expiry of the contract's basket, worst-of or best-of."""
     years, underlying = contract.payoff.years, contract.underlying
     paid = in_currency_paid(basket, years)
-    if underlying.is_extreme:
-        return ExtremeLaw(paid, years, underlying)
-    return BasketLaw(paid, years) if basket.quanto is None else QuantoLaw(paid, years, basket)
+    return ExtremeLaw(paid, years, underlying) if underlying.is_extreme else BasketLaw(paid, years)
 
 
 class Quadrature(Engine):
@@ -130,6 +116,8 @@ class Quadrature(Engine):
     def refusal(self, basket: BasketModel, payoff: Payoff, underlying: Underlying) -> str | None:
         if not payoff.defines("closed_form"):
             return "it needs a payment that the distribution at expiry settles"
+        if basket.quanto is not None and isinstance(payoff, ContinuousVariance):
+            return "the log contract is not a quanto's variance"
         if underlying.has_short_leg:
             return "it takes no short leg in a worst-of or a best-of"
         if underlying.is_extreme and basket.has_matrix and basket.leg_count > FEW_LEGS:

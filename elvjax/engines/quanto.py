@@ -30,12 +30,10 @@ _INSTANT = 1e-9
 _CATMULL_ROM = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
 
 
-def in_currency_paid(
-    basket: BasketModel, years: Float[ArrayLike, ""], share: float = 1.0
-) -> BasketModel:
+def in_currency_paid(basket: BasketModel, years: Float[ArrayLike, ""]) -> BasketModel:
     """Return a basket whose forwards and marginals are those of the currency paid, at `years` only.
 
-    The scores move by that `share` of a. A forward gains the factor E[exp(q(z) - a z - a^2 / 2)],
+    A forward gains the factor E[exp(q(z) - a z - a^2 / 2)],
     which the spot and the cash dividends carry. A basket with no foreign stock is returned as is.
     """
     if basket.quanto is None:
@@ -45,7 +43,7 @@ def in_currency_paid(
     years = jnp.where(is_live, years, 1.0)
     own = basket.surface.at(years)
     loadings = _integrated_vols(basket.surface, years, own.width()) / own.width()
-    shifts = jnp.where(is_live, share * basket.quanto.covariances[:legs] * loadings, 0.0)
+    shifts = jnp.where(is_live, basket.quanto.covariances[:legs] * loadings, 0.0)
 
     tilts = -shifts[None] * (grid.SCORES[:, None] + shifts[None] / 2)
     gains = _WEIGHTS @ (jnp.exp(own.quantile(grid.SCORES)) * jnp.expm1(tilts))

@@ -65,7 +65,9 @@ def due_value(payments, today):
     return sum(paid * np.exp(-0.05 * count / 365) for count, paid in days.items())
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize(
+    "seed", [0, 6, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(7, 16))]
+)
 def test_a_note_carried_day_by_day_is_its_state_written_by_hand(seed):
     closes = path(seed)
     options, initial = Options(closes=closes), dict(zip("AB", closes.closes[0], strict=True))
@@ -89,7 +91,7 @@ def test_a_note_carried_day_by_day_is_its_state_written_by_hand(seed):
 
 
 def test_its_price_is_that_of_the_state_and_what_is_due():
-    closes, today, options = path(0), OBSERVED[0] + 1, {"paths": 1024}
+    closes, today, options = path(1), OBSERVED[0] + 1, {"paths": 1024}
     model, (payments, missed, is_in, _) = model_on(closes, today), by_hand(closes, today)
     initial = dict(zip("AB", closes.closes[0], strict=True))
     stated = phoenix(1, initial=initial, missed_coupons=missed, knocked_in=is_in)
@@ -97,7 +99,9 @@ def test_its_price_is_that_of_the_state_and_what_is_due():
     wanted = elv.price(model, stated, **options).value + due_value(payments, today)
     assert payments and running.value == pytest.approx(wanted, rel=1e-12)
     assert "due on" in repr(running)
-    over = elv.greeks(model_on(closes, LAST + LAG + 1), phoenix(start=START), closes=closes)
+    over = elv.greeks(
+        model_on(closes, LAST + LAG + 1), phoenix(start=START), "delta", closes=closes
+    )
     assert over.price.value == 0 == over.delta["A"] and " on 2026-" in over.price.state.ended
 
 

@@ -19,7 +19,7 @@ from elvjax.engines.paths.runner import can_hedge, fitted_hedge, path_values
 from elvjax.engines.paths.step import StepTable
 from elvjax.engines.paths.times import refinement, step_count, step_times
 from elvjax.engines.pde.leverage import calibrate_leverage
-from elvjax.engines.pde.limits import is_quanto_spread, spread_refusal, spread_validity
+from elvjax.engines.pde.limits import spread_refusal, spread_validity
 from elvjax.localvol.stochastic import StochasticLocalVol
 from elvjax.localvol.table import LocalVol
 from elvjax.model.basket_model import BasketModel
@@ -52,9 +52,6 @@ class LocalVolMonteCarlo(LocalVolEngine):
         if payoff.right is not None:
             return "it does not decide when to exercise"
         return super().refusal(basket, payoff, underlying) or spread_refusal(basket, payoff)
-
-    def defers(self, basket: BasketModel) -> bool:
-        return super().defers(basket) or is_quanto_spread(basket)
 
     def prepare(
         self,

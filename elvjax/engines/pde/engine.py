@@ -51,9 +51,6 @@ class FiniteDifferences(LocalVolEngine):
             return "its grid has no axis for the path so far"
         return super().refusal(basket, payoff, underlying) or limits.spread_refusal(basket, payoff)
 
-    def defers(self, basket: BasketModel) -> bool:
-        return super().defers(basket) or limits.is_quanto_spread(basket)
-
     def prepare(
         self,
         model: Model,

@@ -28,14 +28,6 @@ def spread_refusal(basket: BasketModel, payoff: Payoff) -> str | None:
     )
 
 
-def is_quanto_spread(basket: BasketModel) -> bool:
-    """Return whether the basket is a spread with a leg in another currency.
-
-    Its legs' drifts change its risk as much as its mean, and one level carries only the second.
-    """
-    return basket.two_sided and basket.quanto is not None
-
-
 def spread_validity(basket: BasketModel, payoff: Payoff) -> Float[ArrayLike, ""]:
     """Return the factor for a price: 1, or NaN where a trace hid the `spread_refusal`."""
     width = _width(basket, payoff)
