@@ -164,8 +164,11 @@ def _correlation(given: Any, market: Market, hints: Hints) -> float | Correlatio
     if isinstance(given, list | tuple) or (
         hasattr(given, "shape") and not hasattr(given, "columns")
     ):
-        names, values = len(market.members), np.asarray(given, float)
-        if values.shape != (names, names):
-            raise InputError(f"The correlation matrix is {values.shape}; give {names} by {names}.")
-        return CorrelationMatrix(market.members, values)
+        values, named = np.asarray(given, float), market.without(market.outsiders).members
+        for members in (market.members, named):
+            if values.shape == (len(members),) * 2:
+                return CorrelationMatrix(members, values)
+        sizes = (f"{size} by {size}" for size in sorted({len(named), len(market.members)}))
+        with_outsiders = ", or with the outsiders ".join(sizes)
+        raise InputError(f"The correlation matrix is {values.shape}; give {with_outsiders}.")
     return read_matrix(given, hints)

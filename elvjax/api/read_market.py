@@ -3,25 +3,24 @@
 import dataclasses
 import datetime
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 from elvjax.errors import collected, unknown, warn
 from elvjax.io.hints import Columns, Hints, Sheets
-from elvjax.io.quotes.sources import read_quotes
+from elvjax.io.quotes.sources import read_all_quotes
 from elvjax.io.reference.dividends import read_dividends
 from elvjax.io.reference.membership import read_membership
+from elvjax.io.reference.quanto import read_quanto
 from elvjax.io.reference.rates import read_curve
 from elvjax.io.tables.sheets import Source
 from elvjax.io.tables.times import told_moment
-from elvjax.market.cleaning.assemble import build_market
-from elvjax.market.cleaning.forwards import imply_forwards
-from elvjax.market.cleaning.screening import screen
-from elvjax.market.cleaning.usable import usable_quotes
-from elvjax.market.cleaning.vols import european_vols
+from elvjax.market.cleaning.currencies import with_members_terms
+from elvjax.market.cleaning.stages import Cleaning
 from elvjax.market.curve import RateCurve
 from elvjax.market.expiry import Expiry, to_date
 from elvjax.market.market import Market
-from elvjax.market.price_checks import checked_prices
-from elvjax.market.snapshot import Spots, take_snapshot
+from elvjax.market.outsiders import report_faults
+from elvjax.market.snapshot import Spots, take_snapshots
 from elvjax.programs.precision import require_float64
 
 
@@ -47,6 +46,8 @@ def read_market(
     keep_spots: bool = False,
     sheet: Sheets = None,
     columns: Columns = None,
+    quanto: Source | Mapping[str, Any] | None = None,
+    members_only: bool = False,
 ) -> Market:
     """Read vols or raw option prices, and turn them into screened European smiles.
 
@@ -55,7 +56,8 @@ def read_market(
     Args:
         quotes: One source or several.
         weights: The members, with shares or weights, spots, yields and sectors; or such a source
-            for each index by name. Without it, every quoted ticker is a member.
+            for each index by name. Any other quoted ticker is an outsider: a member of no
+            index, which is left out if its quotes cannot be used.
         index: The ticker of the index, or several.
         date: The valuation date, with or without a time of day; by default that of the quotes.
             It picks one of several.
@@ -79,6 +81,9 @@ def read_market(
         columns: The field that a column holds, by its heading or its number from 1, as in
             `{"Basis": "strike"}`. None leaves the column out. A prefix such as `weights:`, on a
             heading or a sheet, keeps it to that kind of file.
+        quanto: The tickers in another currency than the one paid: a source with ticker, rate,
+            fx_vol and fx_correlation, or those three by ticker. An index's row serves its members.
+        members_only: Leave out the outsiders.
     """
     hints = Hints(
         sheet=sheet, columns=columns, date_order=date_order, decimal=decimal, ticker=ticker,
@@ -87,7 +92,7 @@ def read_market(
     return market_of(
         quotes, weights, index, hints, date=date, rate=rate, dividends=dividends, spot=spot,
         exercise=exercise, proxy_missing=proxy_missing, keep_spots=keep_spots,
-        progress=progress or (lambda *_: None),
+        quanto=quanto, members_only=members_only, progress=progress or (lambda *_: None),
     )  # fmt: skip
 
 
@@ -104,6 +109,8 @@ def market_of(
     exercise: str | None,
     proxy_missing: bool,
     keep_spots: bool,
+    quanto: Source | Mapping[str, Any] | None,
+    members_only: bool,
     progress: Callable[[str, int, int], None],
 ) -> Market:
     """The stages of `read_market`. A command shares its `hints` with its other readers."""
@@ -114,24 +121,24 @@ def market_of(
     hints = dataclasses.replace(hints, date=moment and to_date(moment))
     with collected() as notices:
         membership = read_membership(weights, index, hints)
-        chain = read_quotes(quotes, dataclasses.replace(hints, wanted=membership.tickers))
-        snapshot = take_snapshot(chain, membership, moment, spot)
-        universe, valuation = snapshot.universe, snapshot.valuation
-        hints = dataclasses.replace(hints, date=snapshot.day)
+        wanted = dataclasses.replace(hints, wanted=membership.tickers)
+        chain, others, faults = read_all_quotes(quotes, wanted, members_only)
+        named, outside = take_snapshots(chain, others, membership, moment, spot, faults)
+        hints = dataclasses.replace(hints, date=named.day)
+        tickers = list(named.universe.spots)
+        outsiders = [*(outside.universe.spots if outside else ()), *faults]
         curve = None if rate is None else read_curve(rate, hints)
-        cash = read_dividends(dividends, list(universe.spots), hints)
+        cash = read_dividends(dividends, tickers, hints, outsiders)
+        foreign = read_quanto(quanto, tickers + outsiders, hints)
         hints.check_applied()
 
-        discount = (curve or RateCurve.flat(0)).discount
-        chain = checked_prices(
-            snapshot.chain, universe.spots, valuation, hints.price_unit, discount
-        )
-        kept = universe.spots if keep_spots else snapshot.told_spots
-        usable = usable_quotes(chain, valuation, universe, curve, cash, exercise, kept)
-        forwards = imply_forwards(usable, progress)
-        vols = european_vols(usable, forwards, progress)
-        smiles = screen(usable, forwards, vols, progress)
-        market = build_market(usable, forwards, smiles, proxy_missing)
+        cleaning = Cleaning(
+            curve=curve, dividends=cash, quanto=with_members_terms(foreign, named.universe.indices),
+            exercise=exercise, price_unit=hints.price_unit, proxy_missing=proxy_missing,
+            keep_spots=keep_spots, progress=progress,
+        )  # fmt: skip
+        market = cleaning.market(named, outside, faults)
+        report_faults(faults)
     for notice in notices:
         warn(notice)
     return dataclasses.replace(market, warnings=tuple(notices))

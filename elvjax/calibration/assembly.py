@@ -43,6 +43,8 @@ def assemble_model(market: Market, surfaces: MarginalSurface, kernels: KernelTer
         surface=surfaces.of_names(slice(len(members))),
         kernels=kernels,
         source=None,
+        index_surface=surfaces.of_names(slice(len(members), None)) if indices else None,
+        outsiders=market.outsiders,
         **forward_fields(market),
     )
 

@@ -18,7 +18,7 @@ from elvjax.calibration.assembly import (
     collocated_slopes,
     unpacked_kernels,
 )
-from elvjax.calibration.dependence import Dependence
+from elvjax.calibration.dependence import Dependence, widened_kernel, widened_pattern
 from elvjax.calibration.diagnostics import diagnose
 from elvjax.calibration.families import FAMILIES
 from elvjax.calibration.fit import Fit, TracedFit
@@ -43,6 +43,7 @@ from elvjax.marginals.marginal import SLOPE_SCORES
 from elvjax.market.checks import checked_slices, quote_order
 from elvjax.market.market import Market, Slice
 from elvjax.model.building import kernel_term
+from elvjax.model.layout import OfMembers
 from elvjax.model.model import Model
 from elvjax.model.planning import planned_for_fit
 from elvjax.model.source import Calibration, CalibrationRecord, OwnObjective, Settings, Solution
@@ -168,8 +169,13 @@ def _fit_as_read(market: Market, choices: Choices, progress: Progress) -> _Outco
     slices = checked_slices(market)
     vols = np.concatenate([part.vols for part in slices], dtype=float)
     with collected() as notices:
-        pattern = _pattern(market, settings, dependence)
-        given = None if market.indices else dependence.kernel(market)
+        uncorrelated = dependence.uncorrelated(market)
+        known = market.without(uncorrelated)
+        rows = np.flatnonzero([name not in uncorrelated for name in market.members])
+        pattern = _pattern(known, settings, dependence)
+        pattern = pattern and widened_pattern(pattern, rows, len(market.members))
+        given = None if market.indices else dependence.kernel(known)
+        given = given and widened_kernel(given, rows, len(market.members))
     problem = Problem.of(settings, pattern, template)
     years = index_expiries(slices, tuple(market.indices))
     if given is None:
@@ -178,7 +184,8 @@ def _fit_as_read(market: Market, choices: Choices, progress: Progress) -> _Outco
     else:
         parameters, term = np.zeros((1, 0)), kernel_term(given)
 
-    grid = SliceGrid.of(slices, market.members, tuple(market.indices), borrow=not settings.nodes)
+    borrow = not settings.nodes
+    grid = SliceGrid.of(slices, market.members, tuple(market.indices), borrow, market.outsiders)
     if market.indices and cache_in_use() and can_thread(()):
         in_background(partial(_compile_ahead, market, slices, grid, term, problem, search))
     progress("Fitting smiles", 0, 1)
@@ -222,7 +229,9 @@ def _fit_as_read(market: Market, choices: Choices, progress: Progress) -> _Outco
         solution=Solution(vols, np.asarray(smiles.parameters), parameters),
         **CalibrationRecord.quote_fields(slices),
     )
-    model = dataclasses.replace(model, kernels=term, source=Calibration(record))
+    model = dataclasses.replace(
+        model, kernels=term, source=Calibration(record), uncorrelated=uncorrelated
+    )
     return _Outcome(model, fitted, converged, optima, notices)
 
 
@@ -272,7 +281,7 @@ def _compile_ahead(
     model, vols = assemble_model(market, surfaces, term), np.concatenate([p.vols for p in slices])
     plans = plan_indices(problem, model, slices)
     prepare_kernel_fit(problem, [p.inputs(surfaces, p.quoted(vols)) for p in plans], search)
-    planned_for_fit(model.selection(model.indices[0]).unplanned(0.0), 1.0)
+    planned_for_fit(model.selection(OfMembers(model.indices[0])).unplanned(0.0), 1.0)
     member_arbitrage(model.surface)
 
 

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from elvjax.calibration.pattern import MOST_FACTORS, common_factors, factor_pattern
 from elvjax.calibration.returns import (
@@ -20,9 +21,9 @@ from elvjax.calibration.sectors import (
     group_correlations,
     label_groups,
 )
-from elvjax.errors import InputError, listing, warn
+from elvjax.errors import InputError, collected, listing, warn
 from elvjax.kernels.correlation import nearest_correlation, valid_correlation
-from elvjax.kernels.gaussian import gaussian_kernel
+from elvjax.kernels.gaussian import MatrixGaussian, gaussian_kernel
 from elvjax.kernels.kernel import Kernel
 from elvjax.kernels.pattern import FactorPattern
 from elvjax.market.history import CorrelationMatrix, History
@@ -36,6 +37,8 @@ _POOR_PATTERN = 0.1
 _FUND_SEED = 0.05
 # Vols of about this expiry weigh the names: late enough that one earnings date does not dominate.
 _TYPICAL_YEARS = 0.5
+# In the pattern's fit an outsider weighs as a mean member, until they have this share together.
+_MOST_OUTSIDE = 0.5
 
 
 class Dependence(NamedTuple):
@@ -50,6 +53,17 @@ class Dependence(NamedTuple):
     history: History | None
     repair: bool
     half_life: float | None = None
+
+    def uncorrelated(self, market: Market) -> tuple[str, ...]:
+        """Return the outsiders of whose correlations nothing is known."""
+        if not market.outsiders or isinstance(self.correlation, float):
+            return ()
+        with collected():
+            found = self._estimated(market)
+        lacking = market.members if found is None else _lacking(found, market.members)
+        # A name's own returns say nothing unless another has some too.
+        unknown = market.members if len(lacking) == len(market.members) - 1 else lacking
+        return tuple(name for name in market.outsiders if name in unknown)
 
     def kernel(self, market: Market) -> Kernel:
         """Return the Gaussian kernel for a market that has no index to fit a kernel to.
@@ -95,6 +109,9 @@ class Dependence(NamedTuple):
         groups = np.vstack([labelled, held])
         # Names outside the broad index still deserve factors, in proportion to their own fund.
         weights = broad + funds.sum(axis=0) / max(len(funds), 1) * (broad == 0)
+        if outside := len(market.outsiders):
+            share = min(1 / (len(broad) - outside), _MOST_OUTSIDE / (1 - _MOST_OUTSIDE) / outside)
+            weights[np.isin(market.members, market.outsiders)] = share
 
         found = self._correlations(market) if len(broad) > 1 else None
         if found is not None:
@@ -139,11 +156,23 @@ class Dependence(NamedTuple):
             )
 
     def _correlations(self, market: Market) -> Correlations | None:
+        """As `_estimated`, where fewer than two members with data is an `InputError`."""
+        found, members = self._estimated(market), market.members
+        if found is not None and len(_lacking(found, members)) > len(members) - 2:
+            source = self.history or self.correlation
+            assert isinstance(source, History | CorrelationMatrix)
+            raise InputError(
+                f"No two members have a correlation: the file names {listing(source.tickers)}, "
+                f"and the members are {listing(members)}. Check the tickers; a history needs "
+                f"{FEWEST_DAYS + 1} closes."
+            )
+        return found
+
+    def _estimated(self, market: Market) -> Correlations | None:
         """Return the members' correlations and the days of data behind each pair.
 
         They come from the history or else the matrix; return None if there is neither. A member
-        that the source lacks gets zeros. Fewer than two members with data is an `InputError`, and
-        so is an invalid matrix that is not repaired.
+        that the source lacks gets zeros. An invalid matrix that is not repaired is an `InputError`.
         """
         source, members = self.history or self.correlation, market.members
         if source is None or isinstance(source, float | int):
@@ -163,13 +192,25 @@ class Dependence(NamedTuple):
             part = Correlations(matrix[np.ix_(picked, picked)], np.array(_DAYS_OF_A_MATRIX))
         found = Correlations(*np.zeros((2, len(members), len(members))))
         found.values[np.ix_(rows, rows)], found.days[np.ix_(rows, rows)] = part
-        if len(_lacking(found, members)) > len(members) - 2:
-            raise InputError(
-                f"No two members have a correlation: the file names {listing(source.tickers)}, "
-                f"and the members are {listing(members)}. Check the tickers; a history needs "
-                f"{FEWEST_DAYS + 1} closes."
-            )
         return found
+
+
+def widened_pattern(
+    pattern: FactorPattern, rows: Int[np.ndarray, " known"], names: int
+) -> FactorPattern:
+    """Return the pattern of some `rows` among more names, which only hold their places."""
+    betas, residuals = np.ones(names), np.zeros((names, pattern.factors - 1))
+    betas[rows], residuals[rows] = pattern.betas, pattern.residuals
+    return FactorPattern(betas, residuals, pattern.directions)
+
+
+def widened_kernel(kernel: Kernel, rows: Int[np.ndarray, " known"], names: int) -> Kernel:
+    """As `widened_pattern`, for a kernel that may be a matrix."""
+    if not isinstance(kernel, MatrixGaussian):
+        return kernel
+    matrix = np.eye(names)
+    matrix[np.ix_(rows, rows)] = kernel.correlation
+    return MatrixGaussian(jax.device_put(matrix))
 
 
 def _risks(market: Market) -> Float[np.ndarray, "index name"]:

@@ -19,6 +19,7 @@ from elvjax.marginals.arbitrage import arbitrage_warnings, quotes_in_arbitrage
 from elvjax.market.market import Market, Slice
 from elvjax.market.weighting import FARTHEST_DEVIATIONS, within_reach
 from elvjax.model.basket_model import BasketModel
+from elvjax.model.layout import OfMembers
 from elvjax.model.model import Model
 from elvjax.model.planning import planned_for_fit
 from elvjax.model.source import Calibration
@@ -60,7 +61,9 @@ def diagnose(
         for fit in _index_fits(market, model, [p for p in slices if p.ticker == index], searches)
     )
     fit = judged(Fit(model, market, indices, members, ()))
-    found = (*fit.reasons, *market.warnings, *notices, *_quote_warnings(own), *_far_wings(indices))
+    inside = [part for part in own if part.quotes.ticker not in model.outsiders]
+    found = [*fit.reasons, *market.warnings, *notices, *_quote_warnings(inside)]
+    found += [*_far_wings(indices), *_outsiders_notices(fit.model)]
     return dataclasses.replace(fit, warnings=ranked(found, market))
 
 
@@ -99,7 +102,7 @@ def _index_fits(
     value = sum(count * market.spots[name] for name, count in market.indices[index].items())
     wings = wing_grid(parts)
     width = padded_size(max(len(part.strikes) for part in parts) + wings.shape[1], 64)
-    basket, priced = model.selection(index).unplanned(0.0), []
+    basket, priced = model.selection(OfMembers(index)).unplanned(0.0), []
     for part, k in zip(parts, wings, strict=True):
         strikes = pad_with_last(np.append(part.forward * np.exp(k), part.strikes), width)
         priced.append(_index_smile(planned_for_fit(basket, part.years), part.years, strikes))
@@ -159,6 +162,20 @@ def _far_wings(indices: Sequence[SliceFit]) -> Iterator[str]:
                 [index],
                 routine=True,
             )
+
+
+def _outsiders_notices(model: Model) -> Iterator[str]:
+    """Yield the outsiders' faults as routine notices, since a price on them warns again."""
+    for finding in model.all_findings or ():
+        if finding not in (model.findings or ()):
+            yield Notice(finding.message, finding.message.tickers, routine=True)
+    if model.uncorrelated:
+        yield Notice(
+            f"No correlations are known for {listing(model.uncorrelated)}, in no weights file, so "
+            "each can be priced only alone. Give --history or --correlation for baskets.",
+            model.uncorrelated,
+            routine=True,
+        )
 
 
 def _quote_warnings(fits: Sequence[SliceFit]) -> Iterator[str]:

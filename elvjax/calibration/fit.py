@@ -73,8 +73,10 @@ class Fit(Tabular):
     def summary(self) -> str:
         """Return one line with the number of members and the kinds of smile, kernel and fit."""
         settings = self._settings
-        line = f"{len(self.model.members)} members, {settings.smile} smiles, "
-        line += f"{settings.kernel} kernel"
+        outsiders = len(self.model.outsiders)
+        line = f"{len(self.model.members) - outsiders} members, "
+        line += f"{outsiders} in no weights file, " * bool(outsiders)
+        line += f"{settings.smile} smiles, {settings.kernel} kernel"
         goal = (
             "your objective" if settings.objective == "own" else f"the index's {settings.objective}"
         )
@@ -95,7 +97,8 @@ class Fit(Tabular):
     def columns(self) -> list[Column]:
         """Return the error table's columns, with a row per index expiry and one for all members."""
         groups = [(p.quotes.ticker, p.quotes.label, [p]) for p in self.indices]
-        tickers, expiries, parts = zip(*groups, ("members", "all", self.members), strict=True)
+        members = [part for part in self.members if part.quotes.ticker not in self.model.outsiders]
+        tickers, expiries, parts = zip(*groups, ("members", "all", members), strict=True)
         scores = [Score.of(group) for group in parts]
         return [
             Column("ticker", tickers),

@@ -81,22 +81,22 @@ class CalibrationJacobian:
         """Return the gradient in the vols. The kernels are held unless `kernels` is true."""
         slopes = None
         if kernels and self._has_index:
-            slopes = KERNELS.backward(*self._unpacked, whole, tuple(gradient[1:]))
+            slopes = KERNELS.backward(*self._unpacked, whole, tuple(gradient[1:3]))
             slopes = np.asarray(slopes)[: self._expiries]
-        return self.from_parameters(slopes, gradient.log_slopes)
+        return self.from_parameters(slopes, gradient.all_slopes)
 
     def from_parameters(
-        self, slopes: Float[np.ndarray, "expiry parameter"] | None, to_members: Any = None
+        self, slopes: Float[np.ndarray, "expiry parameter"] | None, to_smiles: Any = None
     ) -> Float[np.ndarray, " quote"]:
         """Return the gradient in the vols, from one in the kernels' parameters, if they move.
 
-        `to_members` is any gradient in the members' log slopes.
+        `to_smiles` is any gradient in the log slopes of the members, and then of the indices.
         """
         to_surfaces, to_vols = np.zeros(surface_slopes(self._quoted).shape), 0.0
         if slopes is not None:
             to_surfaces, to_vols = self._kernels().backward(slopes)
-        if to_members is not None:
-            to_surfaces[: len(to_members)] += to_members
+        if to_smiles is not None:
+            to_surfaces[: len(to_smiles)] += to_smiles
         to_quoted = BORROWING.backward(
             self._quoted, self._grid.borrowing, surface_slopes, to_surfaces
         )

@@ -59,7 +59,8 @@ class FittedKernels(NamedTuple):
     """Holds the members' `surface` and the `kernels` that a `KernelRefit` gives.
 
     `log_slopes` has each slice's smile as the model holds it, which collocation may have changed.
-    `searches` has the kernels' optima, or is None if they were not searched for.
+    `searches` has the kernels' optima, or is None if they were not searched for. `index_surface`
+    has the indices' own smiles, if the model does.
     """
 
     surface: MarginalSurface
@@ -67,6 +68,7 @@ class FittedKernels(NamedTuple):
     parameters: Float[Any, "expiry parameter"]
     log_slopes: Float[Any, "slice slope"] | None
     searches: Optimum | None
+    index_surface: MarginalSurface | None = None
 
 
 class KernelRefit(eqx.Module):
@@ -86,6 +88,7 @@ class KernelRefit(eqx.Module):
     members: int = eqx.field(static=True)
     problem: Problem = eqx.field(static=True)
     schemes: tuple[Scheme, ...] = eqx.field(static=True)
+    has_index_surface: bool = eqx.field(static=True)
 
     @staticmethod
     def of(model: Model, kernels: bool = True) -> "KernelRefit":
@@ -118,6 +121,7 @@ class KernelRefit(eqx.Module):
             len(model.members),
             problem,
             tuple(scheme_of(plan.expiries) for plan in plans),
+            model.index_surface is not None,
         )
 
     def __call__(
@@ -145,7 +149,8 @@ class KernelRefit(eqx.Module):
             log_slopes = collocated_slopes(log_slopes, self.slice_years, term, nodes)
             surfaces = self.grid.surfaces(log_slopes)
         surface = surfaces.of_names(slice(self.members))
-        return FittedKernels(surface, term, parameters, log_slopes, searches)
+        own = surfaces.of_names(slice(self.members, None)) if self.has_index_surface else None
+        return FittedKernels(surface, term, parameters, log_slopes, searches, own)
 
 
 def smile_refit(model: Model) -> SmileRefit:
@@ -179,7 +184,7 @@ def refit(model: Model, vols: Float[ArrayLike, " quote"], kernels: bool = True) 
     if is_own:
         problem, parameters = ObjectiveFit.of(model).problem, refitted_parameters(model, vols)
         term = with_parameters(model.kernels, problem, parameters)
-        moved = Distribution(moved.log_slopes, term.kernels, term.fund_parameters)
+        moved = moved._replace(kernels=term.kernels, fund_parameters=term.fund_parameters)
     return replaced(model, distribution, _with_slopes(distribution(model), moved))
 
 
@@ -232,7 +237,9 @@ def recalibrate(model: Model, vols: Any, search: Search) -> Recalibration:
     fitted = kernels(log_slopes, vols, search)
     if is_own:
         fitted = with_own_search(model, fitted, (fitted.surface.marginals.log_slopes, vols), search)
-    moved = dataclasses.replace(model, surface=fitted.surface, kernels=fitted.kernels)
+    moved = dataclasses.replace(
+        model, surface=fitted.surface, kernels=fitted.kernels, index_surface=fitted.index_surface
+    )
     solution = Solution(vols, smile_parameters, fitted.parameters)
     return Recalibration(moved, solution, fitted.log_slopes, converged, fitted.searches)
 

@@ -33,7 +33,11 @@ class SliceGrid(NamedTuple):
 
     @staticmethod
     def of(
-        slices: Sequence[Slice], members: Sequence[str], indices: Sequence[str], borrow: bool = True
+        slices: Sequence[Slice],
+        members: Sequence[str],
+        indices: Sequence[str],
+        borrow: bool = True,
+        outsiders: Sequence[str] = (),
     ) -> "SliceGrid":
         """Arrange `slices` for a new model, whose members get later expiries too if `borrow`.
 
@@ -41,14 +45,15 @@ class SliceGrid(NamedTuple):
         """
         rows = _rows(slices, (*members, *indices))
         stocks = [[slices[at] for at in row] for row in rows[: len(members)]]
-        later = later_expiries(stocks) if borrow else []
+        inside = [parts for parts in stocks if parts[0].ticker not in outsiders]
+        later = later_expiries(inside) if borrow else []
         years = [
             [part.years for part in parts] + [time for time in later if time > parts[-1].years]
             for parts in stocks
         ]
         # To double the columns for one more expiry would slow every price.
         columns = max(padded_size(max(map(len, rows))), -(-max(map(len, years)) // 4) * 4)
-        return _arranged(slices, rows, _padded(years, columns))
+        return _arranged(slices, rows, _padded(years, columns), outsiders)
 
     @staticmethod
     def of_model(model: Model) -> "SliceGrid":
@@ -58,7 +63,7 @@ class SliceGrid(NamedTuple):
         """
         assert model.source is not None
         slices, years = model.source.quotes(), on_host(jax.lax.stop_gradient(model.surface.years))
-        return _arranged(slices, _rows(slices, model.tickers), years)
+        return _arranged(slices, _rows(slices, model.tickers), years, model.outsiders)
 
     @staticmethod
     def of_own(slices: Sequence[Slice], tickers: Sequence[str]) -> "SliceGrid":
@@ -99,12 +104,15 @@ def _padded(rows: Sequence[Sequence[float]], columns: int) -> np.ndarray:
 
 
 def _arranged(
-    slices: Sequence[Slice], rows: list[list[int]], years: Float[Any, "member expiry"]
+    slices: Sequence[Slice],
+    rows: list[list[int]],
+    years: Float[Any, "member expiry"],
+    outsiders: Sequence[str],
 ) -> SliceGrid:
     """Return the grid in which the members, who are the first `rows`, have these expiries."""
     members, columns = years.shape
     chosen = _padded(rows, columns)
     of_indices = np.array([part.years for part in slices])[chosen[members:]]
-    peers = Peers.of([[slices[at] for at in row] for row in rows[:members]], len(rows))
+    peers = Peers.of([[slices[at] for at in row] for row in rows[:members]], len(rows), outsiders)
     years = array_library(years).concatenate([years, of_indices])
     return SliceGrid(chosen, years, np.array(list(map(len, rows))), peers)

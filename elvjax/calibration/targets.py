@@ -24,6 +24,7 @@ from elvjax.marginals.marginal import Marginal
 from elvjax.marginals.surface import MarginalSurface
 from elvjax.market.market import Slice
 from elvjax.model.basket_model import BasketModel
+from elvjax.model.layout import OfMembers
 from elvjax.model.model import Model
 from elvjax.model.planning import FIT_BATCHES, planned_for_fit
 from elvjax.numerics.black import implied_deviation, vol_misfit
@@ -114,13 +115,13 @@ def plan_indices(problem: Problem, model: Model, slices: Sequence[Slice]) -> lis
     padded, pulls = np.pad(years, 1, mode="edge"), prior_pulls(slices, model, years)
     neighbours, plans = np.stack([padded[:-2], padded[2:]], axis=1), []
     for at, (index, strikes) in enumerate(zip(model.indices, chosen, strict=True)):
-        basket = model.selection(index).unplanned(0.0)
+        basket = model.selection(OfMembers(index)).unplanned(0.0)
         batches = np.full(len(years), FIT_BATCHES * (basket.leg_count == FEW_LEGS), np.int32)
         amounts = index_amounts(model, index, years)
         scales = model.kernels.factor_scales
         scales = None if scales is None else pad_with_last(on_host(scales), len(years))
         expiries = IndexExpiries(years, neighbours, amounts, scales, batches, pulls, strikes, None)
-        rows = model.leg_rows(index), np.array([len(model.members) + at])
+        rows = model.leg_rows(OfMembers(index)), np.array([len(model.members) + at])
         plans.append(IndexPlan(*rows, basket.kernels.pattern, expiries))
     return plans
 
@@ -129,7 +130,7 @@ def with_pricer(problem: Problem, model: Model, index: str, own: IndexExpiries) 
     """Return one index's data with the exact pricer wherever the model's kernels need it."""
     if problem.settings.objective != "quotes":
         return own
-    basket = model.selection(index).unplanned(0.0)
+    basket = model.selection(OfMembers(index)).unplanned(0.0)
     batches = [planned_for_fit(basket, years).plan.batches for years in own.years]
     return own._replace(batches=array_library(batches).stack(batches))
 
@@ -145,7 +146,7 @@ def index_amounts(
     model: Model, index: str, years: Float[np.ndarray, " expiry"]
 ) -> Float[Any, "expiry leg"]:
     """Return each leg's share of the index's forward at each time, in rows that sum to 1."""
-    basket = model.selection(index).unplanned(0.0).without_distribution()
+    basket = model.selection(OfMembers(index)).unplanned(0.0).without_distribution()
     return on_host(_index_amounts(basket, pad_with_last(years, padded_size(len(years)))))[
         : len(years)
     ]

@@ -25,11 +25,13 @@ def index_shares(market: Market) -> dict[str, float]:
     """Return each ticker's share of the value of the index with the most members.
 
     That index has 1, and another index the sum of its members' shares. Without an index the members
-    have equal shares.
+    have equal shares. An outsider has none.
     """
     widest = max(market.indices.values(), key=len, default=None)
     values = {
-        name: 1.0 if widest is None else abs(widest.get(name, 0.0)) * market.spots[name]
+        name: float(name not in market.outsiders)
+        if widest is None
+        else abs(widest.get(name, 0.0)) * market.spots[name]
         for name in market.members
     }
     total = sum(values.values())
@@ -61,11 +63,15 @@ def findings(
     """Return every fault of a fit, each with its message and verdict. A good fit has none.
 
     The bad come before the doubtful, and then those that concern more of the index come first.
+    The outsiders' faults are findings of their own.
     """
-    shares = index_shares(market)
+    shares, outsiders = index_shares(market), set(market.outsiders)
+    outside = [part for part in members if part.quotes.ticker in outsiders]
+    members = [part for part in members if part.quotes.ticker not in outsiders]
     found = [
         *(one for parts in by_ticker(indices).values() for one in _index(parts, settings)),
         *_members(members, shares, bool(market.indices)),
+        *_members(outside, shares, False),
     ]
     found.sort(key=lambda one: (one.verdict != "bad", -share_touched(one.message, shares)))
     return tuple(found)

@@ -39,6 +39,9 @@ def calibrate(
         Text, flag("RATE|FILE", "0.04, 4% or a file of rates; else implied.", _MARKET)
     ] = None,
     dividends: Annotated[Text, flag("FILE", "Cash dividends.", _MARKET)] = None,
+    quanto: Annotated[
+        Text, flag("FILE", "Tickers in other currencies: rate, fx_vol, fx_correlation.", _MARKET)
+    ] = None,
     exercise: Annotated[Text, flag("european|american", "The prices' style.", _MARKET)] = None,
     proxy_missing: Annotated[
         bool,
@@ -46,6 +49,9 @@ def calibrate(
     ] = False,
     keep_spots: Annotated[
         bool, switch("--keep-spots", "Keep spots that the options contradict.", _MARKET)
+    ] = False,
+    members_only: Annotated[
+        bool, switch("--members-only", "Leave out tickers that are in no weights file.", _MARKET)
     ] = False,
     smile: Annotated[Text, flag("spline|sabr", "Members' smiles; else spline.", _MODEL)] = None,
     kernel: Annotated[Text, flag("NAME", _KERNELS, _MODEL)] = None,
@@ -91,7 +97,7 @@ def calibrate(
 
         holdings = options.by_name("--weights", weights)
         holding_files = holdings.values() if isinstance(holdings, dict) else [holdings]
-        inputs = [*quotes, *holding_files, rate, dividends, correlation, start]
+        inputs = [*quotes, *holding_files, rate, dividends, quanto, correlation, start]
         histories = options.named_values(history)
         inputs += [file for _, file in histories]
         check_outputs([out, report, dropped], inputs)
@@ -114,8 +120,8 @@ def calibrate(
         spots: Any = options.by_name("--spot", spot)
         market = market_of(
             quotes, holdings, index, hints, date=date, rate=rate, dividends=dividends, spot=spots,
-            exercise=exercise, proxy_missing=proxy_missing, keep_spots=keep_spots,
-            progress=console.progress,
+            exercise=exercise, proxy_missing=proxy_missing, keep_spots=keep_spots, quanto=quanto,
+            members_only=members_only, progress=console.progress,
         )  # fmt: skip
         if dropped is not None:
             rows = ([getattr(quote, key) for key in _DROPPED] for quote in market.dropped)

@@ -1,4 +1,4 @@
-"""Where a model's quotes say too little of a basket: warnings, and one refusal."""
+"""Where a model's quotes say too little of a basket: warnings, and two refusals."""
 
 import functools
 
@@ -23,8 +23,9 @@ def tell_of_model_limits(model: Model, shares: Shares, years: Float[ArrayLike, "
 
     That is so for a small sub-basket priced at its index's average correlation, and for stocks
     whose quotes end well before the expiry, which is `years` from now. The faults of the fit that
-    touch the basket are named too.
+    touch the basket are named too. An outsider of unknown correlation is refused beside others.
     """
+    _refuse_uncorrelated(model, shares)
     _warn_of_findings(model, shares, years)
     _warn_of_average_correlation(model, shares)
     _warn_of_unquoted_smiles(model, shares, years)
@@ -47,6 +48,18 @@ def refuse_proxies(model: Model, shares: Shares) -> None:
         )
 
 
+def _refuse_uncorrelated(model: Model, shares: Shares) -> None:
+    if not model.uncorrelated or isinstance(shares, str) or len(held := held_tickers(shares)) < 2:
+        return
+    if alone := [name for name in held if name in model.uncorrelated]:
+        raise InputError(
+            f"Nothing says how {listing(alone)}, in no weights file, can move with the rest of "
+            "this basket. Calibrate again with a --history or a --correlation matrix that has "
+            f"{'them' if alone[1:] else 'it'}.",
+            flags=["--history", "--correlation"],
+        )
+
+
 @functools.lru_cache(maxsize=4)
 def _proxied(record: CalibrationRecord) -> frozenset[str]:
     tickers = np.repeat([part[0] for part in record.slices], [part[2] for part in record.slices])
@@ -58,7 +71,7 @@ def _warn_of_findings(model: Model, shares: Shares, years: Float[ArrayLike, ""])
 
     Two stocks or more move together by the kernel, so every index's findings touch them.
     """
-    if not (findings := model.findings):
+    if not (findings := model.all_findings):
         return
     held = {shares} if isinstance(shares, str) else set(held_tickers(shares))
     for index, members in zip(model.indices, model.index_members, strict=True):
@@ -119,7 +132,8 @@ def _warn_of_average_correlation(model: Model, shares: Shares) -> None:
     if not model.indices or patterned or isinstance(shares, str):
         return
     held = held_tickers(shares)
-    if 2 <= len(held) <= len(model.members) / 2 and set(model.indices).isdisjoint(held):
+    members = len(model.members) - len(model.outsiders)
+    if 2 <= len(held) <= members / 2 and set(model.indices).isdisjoint(held):
         warn(
             f"This model has no correlation pattern, so all pairs in {listing(model.indices)} "
             "share one average correlation. At the index's own, a basket from a single sector "

@@ -10,6 +10,7 @@ from elvjax.io.quotes.layouts import is_partly_quotes
 from elvjax.io.reference.dividends import DIVIDEND_FILES
 from elvjax.io.reference.history import HISTORY_FILES
 from elvjax.io.reference.matrix import MATRIX_FILES
+from elvjax.io.reference.quanto import QUANTO_FILES
 from elvjax.io.reference.rates import RATE_FILES
 from elvjax.io.reference.weights import WEIGHT_FILES
 from elvjax.io.schemas import PRICE_FIELDS, QUOTES, SIZE_FIELDS, TRADES, VOL_FIELDS, WEIGHTS
@@ -37,14 +38,14 @@ def holds_trades(sheet: Sheet) -> bool:
 def likely_kinds(sheet: Sheet) -> Sequence[Kind[Any]]:
     """The kinds but trades that a sheet may be, in the order in which to try their layouts.
 
-    After quotes and shocks, a kind ranks by how many of its fields the header names.
+    After quanto terms, quotes and shocks, a kind ranks by how many of its fields the header names.
     """
     kinds: list[Kind[Any]] = [DIVIDEND_FILES, RATE_FILES, HISTORY_FILES, WEIGHT_FILES, MATRIX_FILES]
     kinds.sort(key=lambda kind: -named_header(sheet, kind.schema)[1])
     if is_partly_quotes(sheet):  # a ticker and a price are then no history, and no list of spots
         sizes = clear_fields(sheet.top[named_header(sheet, WEIGHTS)[0]], WEIGHTS) & {*SIZE_FIELDS}
         kinds = [k for k in kinds if k is not HISTORY_FILES and (k is not WEIGHT_FILES or sizes)]
-    return [QUOTE_FILES, *[SHOCK_FILES] * has_only_shocks(sheet), *kinds]
+    return [QUANTO_FILES, QUOTE_FILES, *[SHOCK_FILES] * has_only_shocks(sheet), *kinds]
 
 
 def kind_of(sheet: Sheet) -> str | None:

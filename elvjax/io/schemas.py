@@ -122,6 +122,9 @@ RATE_UNIT = Unit("largest", HIGHEST_RATE, math.inf, heading_wins=True)
 PUBLISHED_RATE_UNIT = Unit("largest", 0.1, HIGHEST_RATE, heading_wins=True)
 WEIGHT_UNIT = Unit("sum", 1.5, 1.5, heading_wins=True)
 _MONEYNESS_UNIT = Unit("median", 10, 10)
+# A pegged currency's vol is below 1%.
+_FX_VOL_UNIT = Unit("largest", 0.5, 1, heading_wins=True)
+_CORRELATION_UNIT = Unit("largest", 1, 4.999)
 
 # What a heading may say of its numbers' unit, in brackets: "Tenor (M)", "Notional (000s)".
 TIME_UNITS = {
@@ -377,6 +380,33 @@ DIVIDENDS = Schema(
     },
 )
 
+QUANTO = Schema(
+    "quanto",
+    "A quanto file has the columns ticker, rate, fx_vol and fx_correlation.",
+    needs=(("ticker",), ("rate",), ("fx_vol",), ("fx_correlation",)),
+    fields={
+        "ticker": Field(_TICKER + "underlying index stock", "text", required=True),
+        "rate": Field(
+            "rate foreignrate localrate interestrate",
+            unit=RATE_UNIT,
+            bounds=Bounds(-HIGHEST_RATE, HIGHEST_RATE, "is not an interest rate. Correct it."),
+            required=True,
+        ),
+        "fx_vol": Field(
+            "fxvol fxvolatility currencyvol currencyvolatility",
+            unit=_FX_VOL_UNIT,
+            bounds=Bounds(0, 1, "is not a vol from 0 to 100%. Correct it."),
+            required=True,
+        ),
+        "fx_correlation": Field(
+            "fxcorrelation fxcorr quantocorrelation quantocorr correlation rho",
+            unit=_CORRELATION_UNIT,
+            bounds=Bounds(-1, 1, "is not a correlation from -1 to 1. Correct it."),
+            required=True,
+        ),
+    },
+)
+
 CORRELATION = Schema(
     "correlation", "Put the same tickers along its top row and down its first column.", {}
 )
@@ -418,5 +448,5 @@ SHOCKS = Schema(
     fields={"scenario": Field("scenario scenarios scenarioname scenarioid name id label", "text")},
 )
 
-MARKET_SCHEMAS = (QUOTES, WEIGHTS, HISTORY, RATES, DIVIDENDS)
+MARKET_SCHEMAS = (QUOTES, WEIGHTS, HISTORY, RATES, DIVIDENDS, QUANTO)
 KINDS = tuple(schema.kind for schema in (*MARKET_SCHEMAS, CORRELATION, TRADES, SHOCKS))

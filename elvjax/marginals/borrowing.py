@@ -10,8 +10,9 @@ Every q'(z) rises with T, so the distributions rise in the Lorenz order, and no 
 with time. The method is our own, and is a smooth function of all the fitted smiles.
 """
 
+import itertools
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -64,18 +65,23 @@ class Peers(NamedTuple):
     leaders: Int[Any, " group"]
 
     @staticmethod
-    def of(stocks: Sequence[Sequence[Slice]], names: int) -> "Peers | None":
+    def of(
+        stocks: Sequence[Sequence[Slice]], names: int, outsiders: Collection[str]
+    ) -> "Peers | None":
         """Return the peers among the stocks, or None if no stock's quotes end before enough do.
 
-        Each stock's slices come by rising expiry. The stocks are the first of `names` rows.
+        Each stock's slices come by rising expiry. The stocks are the first of `names` rows. The
+        `outsiders` borrow but do not lend, so that they change no member's smile.
         """
-        lasts, horizon = np.array([parts[-1].years for parts in stocks]), _horizon(stocks)
+        lends = [_is_peer(parts) and parts[0].ticker not in outsiders for parts in stocks]
+        lasts = np.array([parts[-1].years for parts in stocks])
+        horizon = _horizon(list(itertools.compress(stocks, lends)))
         if lasts.min() >= horizon:
             return None
         _, leaders, groups = np.unique(lasts, return_index=True, return_inverse=True)
         others = (0, names - len(stocks))
         return Peers(
-            np.pad([_is_peer(parts) for parts in stocks], others),
+            np.pad(lends, others),
             np.array(horizon),
             np.pad(groups, others),
             pad_with_last(leaders, padded_size(len(leaders))),

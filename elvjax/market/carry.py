@@ -10,6 +10,7 @@ from elvjax.errors import InputError
 from elvjax.market.curve import RateCurve
 from elvjax.market.dividends import NO_DIVIDENDS, Dividends
 from elvjax.market.forward_curve import ForwardCurve
+from elvjax.market.quanto import Quanto, QuantoTerms
 from elvjax.programs.padding import pad_with_last, padded_size
 
 
@@ -18,7 +19,8 @@ class CarryTerms:
     """The spots, rates, yields and dividends from which forward curves are built.
 
     `yields` are the stated dividend yields, which begin after a ticker's last listed dividend, and
-    `indices` each index's shares by member. A curve's rows follow the order of `spots`.
+    `indices` each index's shares by member. A curve's rows follow the order of `spots`. The
+    tickers in `quanto` grow at their own currency's rate.
     """
 
     spots: Mapping[str, float]
@@ -26,6 +28,7 @@ class CarryTerms:
     curve: RateCurve
     yields: Mapping[str, float]
     dividends: Mapping[str, Dividends]
+    quanto: Mapping[str, QuantoTerms] = dataclasses.field(default_factory=dict)
 
     def stated_curve(self) -> ForwardCurve:
         """The forwards of the rate, the yields and the dividends alone."""
@@ -35,6 +38,7 @@ class CarryTerms:
             np.array([self.yields.get(ticker, 0.0) for ticker in self.spots], float),
             [self.dividends.get(ticker, NO_DIVIDENDS) for ticker in self.spots],
         )
+        curve = dataclasses.replace(curve, quanto=Quanto.of(list(self.spots), self.quanto))
         if (later := (starts := self._yield_starts()) > 0).any():
             expiries = np.where(later, starts, 1.0)[:, None]
             curve = dataclasses.replace(

@@ -1,6 +1,6 @@
 """Quotes as a file gives them, before any is judged."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields
 from enum import IntEnum
 from typing import Any
@@ -79,6 +79,12 @@ class Chain:
 
     def select(self, rows: np.ndarray) -> "Chain":
         return Chain(*(getattr(self, part.name)[rows] for part in fields(self)))
+
+    def of(self, tickers: Collection[str]) -> "Chain":
+        """The quotes of some tickers."""
+        (names, codes), wanted = factorize(self.ticker), set(tickers)
+        keep = np.array([name in wanted for name in names], bool)
+        return self if keep.all() else self.select(keep[codes])
 
     @staticmethod
     def join(chains: Sequence["Chain"]) -> "Chain":

@@ -2,7 +2,7 @@
 
 import datetime
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from elvjax.market.curve import RateCurve
 from elvjax.market.dividends import Dividends
 from elvjax.market.expiry import DayCount
 from elvjax.market.forward_curve import ForwardCurve
+from elvjax.market.quanto import QuantoTerms
 from elvjax.programs.precision import require_float64
 from elvjax.programs.tracing import array_library, on_host
 
@@ -73,7 +74,9 @@ class Market:
     `spare` counts the sound quotes that no slice holds: futures, and options in the money.
     `time` is the valuation's time of day. Cash `dividends` say where the forwards drop between
     expiries, and stated `dividend_yields` how they go on after the last.
-    `sector_labels` names the sector of each member where the weights file has them.
+    `sector_labels` names the sector of each member where the weights file has them. `quanto` has
+    the tickers in another currency than the one paid, which is that of `curve`. `outsiders` are the
+    members that have quotes but are in no weights file.
     """
 
     spots: Mapping[str, float]
@@ -88,6 +91,8 @@ class Market:
     time: datetime.time | None = None
     dividend_yields: Mapping[str, float] = field(default_factory=dict)
     dividends: Mapping[str, Dividends] = field(default_factory=dict)
+    quanto: Mapping[str, QuantoTerms] = field(default_factory=dict)
+    outsiders: tuple[str, ...] = ()
     _move: VolMove | None = field(default=None, kw_only=True)
 
     @property
@@ -132,6 +137,15 @@ class Market:
         )
         return replace(self, slices=after, _move=VolMove(before, after, vols))
 
+    def without(self, outsiders: Collection[str]) -> "Market":
+        """The market as it would be without the quotes of some of its outsiders."""
+        return replace(
+            self,
+            spots={name: spot for name, spot in self.spots.items() if name not in outsiders},
+            slices=tuple(part for part in self.slices if part.ticker not in outsiders),
+            outsiders=tuple(name for name in self.outsiders if name not in outsiders),
+        )
+
     @property
     def day_count(self) -> DayCount:
         """What turns a date into years, with the times of day at which these quotes expire."""
@@ -144,7 +158,8 @@ class Market:
         quoted: dict[str, list[tuple[float, float]]] = {}
         for part in self.slices:
             quoted.setdefault(part.ticker, []).append((part.years, part.forward))
-        terms = CarryTerms(spots, self.indices, self.curve, self.dividend_yields, self.dividends)
+        carry = self.curve, self.dividend_yields, self.dividends, self.quanto
+        terms = CarryTerms(spots, self.indices, *carry)
         return terms.fitted_curve(
             {name: np.array(sorted(rows), float) for name, rows in quoted.items()}
         )

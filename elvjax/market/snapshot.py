@@ -2,7 +2,7 @@
 
 import datetime
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +13,7 @@ from elvjax.market.chain import Chain, Scale, factorize, groups
 from elvjax.market.cleaning.universe import Universe, build_universe, respelled
 from elvjax.market.expiry import names_day
 from elvjax.market.holdings import Membership
+from elvjax.market.outsiders import spared
 from elvjax.market.tickers import Tickers
 
 Spots = float | str | Mapping[str, float | str] | None
@@ -20,6 +21,8 @@ Spots = float | str | Mapping[str, float | str] | None
 _A_LONG_WEEKEND = np.timedelta64(4, "D")
 # Quotes are an earlier snapshot if later ones repeat this share of their contracts.
 _REPEATED = 0.5
+_NO_WEIGHTS = Membership({}, [], [])
+_NO_SPOT = "There is no spot: add a spot column to the quotes, or give --spot TICKER=PRICE."
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,46 @@ def take_snapshot(
     spots, yields = _medians(chain, chain.spot), _medians(chain, chain.dividend_yield)
     universe = build_universe(files, indices, members, told, spots, yields)
     return Snapshot(_with_named_levels(chain, universe.spots), valuation, universe, frozenset(told))
+
+
+def take_snapshots(
+    chain: Chain,
+    outside: Chain | None,
+    membership: Membership,
+    valuation: datetime.date | None,
+    spot: Spots,
+    faults: dict[str, str],
+) -> tuple[Snapshot, Snapshot | None]:
+    """The snapshot of the tickers that the weights name, and that of those `outside` them.
+
+    The first sets the valuation. An outsider without a spot, or without quotes of that day, joins
+    those in `faults`.
+    """
+    if outside is not None:
+        outside = _in_market_spelling(outside, _NO_WEIGHTS)[0]
+    others = [] if outside is None else factorize(outside.ticker)[0]
+    told = {}
+    if isinstance(spot, Mapping) and (unnamed := [*others, *faults]):
+        told = _told_spots(spot, membership.members + unnamed, membership.indices)
+        spot = {name: price for name, price in told.items() if name not in unnamed}
+    named = take_snapshot(chain, membership, valuation, spot)
+    if outside is None:
+        return named, None
+    priced = {*outside.ticker[~np.isnan(outside.spot) & ~outside.adjusted], *told}
+    faults |= {name: _NO_SPOT for name in others if name not in priced}
+
+    def of_some(tickers: Sequence[str]) -> Snapshot:
+        spots = {name: told[name] for name in tickers if name in told}
+        return take_snapshot(outside.of(tickers), _NO_WEIGHTS, named.valuation, spots)
+
+    parts = spared(of_some, [name for name in others if name in priced], faults)
+    if not parts:
+        return named, None
+    spots = {name: price for part in parts for name, price in part.universe.spots.items()}
+    yields = {name: rate for part in parts for name, rate in part.universe.yields.items()}
+    universe = Universe({name: spots[name] for name in others if name in spots}, {}, yields)
+    chains = [part.chain for part in parts]
+    return named, Snapshot(Chain.join(chains), named.valuation, universe, frozenset(told))
 
 
 def latest_stamp(chain: Chain, day: datetime.date) -> datetime.date:

@@ -37,7 +37,8 @@ class BasketModel(eqx.Module):
 
     Its holdings are its legs followed by the indices that it holds by name; padding has no shares.
     An index is its members at the value weights of the calibration, scaled to its own forward, so
-    its risk is to its own spot. Methods take one positive time, and return undiscounted values.
+    its risk is to its own spot. Or it is one leg with its own smile, and has no `index_weights`.
+    Methods take one positive time, and return undiscounted values.
     The fields that make up `forwards` are described in `ForwardCurve`. `scheme` and `plan` say how
     its options are priced, and `holds_factor` makes their derivatives cheaper.
     """

@@ -152,10 +152,12 @@ def _due(ticker: str, paid: Any, day_count: DayCount) -> list[tuple[float, Any]]
 def forward_fields(market: Market) -> dict[str, Any]:
     """The fields of a `Model` that hold a market's dates and forwards."""
     curve, day_count = market.forward_curve(), market.day_count
-    paid = [market.dividends.get(name) for name in (*market.members, *market.indices)]
+    tickers = (*market.members, *market.indices)
+    paid = [market.dividends.get(name) for name in tickers]
     ex_years = tuple(() if row is None else tuple(map(float, row.years)) for row in paid)
-    arrays = ("spots", "curve", "expiries", "yields", "tail_yields")
+    arrays = ("spots", "curve", "expiries", "yields", "tail_yields", "quanto")
     fields = {name: jax.device_put(getattr(curve, name)) for name in arrays}
+    fields["foreign"] = tuple(name for name in tickers if name in market.quanto)
     if any(ex_years):
         fields["dividends"] = jax.device_put(curve.dividends)
     return fields | {"dates": Dates.of(day_count, ex_years if any(ex_years) else ())}
@@ -206,7 +208,11 @@ def with_kernel(model: Model, kernel: Kernels | KernelTerm, pattern: bool | None
         term = KernelTerm(term.years, term.kernels, term.interpolation)
     elif term.pattern is None and own.pattern is not None:
         term = _with_pattern_of(own, term)
-    return dataclasses.replace(model, kernels=term, source=None, origin=None)
+    # A matrix says how every member moves with the others.
+    unknown_pairs = () if term.is_matrix else model.uncorrelated
+    return dataclasses.replace(
+        model, kernels=term, source=None, origin=None, uncorrelated=unknown_pairs
+    )
 
 
 def _checked_term(kernel: Kernels | KernelTerm) -> KernelTerm:

@@ -25,12 +25,20 @@ class Held(dict[str, Any]):
         self.as_legs, self.like = as_legs, like
 
 
+class OfMembers(dict[str, Any]):
+    """One unit of an index as the sum of its members in any currency, as a calibration fits it."""
+
+    def __init__(self, index: str) -> None:
+        super().__init__({index: 1.0})
+
+
 class Layout(NamedTuple):
     """The rows of a model that one basket holds.
 
-    `rows` index the model's tickers: first the legs, which are single stocks, and then any indices
-    held by name. Legs that are not `real` are padding, and have no `shares`. `two_sided` says that
-    the basket is long some names and short others, and `is_quanto` that one is in another currency.
+    `rows` index the model's tickers: first the legs, and then any indices that are held as the sum
+    of their members. Legs that are not `real` are padding, and have no `shares`. `two_sided` says
+    that the basket is long some names and short others, and `is_quanto` that one is in another
+    currency. `index_legs` are the places of the legs that are indices, with their own smiles.
     """
 
     rows: Int[np.ndarray, " holding"]
@@ -38,6 +46,7 @@ class Layout(NamedTuple):
     real: Bool[np.ndarray, " leg"]
     two_sided: bool
     is_quanto: bool = False
+    index_legs: tuple[int, ...] = ()
 
 
 def held_tickers(basket: Mapping[str, Any]) -> list[str]:
@@ -46,12 +55,16 @@ def held_tickers(basket: Mapping[str, Any]) -> list[str]:
 
 
 def lay_out(
-    held: Float[np.ndarray, " ticker"], index_members: tuple[tuple[int, ...], ...]
+    held: Float[np.ndarray, " ticker"], index_members: tuple[tuple[int, ...], ...], as_legs: bool
 ) -> Layout:
-    """The layout for the given shares of each member and then each index."""
+    """The layout for the given shares of each member and then each index.
+
+    With `as_legs` an index is one leg, and otherwise each of its members is.
+    """
     members = len(held) - len(index_members)
-    indices = np.flatnonzero(held[members:])
-    names = np.flatnonzero(held[:members])
+    whole = len(held) if as_legs else members
+    indices = np.flatnonzero(held[whole:])
+    names = np.flatnonzero(held[:whole])
     for index in indices:
         names = np.union1d(names, index_members[index])
 
@@ -62,6 +75,7 @@ def lay_out(
         shares=np.concatenate([held[legs] * real, held[members + indices]]),
         real=real,
         two_sided=bool(held.min() < 0 < held.max()),
+        index_legs=tuple(np.flatnonzero(names >= members).tolist()),
     )
 
 

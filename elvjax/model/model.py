@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -20,11 +21,11 @@ from elvjax.market.forward_curve import ForwardCurve
 from elvjax.market.quanto import Quanto
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.dates import Dates, ExYears
-from elvjax.model.layout import Held, Layout, held_tickers, lay_out
+from elvjax.model.layout import Held, Layout, OfMembers, held_tickers, lay_out
 from elvjax.model.selection import Selection, select
 from elvjax.model.source import Calibration, Finding, Origin, Verdict
 from elvjax.programs.precision import require_float64
-from elvjax.programs.tracing import float_array, is_eager, is_traced, known_value
+from elvjax.programs.tracing import array_library, float_array, is_eager, is_traced, known_value
 
 Shares = Mapping[str, Any] | str
 
@@ -61,6 +62,10 @@ class Model(_WithMemory, eqx.Module):
     last expiry the yield is `tail_yields`, or the last of `yields` if that is None. `day_count`
     puts together the valuation `date`, its time of day, and the quotes' times of expiry. The
     `foreign` tickers trade in another currency than the one paid, which `quanto` describes.
+
+    `index_surface` has the indices' own smiles, for a basket that holds one as a single leg. The
+    `outsiders` are the members that have quotes but were in no weights file. Nothing is known of
+    how the `uncorrelated` among them move with other tickers.
     """
 
     members: tuple[str, ...] = eqx.field(static=True)
@@ -80,15 +85,32 @@ class Model(_WithMemory, eqx.Module):
     origin: Origin | None = eqx.field(static=True, default=None)
     quanto: Quanto | None = None
     foreign: tuple[str, ...] = eqx.field(static=True, default=())
+    index_surface: MarginalSurface | None = None
+    outsiders: tuple[str, ...] = eqx.field(static=True, default=())
+    uncorrelated: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def tickers(self) -> tuple[str, ...]:
         return self.members + self.indices
 
     @property
+    def surfaces(self) -> MarginalSurface:
+        """The members' smiles, followed by the indices' own if the model has those."""
+        if self.index_surface is None:
+            return self.surface
+        both = self.surface, self.index_surface
+        return jax.tree.map(lambda *rows: array_library(rows).concatenate(rows), *both)
+
+    @property
+    def all_findings(self) -> tuple[Finding, ...] | None:
+        """The `findings`, and those on the outsiders, which touch only the prices on them."""
+        return self.source and self.source.guarded.peek().findings
+
+    @property
     def findings(self) -> tuple[Finding, ...] | None:
         """The faults of the fit that made this model, the gravest first; None if none judged it."""
-        return self.source and self.source.guarded.peek().findings
+        found, outsiders = self.all_findings, set(self.outsiders)
+        return found and tuple(f for f in found if outsiders.isdisjoint(f.message.tickers or ()))
 
     @property
     def verdict(self) -> Verdict | None:
@@ -154,7 +176,7 @@ class Model(_WithMemory, eqx.Module):
         )
 
     def leg_rows(self, shares: Shares) -> Int[np.ndarray, " leg"]:
-        """The member behind each leg of `basket(shares)`."""
+        """The place in `tickers` of each leg of `basket(shares)`."""
         layout = _layout(self, shares)
         return layout.rows[: len(layout.real)]
 
@@ -172,7 +194,8 @@ class Model(_WithMemory, eqx.Module):
             layout = layout._replace(shares=float_array(counts))
         selection = self.memory.get("selection")
         if selection is None or selection.layout is not layout:
-            arrays = (self.forwards, self.index_weights, self.surface)
+            surface = self.surfaces if layout.index_legs else self.surface
+            arrays = (self.forwards, self.index_weights, surface)
             selection = select(arrays, self.kernels, layout, self.ex_dates(shares))
             if not is_traced(selection):
                 self.memory["selection"] = selection
@@ -197,7 +220,18 @@ def _layout(model: Model, shares: Shares) -> Layout:
     if _are_plain(shares):
         plain = shares
     pairs = tuple(plain.items()) if _are_plain(plain) else _stand_ins(plain)
-    return _checked_layout(model.tickers, model.index_members, model.foreign, pairs)
+    as_legs = isinstance(shares, Held) and shares.as_legs
+    if model.foreign and not isinstance(shares, OfMembers):
+        # A foreign index drifts by its own vol and its own correlation with the exchange rate.
+        as_legs |= any(n and name in model.indices and name in model.foreign for name, n in pairs)
+    layout = _checked_layout(model.tickers, model.index_members, model.foreign, pairs, as_legs)
+    if layout.index_legs and model.index_surface is None:
+        raise InputError(
+            f"This trade needs the smile of {model.tickers[layout.rows[layout.index_legs[0]]]} "
+            "itself, which the model does not hold, as those of earlier versions do not. "
+            "Calibrate again."
+        )
+    return layout
 
 
 def _are_plain(shares: Mapping[str, Any]) -> bool:
@@ -224,6 +258,7 @@ def _checked_layout(
     index_members: tuple[tuple[int, ...], ...],
     foreign: tuple[str, ...],
     pairs: tuple[tuple[str, float], ...],
+    as_legs: bool,
 ) -> Layout:
     """The layout of a basket, or an error if it is empty or names a ticker that is unknown."""
     rows = {ticker: row for row, ticker in enumerate(tickers)}
@@ -236,5 +271,5 @@ def _checked_layout(
         held[rows[ticker]] = count
     if not held.any():
         raise InputError(f"The basket is empty. Give shares by ticker, such as {tickers[0]}=1.")
-    layout = lay_out(held, index_members)
+    layout = lay_out(held, index_members, as_legs)
     return layout._replace(is_quanto=any(tickers[row] in foreign for row in layout.rows))

@@ -13,6 +13,7 @@ from elvjax.basket.accuracy import Plan
 from elvjax.basket.legs import SOME_LEGS
 from elvjax.kernels.copula import KernelTerm
 from elvjax.kernels.gaussian import MatrixGaussian
+from elvjax.kernels.index_legs import IndexLegPattern, correlations_of
 from elvjax.marginals.surface import MarginalSurface
 from elvjax.market.forward_curve import ForwardCurve, padded_ex_dates
 from elvjax.market.quanto import Quanto
@@ -25,6 +26,8 @@ from elvjax.programs.tracing import at_once, held_fixed, is_traced, known_value
 _MOST_VIEWS = 256
 _WIDEST_SAMPLED_PLAINLY = 1.0
 _LEAST_RISK = 0.1
+# Members weigh in an index by their vols to this date, which one day of earnings does not dominate.
+TYPICAL_YEARS = 0.5
 
 
 class AtExpiry(NamedTuple):
@@ -124,7 +127,8 @@ def select(
     arrays: tuple[Any, ...], kernels: KernelTerm, layout: Layout, ex_dates: np.ndarray
 ) -> Selection:
     """Take a basket's rows from a model's forwards, index weights, surface and kernels."""
-    inputs = (arrays, kernels, layout.rows, layout.shares, layout.real)
+    index_legs = np.array(layout.index_legs, int)
+    inputs = (arrays, kernels, layout.rows, layout.shares, layout.real, index_legs)
     with at_once(inputs):
         *held, surface, narrowed, quanto = _basket_rows(*inputs)
     parts = (*held, arrays[0].curve, surface, narrowed or kernels)
@@ -138,22 +142,51 @@ def _basket_rows(
     rows: Int[Array, " holding"],
     shares: Float[Array, " holding"],
     real: Bool[Array, " leg"],
+    index_legs: Int[Array, " index_leg"],
 ) -> tuple:
     """The arithmetic of `select`: the basket's arrays, and its kernels if they differ by name."""
-    forwards, index_weights, surface = arrays
+    forwards, index_weights, surfaces = arrays
     held = forwards.rows(rows)
     count = len(real)
-    legs, indices = rows[:count], rows[count:] - len(surface.years)
-    surface = jax.tree.map(lambda leaf: leaf[legs], surface)
+    legs, indices = rows[:count], rows[count:] - index_weights.shape[1]
+    surface = jax.tree.map(lambda leaf: leaf[legs], surfaces)
     weights = jnp.zeros((0, count))
     if len(indices):
         weights = index_weights[indices[:, None], legs[None, :]] * real[None, :]
     narrowed = None
-    if isinstance(kernels.kernels, MatrixGaussian):
+    if len(index_legs):
+        risks = leg_risks(index_weights, surfaces, legs, real)
+        narrowed = of_index_legs(kernels, risks, index_legs)
+    elif isinstance(kernels.kernels, MatrixGaussian):
         matrices = kernels.kernels.correlation[:, legs[:, None], legs[None, :]]
         matrices = jnp.where(jnp.outer(real, real)[None], matrices, jnp.eye(count)[None])
         narrowed = KernelTerm(kernels.years, MatrixGaussian(matrices))
-    if kernels.pattern is not None:
+    elif kernels.pattern is not None:
         narrowed = dataclasses.replace(kernels, pattern=kernels.pattern.of_names(legs))
     carry = (held.expiries, held.yields, held.tail_yields, held.ex_years, held.dividends)
     return shares, held.spots, *carry, weights, surface, narrowed, held.quanto
+
+
+def leg_risks(
+    index_weights: Float[Any, "index member"],
+    surfaces: MarginalSurface,
+    legs: Int[Any, " leg"],
+    real: Bool[Any, " leg"],
+) -> Float[Array, "leg member"]:
+    """Each member's part in each leg: in an index, its weight times its vol, with no derivative."""
+    members, legs = index_weights.shape[1], jnp.asarray(legs)[:, None]
+    index_weights, surfaces = jax.lax.stop_gradient((jnp.asarray(index_weights), surfaces))
+    risks = index_weights * surfaces.at(TYPICAL_YEARS).width()[None, :members]
+    of_indices = risks[jnp.maximum(legs[:, 0] - members, 0)]
+    return jnp.where(legs < members, legs == np.arange(members)[None], of_indices) * real[:, None]
+
+
+def of_index_legs(
+    kernels: KernelTerm, risks: Float[Array, "leg member"], index_legs: Int[Any, " index_leg"]
+) -> KernelTerm:
+    """The kernels of legs that are made of the members, by these `risks`."""
+    if isinstance(kernels.kernels, MatrixGaussian):
+        matrices = correlations_of(risks @ kernels.kernels.correlation @ risks.T)
+        return KernelTerm(kernels.years, MatrixGaussian(matrices))
+    pattern = IndexLegPattern.of(kernels.pattern, risks, index_legs)
+    return dataclasses.replace(kernels, pattern=pattern)

@@ -16,6 +16,7 @@ from elvjax.market.expiry import Expiry
 from elvjax.market.weighting import quote_weights
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.building import with_kernel
+from elvjax.model.layout import OfMembers
 from elvjax.model.model import Model, Shares
 from elvjax.numerics.black import black_price, implied_deviation
 from elvjax.programs.padding import pad_with_last, padded_size
@@ -32,7 +33,7 @@ def smile_across(model: Model, part: SliceFit) -> Smile:
     strikes = part.quotes.strikes[part.scored] if part.scored.any() else part.quotes.strikes
     grid = np.geomspace(strikes.min(), strikes.max(), _POINTS)
     with collected():  # the picture chose these strikes, so warnings of them are dropped
-        return smile(model, {part.quotes.ticker: 1.0}, part.quotes.years, strikes=grid)
+        return smile(model, OfMembers(part.quotes.ticker), part.quotes.years, strikes=grid)
 
 
 def smile_around(model: Model, basket: Shares, expiry: Expiry, low: float, high: float) -> Smile:
@@ -73,7 +74,7 @@ def flat_fit(model: Model, part: SliceFit) -> SliceFit:
 
     def vols_at(correlation: float) -> Curve:
         flat = with_kernel(model, Gaussian(float(correlation)), pattern=False)
-        basket = flat.selection({quotes.ticker: 1.0}).unplanned(quotes.years)
+        basket = flat.selection(OfMembers(quotes.ticker)).unplanned(quotes.years)
         return np.asarray(_vols(basket, quotes.years, strikes))[:count]
 
     def loss(correlation: float) -> float:

@@ -87,15 +87,16 @@ class _Revaluation:
         store: Store | None,
         progress: Callable[[int, int], None],
     ) -> None:
-        self.model, self.ids, self.shocks = model, ids, shocks
+        self.model, self.ids = model, ids
         self.store, self.progress = store, progress
         self.origin = digest((dataclasses.replace(model, source=None), metadata.version("elvjax")))
         check_hosts_agree((self.origin, list(ids), vars(shocks)))
         self.builder = ShockBuilder(model)
+        self.shocks = self.builder.with_indices(shocks)
         self.entries: dict[int, Entry] = {}
         self.pnl = np.zeros((len(ids), len(shocks.names)))
         self.repaired = np.zeros(self.pnl.shape, bool)
-        self.held = np.zeros(len(model.members), bool)
+        self.held = np.zeros(self.shocks.spots.shape[1], bool)
         self.done = 0
 
     def refuse(self, place: int, error: InputError) -> None:

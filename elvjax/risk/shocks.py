@@ -17,15 +17,16 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from elvjax.errors import listing, warn
 from elvjax.kernels.copula import KernelTerm
 from elvjax.kernels.gaussian import MatrixGaussian
+from elvjax.kernels.index_legs import score_variances
 from elvjax.kernels.kernel import Kernel, States
+from elvjax.marginals.surface import MarginalSurface
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.model import Model
-from elvjax.numerics.grid import normal_weights
+from elvjax.model.selection import TYPICAL_YEARS
 from elvjax.programs.program import program
 from elvjax.risk.vol_ladder import VolLadder
 
 _NOTABLE_MISS = 0.005
-_POINTS = np.linspace(-5.0, 5.0, 21)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Shocks:
     rate: Float[np.ndarray, " scenario"]
 
     def rows(self, legs: Int[np.ndarray, " leg"]) -> Float[np.ndarray, "scenario shock"]:
-        """Each scenario as it affects a basket of the members `legs`.
+        """Each scenario as it affects a basket of the tickers `legs`.
 
         A row holds their spot shocks, their vol shocks, and the shocks to correlation and rate.
         Equal rows are the same shock to that basket.
@@ -70,9 +71,33 @@ class ShockBuilder:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._ladder = VolLadder(model.surface)
+        self._ladder = VolLadder(model.surfaces)
         is_matrix = isinstance(model.kernels.kernels, MatrixGaussian) and len(model.members) > 1
         self._lowest = -1 / (len(model.members) - 1) if is_matrix else 0.0
+
+    def with_indices(self, shocks: Shocks) -> Shocks:
+        """The shocks with a column for each index too, which serves where it is one leg.
+
+        Its spot moves by its members' weighted move. Its vols shift as those of a sum of its
+        members do, at the one correlation between all pairs that gives its own vol today.
+        """
+        if self._model.index_surface is None:
+            return shocks
+        weights = np.asarray(self._model.index_weights)
+        vols, own = np.split(np.asarray(_typical_vols(self._model.surfaces)), [weights.shape[1]])
+        # The first row is today's market, so that no shock gives a shift of exactly 0.
+        moved = np.maximum(vols + np.pad(shocks.vols, ((1, 0), (0, 0))), 0.0)
+        risks = [moved * row for row in weights]
+        apart = np.column_stack([np.sum(part**2, axis=1) for part in risks])
+        pairs = np.column_stack([part.sum(axis=1) ** 2 for part in risks]) - apart
+        today = np.clip((own**2 - apart[0]) / np.maximum(pairs[0], 1e-12), 0, 1)
+        correlations = np.clip(today + np.pad(shocks.correlation, (1, 0))[:, None], 0, 1)
+        levels = np.sqrt(apart + correlations * pairs)
+        return dataclasses.replace(
+            shocks,
+            spots=np.hstack([shocks.spots, shocks.spots @ weights.T]),
+            vols=np.hstack([shocks.vols, levels[1:] - levels[0]]),
+        )
 
     def build(self, rows: Float[np.ndarray, "n shock"], legs: Int[np.ndarray, " leg"]) -> Shock:
         """The `Shock`s for some of `Shocks.rows`, stacked along a leading axis."""
@@ -82,17 +107,18 @@ class ShockBuilder:
         scales = self._ladder.scales(legs, vols)
         return Shock(moves, scales, down, up, np.full(len(rows), self._lowest), rate[:, 0])
 
-    def warn_of_limits(self, shocks: Shocks, held: Bool[np.ndarray, " member"]) -> None:
-        """Warn of scenarios whose vol or correlation shock the members `held` cannot meet."""
+    def warn_of_limits(self, shocks: Shocks, held: Bool[np.ndarray, " ticker"]) -> None:
+        """Warn of scenarios whose vol or correlation shock the tickers `held` cannot meet."""
         names, misses = np.array(shocks.names), np.zeros(shocks.vols.shape)
         for row, member in np.argwhere(shocks.vols * held).tolist():
             misses[row, member] = self._ladder.miss(member, shocks.vols.item(row, member))
         if (missed := ~(misses < _NOTABLE_MISS)).any():
+            tickers = np.array(self._model.tickers)[np.flatnonzero(missed.any(axis=0))]
             warn(
                 f"In the scenarios {listing(names[missed.any(axis=1)])}, the vols of "
-                f"{listing(np.array(self._model.members)[missed.any(axis=0)])} cannot move that "
-                "far at every strike and expiry and stay positive and free of arbitrage. They miss "
-                f"by up to {100 * misses.max():.1f} points."
+                f"{listing(tickers)} cannot move that far at every strike and expiry and stay "
+                f"positive and free of arbitrage. They miss by up to {100 * misses.max():.1f} "
+                "points."
             )
         if not shocks.correlation.any() or held.sum() < 2:
             return
@@ -190,10 +216,13 @@ def _room_in_states(kernel: Kernel) -> Float[Array, " 2"]:
 
     A state's correlation counts in it by the state's probability times the score's variance there.
     """
-    states, weights = kernel.states(), normal_weights(_POINTS)
-    scores = states.score(states.shifts[:, None] + states.widths[:, None] * _POINTS[None, :])
-    variances = states.probabilities * (scores**2 @ weights - (scores @ weights) ** 2)
-    return jnp.stack([states.correlations, 1 - states.correlations]) @ variances
+    states = kernel.states()
+    return jnp.stack([states.correlations, 1 - states.correlations]) @ score_variances(states)
+
+
+@program
+def _typical_vols(surfaces: MarginalSurface) -> Float[Array, " ticker"]:
+    return surfaces.at(TYPICAL_YEARS).width() / np.sqrt(TYPICAL_YEARS)
 
 
 @program

@@ -13,6 +13,7 @@ from elvjax.market.market import Slice
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.distribution import Distribution, distribution
 from elvjax.model.model import Model, Shares
+from elvjax.model.selection import leg_risks, of_index_legs
 from elvjax.programs.stage import replaced, whole
 from elvjax.programs.threads import in_background
 from elvjax.programs.tracing import array_library, is_eager, is_traced, on_host, scatter_add
@@ -26,7 +27,7 @@ class VolInputs:
     """The vols that a model is a function of, and that function at today's `values`.
 
     For a calibrated model they are its quotes, and the function is the calibration. For any other
-    they are a parallel shift of each member's smiles. `owners` holds each one's row in `tickers`.
+    they are a parallel shift of each ticker's smiles. `owners` holds each one's row in `tickers`.
     """
 
     def __init__(self, model: Model) -> None:
@@ -34,9 +35,9 @@ class VolInputs:
         self.slices: list[Slice] = [] if model.source is None else list(model.source.quotes())
         self._is_kept = False
         if model.source is None:
-            self.tickers = model.members
-            self.owners: Int[np.ndarray, " vol"] = np.arange(len(model.members))
-            self.values = np.zeros(len(model.members))
+            self.tickers = model.members if model.index_surface is None else model.tickers
+            self.owners: Int[np.ndarray, " vol"] = np.arange(len(self.tickers))
+            self.values = np.zeros(len(self.tickers))
             return
         self.tickers = tuple(dict.fromkeys(part.ticker for part in self.slices))
         rows = {ticker: row for row, ticker in enumerate(self.tickers)}
@@ -61,8 +62,8 @@ class VolInputs:
         model = self.model
         if model.source is not None:
             return distribution(refit(model, vols))
-        shifted = at_zero_shift(model.surface, vols).marginals.log_slopes
-        return distribution(model)._replace(log_slopes=shifted)
+        shifted = at_zero_shift(model.surfaces, vols).marginals.log_slopes
+        return distribution(model).with_all_slopes(shifted)
 
     def vegas(self, gradient: Distribution, kernels: bool, vols: Any = None) -> Vols:
         """Turn a gradient in the model's marginals and kernels into the vega to each vol.
@@ -72,7 +73,7 @@ class VolInputs:
         """
         model, vols = self.model, self.values if vols is None else vols
         if model.source is None:
-            return VOL_POINT * on_host(shift_gradient(model.surface, vols, gradient.log_slopes))
+            return VOL_POINT * on_host(shift_gradient(model.surfaces, vols, gradient.all_slopes))
         if self._is_kept and is_eager(gradient, vols):
             slopes = CalibrationJacobian.of(model).backward(gradient, kernels)
         elif kernels and model.source.settings.objective == "own":
@@ -122,19 +123,32 @@ def with_distribution(
 ) -> BasketModel:
     """The basket, with its rows of the whole model's distribution. No vol moves a given matrix."""
     own = distribution(basket) if model.kernels.is_matrix else moved
-    rows = own._replace(log_slopes=moved.log_slopes[model.leg_rows(shares)])
+    rows = own._replace(log_slopes=moved.all_slopes[model.leg_rows(shares)], index_slopes=None)
     return replaced(basket, distribution, rows)
 
 
 def model_gradient(model: Model, shares: Shares, gradient: Distribution) -> Distribution:
     """Put a gradient in a basket's marginals and kernels into the whole model's rows."""
     like, legs, kernels = distribution(model), model.leg_rows(shares), gradient.kernels
-    if model.kernels.is_matrix:
+    if model.kernels.is_matrix and legs.max() >= len(model.members):
+        kernels = _through_index_legs(model, shares, kernels)
+    elif model.kernels.is_matrix:
         # Padding repeats a leg, and stands in the basket's matrix as an unrelated one.
         real = model.selection(shares).layout.real
         pairs, slopes = (0, legs[:, None], legs), kernels.correlation[0] * np.outer(real, real)
         kernels = jax.tree.map(
             lambda matrix: scatter_add(matrix.shape, pairs, slopes), like.kernels
         )
-    log_slopes = scatter_add(like.log_slopes.shape, legs, gradient.log_slopes)
-    return Distribution(log_slopes, kernels, gradient.fund_parameters)
+    rows = len(model.members if like.index_slopes is None else model.tickers)
+    log_slopes = scatter_add((rows, *like.log_slopes.shape[1:]), legs, gradient.log_slopes)
+    found = like._replace(kernels=kernels, fund_parameters=gradient.fund_parameters)
+    return found.with_all_slopes(log_slopes)
+
+
+def _through_index_legs(model: Model, shares: Shares, gradient: Any) -> Any:
+    """Carry a gradient in the legs' correlation matrix back to the members'."""
+    layout = model.selection(shares).layout
+    risks = leg_risks(model.index_weights, model.surface, layout.rows, layout.real)
+    places = np.array(layout.index_legs)
+    _, pull_back = jax.vjp(lambda term: of_index_legs(term, risks, places).kernels, model.kernels)
+    return pull_back(gradient)[0].kernels

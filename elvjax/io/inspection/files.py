@@ -39,6 +39,7 @@ _FLAGS_OF_FILES = {
     "weights": "--weights",
     "rates": "--rate",
     "dividends": "--dividends",
+    "quanto": "--quanto",
     "correlation": "--correlation",
     "history": "--history",
 }

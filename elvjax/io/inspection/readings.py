@@ -21,6 +21,7 @@ from elvjax.market.expiry import is_date
 from elvjax.market.history import CorrelationMatrix
 from elvjax.market.holdings import Holdings
 from elvjax.market.price_checks import checked_prices
+from elvjax.market.quanto import QuantoTerms
 from elvjax.market.snapshot import latest_stamp
 
 _LEVELS = ("strike", "moneyness", "forward_moneyness", "delta", "moneyness")
@@ -149,6 +150,11 @@ def _dividends(_: Table, rows: DividendRows) -> dict[str, Any]:
     }
 
 
+def _quanto(_: Table, terms: dict[str, QuantoTerms]) -> dict[str, Any]:
+    sample = [{"ticker": ticker, **own._asdict()} for ticker, own in terms.items()]
+    return {"tickers": list(terms), "sample": sample[:SAMPLE_ROWS]}
+
+
 def _shocks(table: Table, shocks: ShockTable) -> dict[str, Any]:
     names, sample = {target: " ".join(target).strip() for target in shocks.columns}, []
     for row, scenario in enumerate(shocks.names[:SAMPLE_ROWS]):
@@ -169,5 +175,6 @@ _SUMMARIES = {
     "correlation": _matrix,
     "rates": _rates,
     "dividends": _dividends,
+    "quanto": _quanto,
     "shocks": _shocks,
 }

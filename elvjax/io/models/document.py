@@ -47,6 +47,12 @@ class Marginals(Struct):
     log_slopes: list[list[list[Annotated[float, Meta(ge=-300, le=30)]]]]
 
 
+class Foreign(Struct):
+    rate: Rate
+    fx_vol: Share
+    fx_correlation: Correlation
+
+
 class Pattern(Struct):
     betas: list[Annotated[float, Meta(ge=-100, le=100)]]
     residuals: list[list[Correlation]]
@@ -133,6 +139,10 @@ class ModelFile(Struct):
     dividends: list[Dividends] | None
     kernels: Kernels
     marginals: Marginals
+    index_marginals: Marginals | None
+    quanto: dict[str, Foreign]
+    outsiders: list[str]
+    uncorrelated: list[str]
     source: Source | None
 
 

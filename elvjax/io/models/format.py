@@ -4,9 +4,19 @@ import dataclasses
 from typing import Any
 
 import jax
+import msgspec
 import numpy as np
 
-from elvjax.io.models.document import ModelFile, checked, counted, damage, marked, rising, shaped
+from elvjax.io.models.document import (
+    Marginals,
+    ModelFile,
+    checked,
+    counted,
+    damage,
+    marked,
+    rising,
+    shaped,
+)
 from elvjax.io.models.kernels import kernels_document, read_kernels
 from elvjax.io.models.source import read_source, source_document
 from elvjax.marginals.marginal import SLOPE_SCORES, Marginal
@@ -14,6 +24,7 @@ from elvjax.marginals.surface import MarginalSurface
 from elvjax.market.curve import RateCurve
 from elvjax.market.dividends import dividend_table
 from elvjax.market.expiry import DayCount
+from elvjax.market.quanto import Quanto, QuantoTerms
 from elvjax.model.dates import Dates, ExYears
 from elvjax.model.model import Model
 
@@ -35,10 +46,11 @@ def to_document(model: Model) -> dict[str, Any]:
         "tail_yields": model.tail_yields,
         "dividends": _dividends_document(model),
         "kernels": kernels_document(model.kernels.resized(model.kernel_expiries)),
-        "marginals": {
-            "years": model.surface.years,
-            "log_slopes": model.surface.marginals.log_slopes,
-        },
+        "marginals": _marginals_document(model.surface),
+        "index_marginals": model.index_surface and _marginals_document(model.index_surface),
+        "quanto": _quanto_document(model),
+        "outsiders": model.outsiders,
+        "uncorrelated": model.uncorrelated,
         "source": model.source and source_document(model.source),
     }
 
@@ -52,9 +64,7 @@ def from_document(document: Any) -> Model:
         raise damage("members", "must name none twice or as an index")
     pillars = rising("rates.years", file.rates.years, None)
     expiries = rising("yields.years", file.yields.years, tickers, None)
-    years = rising("marginals.years", file.marginals.years, names, None)
-    slopes = file.marginals.log_slopes
-    slopes = shaped("marginals.log_slopes", slopes, *years.shape, len(SLOPE_SCORES))
+    surface = _surface("marginals", file.marginals, names, None)
     weights = shaped("index_weights", file.index_weights, len(indices), names)
     if np.any(np.abs(weights.sum(axis=1) - 1) > 1e-6):
         raise damage("index_weights", "must add up to 1 for each index")
@@ -62,6 +72,12 @@ def from_document(document: Any) -> Model:
     for row, held in zip(weights, index_members, strict=True):
         if row[~marked("index_members", held, names)].any() or len(set(held)) < len(held):
             raise damage("index_members", "must list each member that has a weight, once")
+    indexed = {members[row] for held in index_members for row in held}
+    if not set(file.uncorrelated) <= set(file.outsiders) <= set(members) - indexed:
+        raise damage("outsiders", "must be members of no index, and hold all that are uncorrelated")
+    if not file.quanto.keys() <= {*members, *indices}:
+        raise damage("quanto", "must name only members and indices")
+    foreign = {name: QuantoTerms(*msgspec.structs.astuple(t)) for name, t in file.quanto.items()}
     kernels = read_kernels(file.kernels, names)
     leaves: dict[str, Any] = {
         "spots": shaped("spots", file.spots, tickers),
@@ -69,8 +85,12 @@ def from_document(document: Any) -> Model:
         "yields": shaped("yields.rates", file.yields.rates, *expiries.shape),
         "index_weights": weights,
         "curve": RateCurve(pillars, shaped("rates.rates", file.rates.rates, len(pillars))),
-        "surface": MarginalSurface(jax.device_put(years), Marginal(jax.device_put(slopes))),
+        "surface": surface,
+        "quanto": Quanto.of(members + indices, foreign),
     }
+    if file.index_marginals is not None:
+        shape = len(indices), surface.years.shape[1]
+        leaves["index_surface"] = _surface("index_marginals", file.index_marginals, *shape)
     if file.tail_yields is not None:
         leaves["tail_yields"] = shaped("tail_yields", file.tail_yields, tickers)
     ex_years, leaves["dividends"] = _dividends(file, tickers)
@@ -82,11 +102,31 @@ def from_document(document: Any) -> Model:
         **jax.device_put(leaves),
         kernels=kernels,
         source=None,
+        foreign=tuple(name for name in members + indices if name in foreign),
+        outsiders=tuple(file.outsiders),
+        uncorrelated=tuple(file.uncorrelated),
     )
     if file.source is None:
         return model
     source = read_source(file.source, model)
     return dataclasses.replace(model, kernels=kernels.padded(), source=source)
+
+
+def _marginals_document(surface: MarginalSurface) -> dict[str, Any]:
+    return {"years": surface.years, "log_slopes": surface.marginals.log_slopes}
+
+
+def _surface(key: str, saved: Marginals, names: int, expiries: int | None) -> MarginalSurface:
+    years = rising(f"{key}.years", saved.years, names, expiries)
+    slopes = shaped(f"{key}.log_slopes", saved.log_slopes, *years.shape, len(SLOPE_SCORES))
+    return MarginalSurface(jax.device_put(years), Marginal(jax.device_put(slopes)))
+
+
+def _quanto_document(model: Model) -> dict[str, Any]:
+    if (quanto := model.quanto) is None:
+        return {}
+    rows = zip(model.tickers, quanto.rates, quanto.fx_vols, quanto.fx_correlations, strict=True)
+    return {name: QuantoTerms(*terms)._asdict() for name, *terms in rows if name in model.foreign}
 
 
 def _dividends_document(model: Model) -> list[dict[str, Any]] | None:

@@ -187,10 +187,16 @@ def _from_version_4(document: Document) -> Document:
     return document | {"source": None if source is None else source | {"findings": None}}
 
 
+def _from_version_5(document: Document) -> Document:
+    """Say that there is one currency and no outsider, and that the indices' smiles are not held."""
+    return document | {"index_marginals": None, "quanto": {}, "outsiders": [], "uncorrelated": []}
+
+
 # The step at place n - 1 turns a document of version n into one of version n + 1.
 MIGRATIONS: tuple[Callable[[Document], Document], ...] = (
     _from_version_1,
     _from_version_2,
     _from_version_3,
     _from_version_4,
+    _from_version_5,
 )

@@ -1,6 +1,7 @@
 """Files of cash dividends."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -34,12 +35,17 @@ class DividendRows(NamedTuple):
     amounts: Float[np.ndarray, " row"]
 
 
-def read_dividends(source: Source, tickers: list[str], hints: Hints) -> dict[str, Dividends]:
-    """The cash dividends still to come, for those of `tickers` that the source lists."""
+def read_dividends(
+    source: Source, tickers: list[str], hints: Hints, outsiders: Sequence[str] = ()
+) -> dict[str, Dividends]:
+    """The cash dividends still to come, for the `tickers` and `outsiders` that the source lists.
+
+    A source that names no ticker serves a lone one of `tickers`.
+    """
     if source is None:
         return {}
     table, _, amounts = read_one(source, DIVIDEND_FILES, hints).settled()
-    known = Tickers(tickers)
+    known = Tickers([*tickers, *outsiders])
     named = table.columns.get("ticker", _unnamed_tickers(table, known))
     if named is None and len(tickers) > 1:
         raise lacks(table, "ticker")

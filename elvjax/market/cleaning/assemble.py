@@ -22,11 +22,13 @@ def build_market(
     forwards: ImpliedForwards,
     smiles: gaps.Smiles,
     proxy_missing: bool,
+    is_optional: bool,
 ) -> Market:
-    """The market, with at least one smile for every ticker."""
+    """The market, with a smile for every ticker. Optional tickers with none are left out."""
     book, universe = quotes.book, quotes.universe
     fitted = sum(len(part.strikes) for parts in smiles.values() for part in parts)
     _report_far_forwards(quotes, smiles)
+    universe = universe.of(smiles) if is_optional else universe
     smiles = gaps.fill_thin(smiles, universe)
     if missing := _missing_members(book, smiles, universe, proxy_missing):
         smiles |= gaps.proxies(missing, smiles, universe, forwards.carry.stated_curve())
@@ -45,7 +47,8 @@ def build_market(
         dividend_yields=forwards.carry.yields,
         dividends=forwards.carry.dividends,
     )
-    _report_short_quotes(market)
+    if smiles:
+        _report_short_quotes(market)
     if dropped:
         counts = Counter(quote.reason for quote in dropped).most_common()
         reasons = "; ".join(f"{count:,} {reason}" for reason, count in counts)

@@ -2,7 +2,7 @@
 
 import math
 import statistics
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from elvjax.errors import InputError, listing, warn
@@ -34,6 +34,15 @@ class Universe:
     @property
     def members(self) -> list[str]:
         return [ticker for ticker in self.spots if ticker not in self.indices]
+
+    def of(self, tickers: Iterable[str]) -> "Universe":
+        """The part with these tickers, which must hold all the members of any index among them."""
+        kept = frozenset(tickers)
+        spots, indices, yields, sectors = (
+            {name: value for name, value in by_ticker.items() if name in kept}
+            for by_ticker in (self.spots, self.indices, self.yields, self.sectors)
+        )
+        return Universe(spots, indices, yields, self.assumed & kept, sectors)
 
     def value_shares(self, index: str) -> dict[str, float]:
         """Each member's share of an index's gross value."""
