@@ -43,11 +43,12 @@ class Copula(eqx.Module):
         pattern: FactorPattern | None = None,
         fund_parameters: Float[ArrayLike, " strength"] | None = None,
         scales: Float[ArrayLike, "state factor"] | None = None,
+        shocks: Float[Array, " 2"] | None = None,
     ) -> "Copula":
-        """The copula of a kernel, under any `pattern` at these `fund_parameters` and `scales`."""
+        """The copula of a kernel, under any `pattern`, whose loadings take the other arguments."""
         states = kernel.states()
         x = states.shifts[:, None] + states.widths[:, None] * grid.SCORES[None, :]
-        loadings = None if pattern is None else pattern.loadings(states, fund_parameters, scales)
+        loadings = pattern and pattern.loadings(states, fund_parameters, scales, shocks)
         if isinstance(kernel, MatrixGaussian):
             loadings = kernel.root()[None]
         return Copula(states.probabilities, states.correlations, states.score(x), None, loadings)
@@ -179,20 +180,15 @@ class KernelTerm(eqx.Module):
         shocks: Array | None,
     ) -> Copula:
         """The copula of one expiry's parameters, after a scenario's `shocks` to its pattern."""
-        copula = Copula.of(kernel, self.pattern, fund_parameters, scales)
-        if shocks is None or copula.loadings is None:
-            return copula
-        # A move toward 1 is one more factor, on which every name loads alike.
-        kept = jnp.sqrt(1 - shocks.sum() + 1e-13) * copula.loadings
-        shared = jnp.broadcast_to(jnp.sqrt(shocks[1] + 1e-13), kept[..., :1].shape)
-        return dataclasses.replace(copula, loadings=jnp.concatenate([shared, kept], axis=-1))
+        return Copula.of(kernel, self.pattern, fund_parameters, scales, shocks)
 
     @property
     def factors(self) -> int:
         """How many common factors a sampled copula has. A full matrix needs none, and counts 1."""
         if self.pattern is None:
             return 1
-        return self.pattern.factors + (self.correlation_shocks is not None)
+        is_shocked = self.correlation_shocks is not None
+        return self.pattern.shocked_factors if is_shocked else self.pattern.factors
 
 
 def padded_expiries(count: int) -> int:

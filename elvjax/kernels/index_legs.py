@@ -52,14 +52,20 @@ class IndexLegPattern(FactorPattern):
     def factors(self) -> int:
         return np.shape(self.risks)[0]
 
+    @property
+    def shocked_factors(self) -> int:
+        return self.factors
+
     def loadings(
         self,
         states: States,
         fund_parameters: Float[ArrayLike, " strength"] | None = None,
         scales: Float[ArrayLike, "state factor"] | None = None,
+        shocks: Float[Array, " 2"] | None = None,
     ) -> Float[Array, "state leg leg"]:
         """The legs' loadings in each state, from a Cholesky factor of their correlations."""
-        risks, members = jnp.asarray(self.risks), super().loadings(states, fund_parameters, scales)
+        risks = jnp.asarray(self.risks)
+        members = super().loadings(states, fund_parameters, scales, shocks)
         common = risks @ members
         covariances = common @ common.mT + (risks[None] * own_variances(members)[:, None]) @ risks.T
         shares, sums = score_variances(states), risks.sum(axis=1)

@@ -38,6 +38,11 @@ class FactorPattern(eqx.Module):
         """The market and the residual factors."""
         return 1 + np.shape(self.residuals)[1]
 
+    @property
+    def shocked_factors(self) -> int:
+        """How many factors there are once the correlations are shocked."""
+        return self.factors + 1
+
     def of_names(self, rows: Int[ArrayLike, " row"]) -> "FactorPattern":
         betas, residuals = jnp.asarray(self.betas), jnp.asarray(self.residuals)
         return FactorPattern(betas[rows], residuals[rows], self.directions)
@@ -47,10 +52,12 @@ class FactorPattern(eqx.Module):
         states: States,
         fund_parameters: Float[ArrayLike, " strength"] | None = None,
         scales: Float[ArrayLike, "state factor"] | None = None,
+        shocks: Float[Array, " 2"] | None = None,
     ) -> Float[Array, "state name common"]:
         """The loadings of each Y_i on the market and then on the residual factors.
 
-        `scales`, from 0 to 1, weaken each residual factor in each state.
+        `scales`, from 0 to 1, weaken each residual factor in each state. A scenario's `shocks` move
+        each correlation a share of the way to 0, and a share of the way to 1.
         """
         # The offsets keep the derivative finite at a correlation of 0 and of 1.
         typical = jnp.sqrt(states.correlations * (1 - 1e-12) + 1e-13)
@@ -60,7 +67,13 @@ class FactorPattern(eqx.Module):
             residuals *= jnp.asarray(scales)[:, None, :]
         if self.fitted and fund_parameters is not None:
             residuals = self._stretched(residuals, states, jnp.asarray(fund_parameters))
-        return jnp.concatenate([jnp.tanh(angles), residuals / jnp.cosh(angles)], axis=-1)
+        loadings = jnp.concatenate([jnp.tanh(angles), residuals / jnp.cosh(angles)], axis=-1)
+        if shocks is None:
+            return loadings
+        # A move toward 1 is one more factor, on which every name loads alike.
+        kept = jnp.sqrt(1 - shocks.sum() + 1e-13) * loadings
+        shared = jnp.broadcast_to(jnp.sqrt(shocks[1] + 1e-13), kept[..., :1].shape)
+        return jnp.concatenate([shared, kept], axis=-1)
 
     def _stretched(
         self,

@@ -39,6 +39,7 @@ def test_inspect_tells_the_kinds_apart(tmp_path, capsys):
         "product,basket,type,strike,expiry\neuropean,A,call,5,1y": ("trades", ["A"], 1),
         '[[trade]]\nproduct = "stock"\nbasket = "A"\nexpiry = 0': ("trades", ["A"], 1),
         "ticker,ex_date,amount\nA,2026-09-01,0.5": ("dividends", ["A"], 1),
+        "ticker,rate,fx_vol,fx_correlation\nA,2%,8%,-0.3": ("quanto", ["A"], 1),
     }
     paths = [saved(tmp_path, text, f"{at}.csv") for at, text in enumerate(files)]
     status, report = inspected(capsys, *paths)

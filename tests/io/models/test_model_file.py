@@ -28,7 +28,10 @@ KERNELS = {
 def by_hand():
     curve = elv.RateCurve(np.array([0.5, 2.0]), np.array([0.01, 0.03]))
     spots, date = {"Ørsted": 1 / 3, "BRK.B": 4e5}, datetime.date(2024, 2, 29)
-    return elv.lognormal_model(spots, [0.2, 0.3], rate=curve, yields={"Ørsted": 0.02}, date=date)
+    quanto = {"Ørsted": {"rate": 0.1 / 3, "fx_vol": 0.1, "fx_correlation": -1 / 3}}
+    return elv.lognormal_model(
+        spots, [0.2, 0.3], rate=curve, yields={"Ørsted": 0.02}, date=date, quanto=quanto
+    )
 
 
 def assert_round_trip(model, file):
@@ -76,6 +79,13 @@ def test_every_format_version_has_a_vega(version):
         slope = jax.grad(elv.black_price, 3)(smile.forward, smile.spot, put.expiry, smile.vols[0])
         black = slope * model.curve.discount(put.expiry) / 100
         assert elv.greeks(model, put, "vega").vega[index] == pytest.approx(float(black), rel=0.05)
+
+
+def test_version_6_holds_outsiders_currencies_and_the_indices_smiles(tmp_path):
+    model = elv.load(SAVED / "model_v6.json")
+    assert (model.outsiders, model.uncorrelated, model.foreign) == (("X", "Y"), ("Y",), ("X",))
+    assert len(model.surfaces.years) == len(model.tickers)
+    assert_round_trip(model, tmp_path / "model.json")
 
 
 def test_a_migrated_models_parameters_give_its_own_kernels():
