@@ -93,7 +93,7 @@ def test_an_uncorrelated_outsider_changes_no_fit_and_prices_alone(
     fit = elv.calibrate(with_outsider)
     assert (fit.verdict, fit.model.uncorrelated) == ("good", ("X",))
     found, alone = (elv.price(f.model, call("S01=1,S02=1")).value for f in (fit, small_fit))
-    assert found == pytest.approx(alone, rel=1e-6)
+    assert found == pytest.approx(float(alone), rel=1e-6)
     with pytest.warns(elv.ElvWarning, match="fit of X is doubtful"):
         elv.price(fit.model, call("X"))
     with pytest.raises(elv.InputError, match=r"how X.*--history"):
@@ -125,4 +125,4 @@ def test_bank_nifty_is_priced_from_the_niftys_weights_and_the_closes(data):
         elv.smile(model, basket, "2025-02-27", moneyness=1.0).vols[0]
         for basket in (banks.to_dict(), "BANKNIFTY")
     )
-    assert ours == pytest.approx(quoted, abs=0.012)
+    assert ours == pytest.approx(float(quoted), abs=0.012)

@@ -36,7 +36,7 @@ def test_an_index_leg_has_its_own_smile_and_its_members_correlation(small_fit, s
 
     vols, found, expected = measured(legs, whole)
     np.testing.assert_allclose(vols, quotes.vols, atol=1e-3)
-    assert found == pytest.approx(expected, abs=2e-3)
+    assert float(found) == pytest.approx(float(expected), abs=2e-3)
 
 
 def test_a_model_without_the_indices_smiles_refuses_an_index_leg(small_fit):
@@ -80,5 +80,5 @@ def test_an_index_legs_vega_matches_a_refit_and_a_traced_calibration(small_fit, 
         return elv.price(model, trade).value
 
     vega = elv.greeks(small_fit.model, trade, "vega").vega["INDEX"]
-    assert vega == pytest.approx((value(0.1) - value(-0.1)) / 0.2, rel=0.02)
+    assert vega == pytest.approx(float(value(0.1) - value(-0.1)) / 0.2, rel=0.02)
     assert vega == pytest.approx(float(jax.grad(value)(0.0)), rel=1e-3)
