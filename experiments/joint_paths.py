@@ -1,4 +1,4 @@
-"""How closely joint paths agree with the model, for the table of docs/joint-paths.md.
+"""How closely joint paths agree with the model, for the table of docs/dynamics.md.
 
 python -m experiments.joint_paths DATA_FOLDER
 """

@@ -2,7 +2,7 @@
 
     python -m experiments.surface --data ../shared/data [--only borrowing]
 
-It prints the figures of docs/surface.md. Errors are in vol points unless a line says otherwise.
+It prints the figures of docs/model.md. Errors are in vol points unless a line says otherwise.
 """
 
 import argparse

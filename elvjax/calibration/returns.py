@@ -10,7 +10,7 @@ from elvjax.errors import listing, warn
 from elvjax.market.history import History
 
 FEWEST_DAYS = 20
-# In trading days. docs/sectors.md gives a test of it that uses no option on a fund.
+# In trading days. experiments/sector_funds.py has a test of it that uses no option on a fund.
 DEFAULT_HALF_LIFE = 90.0
 SHORTEST_HALF_LIFE = 5
 _CAP = 4.0

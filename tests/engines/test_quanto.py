@@ -205,8 +205,8 @@ def test_the_projection_of_one_currency_s_drift_on_a_basket(basket, strike, meth
 
 
 @slow
-def test_a_quanto_spread_goes_to_joint_paths():
-    put = elv.American(basket="A=1,B=-2", strike=0.0, **PUT)
+def test_a_quanto_basket_goes_to_joint_paths():
+    put = elv.American(basket="A=1,B=2", strike="100%", **PUT)
     assert resolve(lognormal(), put, Options())[1].method == "joint-mc"
     assert resolve(lognormal_twin(), put, Options())[1].method == "pde"
 
@@ -235,15 +235,11 @@ def test_one_skewed_name_has_one_price_on_paths_and_on_the_grid(options):
 
 
 @slow
-def test_a_variance_swap_feels_half_of_the_shift():
+def test_a_quanto_variance_swap_is_priced_on_paths():
     swap = elv.VarianceSwap(basket="A", strike=0.2, expiry=2.0)
-
-    def effect(method):
-        quanto, own = (elv.price(skewed(terms), swap, method=method) for terms in (FOREIGN, None))
-        return quanto.value - own.value
-
-    # Half of the shift gives 77% of the paths' effect on this skew, and the whole over 150%.
-    assert effect("quadrature") == pytest.approx(effect("local-vol-mc"), rel=0.3)
+    quanto, joint = (elv.price(skewed(), swap, method=method) for method in ("auto", "joint-mc"))
+    assert quanto.method == "local-vol-mc"
+    assert quanto.value == pytest.approx(joint.value, abs=3e-4)
 
 
 @slow
