@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import elvjax as elv
+from elvjax.market.quanto import QuantoTerms
 from elvjax.model.layout import Held
 from elvjax.risk.shocks import ShockBuilder, Shocks
 
@@ -82,3 +83,15 @@ def test_an_index_legs_vega_matches_a_refit_and_a_traced_calibration(small_fit, 
     vega = elv.greeks(small_fit.model, trade, "vega").vega["INDEX"]
     assert vega == pytest.approx(float(value(0.1) - value(-0.1)) / 0.2, rel=0.02)
     assert vega == pytest.approx(float(jax.grad(value)(0.0)), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_foreign_index_is_fitted_as_its_members_and_held_as_one_leg(small_fit, small_market):
+    terms = dict.fromkeys(small_market.spots, QuantoTerms(0.01, 0.1, -0.3))
+    model = elv.calibrate(dataclasses.replace(small_market, quanto=terms)).model
+    assert model.holdings("INDEX") == ("INDEX",)
+    ours, domestic = (one.kernels.kernels.correlations for one in (model, small_fit.model))
+    np.testing.assert_allclose(ours, domestic, atol=1e-4)
+    put = elv.European(basket="INDEX", type="put", strike="100%", expiry=1.0)
+    vega = elv.greeks(model, put, "vega").vega
+    assert vega["INDEX"] == pytest.approx(sum(vega.values())) == pytest.approx(3.9, rel=0.05)
