@@ -31,7 +31,7 @@ HEDGES = ("no hedge", "deltas", "and members' vegas", "and the index's")
 
 
 class Day(NamedTuple):
-    """One day's model, and the sector's at-the-money vol: quoted, by the model, and by a flat one."""
+    """One day's model, and the sector's at-the-money vol: quoted, by the model, by a flat one."""
 
     model: elv.Model
     vols: tuple[float, float, float]

@@ -32,10 +32,10 @@ class KnownObservation(Observation):
 
 
 class _Fixing(NamedTuple):
-    """A past day with its closes by ticker: a payoff's date of this `index`, or else a look."""
+    """A past day with its closes by ticker: a payoff's date at this `place`, or else a look."""
 
     time: float
-    index: int | None
+    place: int | None
     day: np.datetime64
     prices: np.ndarray
 
@@ -56,9 +56,9 @@ class Replay:
         self.touched_on: datetime.date | None = None
         self.ended: str | None = None
         called = None if called_at is None else self._call_date(called_at)
-        for fixing in sorted(self._fixings(), key=lambda one: (one.time, one.index is not None)):
+        for fixing in sorted(self._fixings(), key=lambda one: (one.time, one.place is not None)):
             if self.ended is None:
-                self._advance(fixing, fixing.index is not None and fixing.index == called)
+                self._advance(fixing, fixing.place is not None and fixing.place == called)
         self.state = {name: weight[0] for name, weight in self.state.items()}
 
     def _fixings(self) -> Iterator[_Fixing]:
@@ -67,7 +67,7 @@ class Replay:
         if barrier is not None and barrier.watched is None:
             days, prices = today.every_close("monitoring")
             if barrier.interval is None and timeline.begin:
-                held = np.flatnonzero(today.holdings())
+                held = today.held_places()
                 days = np.append(timeline.days([timeline.begin]), days)
                 prices = np.vstack([known_value(today.openings)[held], prices])
             times = timeline.times_of(days) if len(days) else ()
@@ -75,10 +75,11 @@ class Replay:
         places = np.flatnonzero(timeline.are_past(dates) & (np.diff(dates, prepend=-np.inf) > 0))
         if len(places):
             days = timeline.days(dates[places])
-            yield from map(_Fixing, dates[places], places, days, timeline.fixings.prices(days))
+            prices = timeline.fixings.prices(days)
+            yield from map(_Fixing, dates[places], places.tolist(), days, prices)
 
     def _advance(self, fixing: _Fixing, is_called: bool) -> None:
-        payoff, barrier, index = self._payoff, self._payoff.barrier, fixing.index
+        payoff, barrier, index = self._payoff, self._payoff.barrier, fixing.place
         if barrier is not None and self._is_watched(barrier, index):
             self._look(barrier, fixing)
         is_last = fixing.time == self._dates[-1]
@@ -112,11 +113,11 @@ class Replay:
         rebate, self.state = apply_touch(barrier, self.state, chance, chance)
         self._pay(fixing.time, rebate)
         if known is not None:
-            self.touched_on = self.touched_on or fixing.day.item()
+            self.touched_on = self.touched_on or datetime.date.fromisoformat(str(fixing.day))
             self.ended = f"knocked out on {fixing.day}" if self._is_empty(*self.state) else None
 
     def _closes(self, fixing: _Fixing) -> np.ndarray:
-        use = "`monitoring`" if fixing.index is None else self._use
+        use = "`monitoring`" if fixing.place is None else self._use
         days, prices = np.array([fixing.day]), fixing.prices[None]
         return self._today.by_holding(self._today.timeline.fixings.require(days, prices, use))
 
@@ -132,8 +133,8 @@ class Replay:
     def _call_date(self, time: float) -> int:
         """The index of the past date, on which the issuer could call, that is nearest to `time`."""
         right, dates = self._payoff.right, self._dates
-        may_call = self._today.timeline.are_past(dates) & np.greater(
-            right.allowed if right else 0, 0
+        may_call = self._today.timeline.are_past(dates) & (
+            np.asarray(right.allowed if right else 0) > 0
         )
         gaps = np.where(may_call, abs(dates - time), np.inf)
         if gaps.min() > SAME_PERIOD:

@@ -40,9 +40,9 @@ class Settlement(eqx.Module):
     One unit's payments that are fixed and not yet made are the amounts `due` at `due_times`.
     """
 
-    lags: Float[ArrayLike, " date"]
+    lags: Float[Array | np.ndarray, " date"]
     spread: Float[ArrayLike, ""]
-    due_times: Float[ArrayLike, " due"]
+    due_times: Float[Array | np.ndarray, " due"]
     due: Float[ArrayLike, " due"]
 
     @staticmethod

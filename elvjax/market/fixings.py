@@ -114,7 +114,7 @@ def with_day(closes: History | None, day: datetime.date, prices: Mapping[str, fl
     tickers = [*old.tickers, *(name for at, name in enumerate(prices) if at not in columns)]
     dates = sorted({*old.dates, day})
     table = np.full((len(dates), len(tickers)), np.nan)
-    table[np.isin(dates, old.dates), : len(old.tickers)] = old.closes
+    table[np.isin(np.array(dates), np.array(old.dates)), : len(old.tickers)] = old.closes
     row = table[dates.index(day)]
     own = [columns[at] if at in columns else tickers.index(t) for at, t in enumerate(prices)]
     row[own] = np.where(np.isnan(row[own]), list(prices.values()), row[own])

@@ -112,7 +112,9 @@ class Asian(Option):
         weights = terms.array(fixed / count)
         return AsianPayoff(dates, *option, terms.array(total / count), weights, None, known)
 
-    def _continuous(self, today: TermResolver, option: tuple, given: Any, closes: Any) -> Payoff:
+    def _continuous(
+        self, today: TermResolver, option: tuple[Any, Any], given: Any, closes: Any
+    ) -> Payoff:
         """The time since the start is averaged at the closes, or at the opening level if none."""
         elapsed = today.expiry - today.years - today.timeline.begin
         if len(closes):

@@ -29,7 +29,7 @@ class GapPortfolio(VanillaPortfolio):
     def at_expiry(self, date: Observation, state: State) -> Cash:
         # Each engine takes its ties as a plain number, so a hair in the level decides this one.
         level = self.level * (1 + 1e-10 * (2 * self.at_level - 1))
-        below = date.step(level - date.level)
+        below = date.step(-date.level + level)
         return super().at_expiry(date, state) - state["alive"] * self.gap * below
 
     def closed_form(self, law: TerminalLaw) -> Float[Array, ""]:

@@ -207,7 +207,7 @@ class TermResolver:
 
         If today's are not given, the spots of a model that is valued at the close stand for them.
         """
-        timeline, held = self.timeline, np.flatnonzero(self.holdings())
+        timeline, held = self.timeline, self.held_places()
         self._check_start(key)
         if not timeline.begin:
             return np.zeros(0, "datetime64[D]"), np.zeros((0, len(held)))
@@ -216,16 +216,20 @@ class TermResolver:
         fixings, spots = timeline.fixings, known_value(self.spots)
         days, prices = fixings.every_day(first + 1, last)
         today = np.array([fixings.today])
-        is_due = last >= fixings.today > first and fixings.today not in days and spots is not None
+        is_due = last >= fixings.today > first and fixings.today not in days
         is_due = is_due and np.is_busday(fixings.today, busdaycal=fixings.calendar)
-        if is_due and timeline.times_of(today)[0] == 0:
+        if is_due and spots is not None and timeline.times_of(today)[0] == 0:
             return np.append(days, today), np.vstack([prices, spots[held]])
         return days, prices
+
+    def held_places(self) -> np.ndarray:
+        """The places of the holdings that are no padding."""
+        return np.flatnonzero([name is not None for name in self.holdings()])
 
     def by_holding(self, prices: np.ndarray) -> np.ndarray:
         """Closes by day and ticker as a column for each holding, with 1 for padding."""
         spread = np.ones((len(prices), len(self.spots)))
-        spread[:, np.flatnonzero(self.holdings())] = prices
+        spread[:, self.held_places()] = prices
         return spread
 
     def expiry_alone(self) -> Any:

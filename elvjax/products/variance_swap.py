@@ -43,7 +43,7 @@ class RealisedVariance(Payoff):
         return jnp.matmul(jnp.asarray(self.fixed), jnp.diff(logs, axis=0, prepend=0.0) ** 2)
 
     def _payment(self, total_variance: Array) -> Array:
-        return (self.realised + total_variance) / self.span - jnp.square(self.strike)
+        return (total_variance + self.realised) / self.span - jnp.square(self.strike)
 
 
 class ContinuousVariance(RealisedVariance):

@@ -31,7 +31,7 @@ class BookRisk(Tabular):
         tables: list[ExpiryRisk] = [one.vega_by_expiry for one in trades if one.vega_by_expiry]
         by_expiry: dict[str, dict[str, float]] = {}
         if tables:
-            totals = np.sum([table.vega for table in tables], axis=0).tolist()
+            totals = np.array([table.vega for table in tables]).sum(axis=0).tolist()
             for ticker, expiry, vega in zip(
                 tables[0].tickers, tables[0].expiries, totals, strict=True
             ):

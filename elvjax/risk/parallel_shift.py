@@ -87,7 +87,7 @@ def _at_scores(marginal: Marginal) -> tuple[Array, Array, Array, Array, Array]:
     """At each inner score: k, its slope in the score, s, d and n(d) s'."""
     k, slope = jax.jvp(marginal.quantile, (jnp.asarray(_SCORES),), (jnp.ones(len(_SCORES)),))
     s = jnp.maximum(implied_deviation(k, marginal.time_values(k)), 1e-10)
-    d, tail = -k / s - s / 2, np.where(_SCORES > 0, -1.0, 1.0)
+    d, tail = -k / s - s / 2, jnp.where(_SCORES > 0, -1.0, 1.0)
     return k, slope, s, d, tail * (normal_cdf(tail * _SCORES) - normal_cdf(-tail * d))
 
 

@@ -21,7 +21,7 @@ from elvjax.risk.vega import VolInputs, model_gradient
 
 
 class Prediction:
-    """Taylor's expansion of a price across a `Transition`: second order in the spots, else first."""
+    """Taylor's expansion of a price across a `Transition`: second order in spots, else first."""
 
     def __init__(self, transition: Transition) -> None:
         self._days, self._model = transition, transition.before
@@ -120,7 +120,7 @@ class Prediction:
         moves, slopes = _matrix(after, names) - _matrix(before, names), gradient.kernels.correlation
         if before.kernels.is_matrix:
             return float(np.sum(slopes[0][np.ix_(is_shared, is_shared)] * moves))
-        is_held = np.asarray(gradient.log_slopes).any(axis=(1, 2))[is_shared]
+        is_held = np.abs(np.asarray(gradient.log_slopes)).sum(axis=(1, 2))[is_shared] > 0
         pairs = np.outer(is_held, is_held) & ~np.eye(len(names), dtype=bool)
         return float(np.sum(slopes) * moves[pairs].sum() / max(pairs.sum(), 1))
 

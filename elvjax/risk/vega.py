@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
 from elvjax.calibration.jacobian import CalibrationJacobian
 from elvjax.calibration.refit import CALIBRATION, calibration_settings, padded_vols, refit
@@ -84,7 +84,7 @@ class VolInputs:
             slopes = on_host(slopes)[: len(self.values)]
         return VOL_POINT * slopes * _from_optima(model, slopes) * model.source.guarded.validity()
 
-    def by_ticker(self, vegas: Vols) -> Float[ArrayLike, " ticker"]:
+    def by_ticker(self, vegas: Vols) -> Float[Array | np.ndarray, " ticker"]:
         """Sum the vegas of each ticker's vols."""
         return scatter_add((len(self.tickers),), self.owners, vegas)
 

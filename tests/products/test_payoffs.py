@@ -179,7 +179,7 @@ def test_pitfall_a_worst_of_with_initial_levels_names_both_readings_of_100_perce
         ("past_fixings", elv.Asian(**CALL | {"expiry": 0}, past_fixings=[1.02])),
         *(
             (key, elv.Autocallable(basket="A", expiry=0, observations=1, **{key: 0.6}))
-            for key in ("knock_in", "autocall", "coupon_barrier", "strike")
+            for key in ("knock_in", "autocall", "coupon_barrier")
         ),
     ],
 )

@@ -1,4 +1,4 @@
-"""The profit between two days: its steps add up, each holds its own cause, and Greeks predict it."""
+"""The profit between two days: its steps add up, each holds one cause, and Greeks predict it."""
 
 import datetime
 import itertools

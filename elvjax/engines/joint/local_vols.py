@@ -64,6 +64,8 @@ def _options(
         return PathOptions(members, option_values(whole, years), whole.shares[legs], matrix)
     if len(legs) > 1 and isinstance(kernel, MatrixGaussian):
         matrix = kernel.correlation[pairs]
+    elif whole.kernels.pattern is not None:
+        matrix = whole.correlation(years)[pairs]
     else:
         matrix = identity + (len(legs) > 1 and (1 - identity) * kernel.states().correlations[0])
     return PathOptions(members, None, whole.shares[legs], matrix)

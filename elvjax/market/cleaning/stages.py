@@ -51,7 +51,7 @@ class Cleaning:
             parts.append(self._part(named, _curve(rate, curve), False, tickers))
         others = list(outside.universe.spots) if outside else []
         for rate, tickers in by_currency(others, self.quanto).items():
-            work = functools.partial(self._part, outside, _curve(rate, curve), True)
+            work = functools.partial(self._part, outside or named, _curve(rate, curve), True)
             parts += spared(work, tickers, faults)
         market = merged(parts, [*universe.members, *others, *universe.indices])
         for name in others:

@@ -4,6 +4,7 @@ import math
 import statistics
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from elvjax.errors import InputError, listing, warn
 from elvjax.market.holdings import Holding, Holdings
@@ -38,11 +39,12 @@ class Universe:
     def of(self, tickers: Iterable[str]) -> "Universe":
         """The part with these tickers, which must hold all the members of any index among them."""
         kept = frozenset(tickers)
-        spots, indices, yields, sectors = (
-            {name: value for name, value in by_ticker.items() if name in kept}
-            for by_ticker in (self.spots, self.indices, self.yields, self.sectors)
-        )
-        return Universe(spots, indices, yields, self.assumed & kept, sectors)
+
+        def part(by_ticker: dict[str, Any]) -> dict[str, Any]:
+            return {name: value for name, value in by_ticker.items() if name in kept}
+
+        spots, indices, yields = part(self.spots), part(self.indices), part(self.yields)
+        return Universe(spots, indices, yields, self.assumed & kept, part(self.sectors))
 
     def value_shares(self, index: str) -> dict[str, float]:
         """Each member's share of an index's gross value."""
