@@ -175,7 +175,7 @@ def _rising_cubics(law: Kernel, marginal: Marginal, count: int) -> Collocation:
 
     The slopes at the nodes are the exact map's, capped at three times the slope of the cell's
     chord. That keeps each cubic rising: Fritsch and Carlson (1980), Monotone piecewise cubic
-    interpolation, cited at second hand.
+    interpolation.
     """
     first, last = quantile(law, np.array([-_MONOTONE_REACH, _MONOTONE_REACH]))
     nodes, step = jnp.linspace(first, last, count), (last - first) / (count - 1)

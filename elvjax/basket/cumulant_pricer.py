@@ -20,7 +20,7 @@ def cumulant_values(
     At each node of the factor the basket is a shifted lognormal with its first three cumulants. It
     is widened to `steps` times the move of its mean from node to node, so their sum sees no kink.
 
-    Source, cited at second hand: Jarrow and Rudd (1982), Approximate Option Valuation for Arbitrary
+    Source: Jarrow and Rudd (1982), Approximate Option Valuation for Arbitrary
     Stochastic Processes.
     """
     sides = jnp.where(gaps >= 0, 1.0, -1.0)

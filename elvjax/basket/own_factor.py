@@ -4,7 +4,7 @@ In one state of the kernel, the basket's own factor Z is the sum of the legs' no
 by the legs' risks and scaled to unit variance. Then Y_i = l_i Z + s_i e_i with s_i^2 = 1 - l_i^2.
 The residuals e_i are correlated, but they cancel in the basket to first order, so Z carries nearly
 all of its risk however many factors the names share. Curran (1994), Valuing Asian and Portfolio
-Options by Conditioning on the Geometric Mean Price, conditions on it; cited at second hand.
+Options by Conditioning on the Geometric Mean Price, conditions on it.
 """
 
 from typing import NamedTuple

@@ -6,7 +6,7 @@ between the places where that crosses the strike. That removes the payoff's kink
 smooth in e, so few points suffice. Up to three names the rule is a lattice, and above that Sobol's.
 Nothing is expanded in a series, so the only error of note is the rule's, which its batches measure.
 
-Source, cited at second hand: Griewank, Kuo, Leövey and Sloan (2018), High dimensional integration
+Source: Griewank, Kuo, Leövey and Sloan (2018), High dimensional integration
 of kinks and jumps: smoothing by preintegration. Their result needs B to be monotone in Z, which a
 spread need not be: see `crossings`. The choice of Z and the spline are ours.
 """

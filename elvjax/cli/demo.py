@@ -53,16 +53,17 @@ def demo(
         files = [Path(folder).expanduser() / name for name in _FILES]
         quotes, weights, trades_file, model_file, picture = files
         chains, note_file = quotes.with_name("chains.csv"), quotes.with_name("note.toml")
+        history = quotes.with_name("history.csv")
         make_folder(quotes.parent)
-        check_replaceable(*files, chains, note_file)
+        check_replaceable(*files, chains, note_file, history, quotes.with_name("correlation.csv"))
         console.progress("Making a synthetic market of 30 stocks and their index")
         with replacing(trades_file, note_file):
             write_file(trades_file, _TRADES.lstrip())
             write_file(note_file, NOTE.lstrip())
-        elv.write_synthetic(elv.synthetic_market(rate=_RATE), quotes.parent, _DATE)
+        elv.write_synthetic(elv.synthetic_market(sectors=4, rate=_RATE), quotes.parent, _DATE)
 
         market = elv.read_market(quotes, weights, INDEX, rate=_RATE)
-        fit = elv.calibrate(market, progress=console.progress)
+        fit = elv.calibrate(market, history=history, progress=console.progress)
         with replacing(model_file):
             elv.save(fit.model, model_file)
         show_fit(console, fit)
@@ -83,6 +84,7 @@ def demo(
             f"The picture is {picture}. To repeat these steps by hand:",
             "",
             f"  elvjax calibrate {quotes} --weights {weights} \\",
-            f"      --index {INDEX} --rate {_RATE} --out {model_file}",
+            f"      --index {INDEX} --rate {_RATE} --history {shlex.quote(str(history))} \\",
+            f"      --out {model_file}",
             f"  elvjax price {model_file} {trades_file} --greeks",
         )

@@ -61,7 +61,7 @@ class BasketLaw(TerminalLaw):
         It is twice the integral of V(K) / K^2 over the strikes K, where V is the undiscounted
         out-of-the-money option, by Gauss-Legendre quadrature on each side of the forward.
 
-        Source, cited at second hand: Demeterfi, Derman, Kamal and Zou (1999), More Than You Ever
+        Source: Demeterfi, Derman, Kamal and Zou (1999), More Than You Ever
         Wanted to Know About Volatility Swaps.
         """
         variance = rough_variances(self.basket, jnp.atleast_1d(self.years))[0]

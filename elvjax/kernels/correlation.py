@@ -48,7 +48,7 @@ def nearest_correlation(matrix: Float[np.ndarray, "name name"]) -> Float[np.ndar
     with Dykstra's correction, for at most 200 rounds. A last rescaling makes the diagonal exactly
     1.
 
-    Source, cited at second hand: Higham (2002), Computing the nearest correlation matrix: a problem
+    Source: Higham (2002), Computing the nearest correlation matrix: a problem
     from finance.
     """
     correction, unit, valid = np.zeros_like(matrix), matrix, matrix

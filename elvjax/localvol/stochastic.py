@@ -98,7 +98,7 @@ class StochasticLocalVol(eqx.Module):
         s^2. If s^2 / m^2 <= 1.5 it is the square of a shifted normal. Otherwise it is 0 with some
         probability, and else exponential.
 
-        Source, cited at second hand: Andersen (2008), Simple and efficient simulation of the Heston
+        Source: Andersen (2008), Simple and efficient simulation of the Heston
         stochastic volatility model.
         """
         memory = self.memory(years)

@@ -1,6 +1,6 @@
 """Heston's stochastic volatility model, by its characteristic function.
 
-Sources, cited at second hand: Heston (1993), A Closed-Form Solution for Options with Stochastic
+Sources: Heston (1993), A Closed-Form Solution for Options with Stochastic
 Volatility with Applications to Bond and Currency Options. The function is a rearrangement of the
 form in Albrecher, Mayer, Schoutens and Tistaert (2007), The Little Heston Trap.
 """

@@ -2,7 +2,7 @@
 
 As in `Marginal`, the quantile function q(z) is ln(S/F) at the probability N(z). A marginal follows
 from the undiscounted calls C by P(S <= K) = 1 + dC/dK. See Breeden and Litzenberger (1978), Prices
-of state-contingent claims implicit in option prices, cited at second hand. The tails that replace a
+of state-contingent claims implicit in option prices. The tails that replace a
 smile's unsound wings are our own heuristic.
 """
 

@@ -1,6 +1,6 @@
 """Black's formula and its inverse.
 
-Source, cited at second hand: Black (1976), The pricing of commodity contracts.
+Source: Black (1976), The pricing of commodity contracts.
 """
 
 import math

@@ -2,7 +2,7 @@
 
 No derivative passes through the steps of a search: `curvature` has the implicit function theorem.
 
-Source, cited at second hand: Blondel and others (2022), Efficient and Modular Implicit
+Source: Blondel and others (2022), Efficient and Modular Implicit
 Differentiation.
 """
 
@@ -209,7 +209,7 @@ def _levenberg_marquardt(
     """Damped Gauss-Newton steps s = -(J'J + ridge I)^-1 J'r, at one Jacobian a step.
 
     The damping falls when a step gains what it promised, and rises when a step is refused. The
-    rule is after Nielsen (1999), Damping Parameter in Marquardt's Method, cited at second hand. Its
+    rule is after Nielsen (1999), Damping Parameter in Marquardt's Method. Its
     limits are ours: a fall to a tenth at most, and a fixed rise by six.
     """
     linearised = jax.jit(functools.partial(curvature.gauss_newton, residuals))

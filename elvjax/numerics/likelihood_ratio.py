@@ -1,7 +1,7 @@
 """Two derivatives of the mean of a sampled function whose kinks and jumps are not known.
 
 The likelihood ratio method differentiates a density in place of the payoff. See Broadie and
-Glasserman (1996), Estimating Security Price Derivatives Using Simulation, cited at second hand. We
+Glasserman (1996), Estimating Security Price Derivatives Using Simulation. We
 apply it to a smoothing kernel around each path, and not to the model's own density.
 """
 

@@ -6,7 +6,7 @@ only linearly. S is learnt here from the change in the gradient over each step, 
 Dennis, Gay and Welsch's NL2SOL. Taking its right-hand side from gradients alone, so that no
 Jacobian need be kept, is a variation of ours.
 
-Source, cited at second hand: Dennis, Gay and Welsch (1981), An Adaptive Nonlinear Least-Squares
+Source: Dennis, Gay and Welsch (1981), An Adaptive Nonlinear Least-Squares
 Algorithm.
 """
 

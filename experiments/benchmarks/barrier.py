@@ -73,9 +73,7 @@ def rows(model: elv.Model, basket: Mapping[str, float] | str) -> Iterator[Row]:
         work = f"3 barriers: QuantLib, {steps:,} steps × {nodes:,} nodes"
         yield Row(work, timing, f"{error(timing.result):.1e}")
     with sharing():
-        built = timed(
-            lambda: [priced(one.basket, one.contract, basket) for one in resolved]
-        )._replace(first=None)
+        built = timed(lambda: [priced(one) for one in resolved])._replace(first=None)
     yield faster("3 barriers: elvjax on a built surface", built, peer, 50, f"{ours:.1e}")
     whole = timed(from_model)._replace(first=None)
     yield faster("3 barriers: elvjax, each building its surface", whole, peer, 10, f"{ours:.1e}")

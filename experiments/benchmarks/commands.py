@@ -74,6 +74,7 @@ def readme_rows(setting: Setting) -> Iterator[Row]:
         folder = Path(name)
         model, terms = folder / "chains.json", ("--date", "2026-01-16", "--rate", "0.03")
         market = (folder / "chains.csv", "--weights", folder / "weights.csv", "--index", "INDEX")
+        market += ("--history", folder / "history.csv")
         runs = [
             ("demo", "--folder", folder),
             ("calibrate", *market, *terms, "--exercise", "european", "--out", model),

@@ -107,6 +107,7 @@ LINES = {
     "price": "model.json trades.csv --greeks",
     "note": "model.json trades.csv --target 98%",
     "scenarios": "model.json call.csv shocks.csv",
+    "explain": "monday.json tuesday.json call.csv",
     "inspect": "trades.csv",
     "demo": "",
 }
@@ -122,6 +123,8 @@ LINES = {
 def test_every_documented_json_key_is_printed(command, request, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     elv.save(two_stocks(), "model.json")
+    for name, date in (("monday", "2026-07-13"), ("tuesday", "2026-07-14")):
+        elv.save(elv.lognormal_model({"A": 100.0}, 0.2, date=date), f"{name}.json")
     Path("trades.csv").write_text(TRADES)
     Path("call.csv").write_text(TRADES.partition("note")[0])
     Path("shocks.csv").write_text("spot\n-10%\n")

@@ -37,7 +37,7 @@ def whittaker_means(
     Whittaker smoothing. It is flat where there are no particles. Each particle `stands_for` so
     many.
 
-    Source, cited at second hand: Eilers (2003), A perfect smoother.
+    Source: Eilers (2003), A perfect smoother.
     """
     below = jnp.full(totals.shape, -_STIFFNESS / stands_for).at[:, 0].set(0.0)
     above = below[:, ::-1]

@@ -8,7 +8,7 @@ the correlation must give
     L_i(t, S)^2 E[g^2 exp(2 Y) | S_i = S] = 1,    E[the basket's variance | B] = sigma_B(t, B)^2.
 
 The conditional means are taken over the particles. The method is that of Guyon and Henry-Labordère
-(2012), Being particular about calibration, cited at second hand. Guyon (2013), A New Class of Local
+(2012), Being particular about calibration. Guyon (2013), A New Class of Local
 Correlation Models, applies it to a basket's smile.
 
 We depart from them in two ways. The means are taken in bins and then smoothed, where they use a

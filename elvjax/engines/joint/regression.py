@@ -6,7 +6,7 @@ is used where the fitted gain favours its owner. Other paths then price the cont
 policy, which cannot see their future. So, sampling error aside, the right is valued a little low,
 and never high.
 
-Source, cited at second hand: Longstaff and Schwartz (2001), Valuing American Options by Simulation:
+Source: Longstaff and Schwartz (2001), Valuing American Options by Simulation:
 A Simple Least-Squares Approach. They regress the value of holding on, where we regress the gain
 over it. The features and the basis are ours.
 """

@@ -10,7 +10,7 @@ with D still to go in the time tau, a step of length dt is
 
 So only the spans' ends are held in memory, however many steps there are.
 
-Source, cited at second hand: Caflisch, Morokoff and Owen (1997), Valuation of mortgage-backed
+Source: Caflisch, Morokoff and Owen (1997), Valuation of mortgage-backed
 securities using Brownian bridges to reduce effective dimension.
 """
 

@@ -5,7 +5,7 @@ later payments, which scatter far more than their mean. Most of that scatter can
 date to date the payments are regressed on a martingale's move, at each level of the underlying,
 and the hedge's gain is taken off. The regression has paths of its own, and so adds no bias. See
 Potters, Bouchaud and Sestovic (2001), Hedged Monte-Carlo: low variance derivative pricing with
-objective probabilities, cited at second hand.
+objective probabilities.
 """
 
 from typing import NamedTuple

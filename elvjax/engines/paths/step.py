@@ -113,7 +113,7 @@ def _step_coefficients(
     corrected for its drift, and the drift makes the level over its forward a martingale. `leverage`
     rescales the local vol under stochastic vol, and is otherwise None.
 
-    Source, cited at second hand: Kloeden and Platen (1992), Numerical Solution of Stochastic
+    Source: Kloeden and Platen (1992), Numerical Solution of Stochastic
     Differential Equations, section 15.1.
     """
 

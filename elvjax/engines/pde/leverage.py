@@ -6,9 +6,9 @@ mean comes from the forward (Fokker-Planck) equation, which here is the transpos
 that prices backward, so the two agree on any grid.
 
 Wyns and in 't Hout (2018), An adjoint method for the exact calibration of stochastic local
-volatility models, transpose the operator in space. We transpose the whole time step. The theorem,
-cited at second hand, is in Gyöngy (1986), Mimicking the one-dimensional marginal distributions of
-processes having an Itô differential.
+volatility models, transpose the operator in space. We transpose the whole time step. The theorem is
+in Gyöngy (1986), Mimicking the one-dimensional marginal distributions of processes having an Itô
+differential.
 """
 
 import functools

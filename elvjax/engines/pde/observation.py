@@ -18,7 +18,7 @@ class GridObservation(Observation):
     passes between nodes. So each is spread over a few cells by a kernel of fourth order. Today
     there is a single node, and nothing is spread.
 
-    The idea, cited at second hand, is that of Kreiss, Thomée and Widlund (1970), Smoothing of
+    The idea is that of Kreiss, Thomée and Widlund (1970), Smoothing of
     initial data and rates of convergence for parabolic difference equations. The kernels, in
     `localvol.smoothing`, are not theirs.
     """

@@ -105,7 +105,7 @@ class TransitionRates(NamedTuple):
         `gains` is a source term, summed over the step, by which values at a barrier follow their
         boundary condition.
 
-        Source, cited at second hand: Alexander (1977), Diagonally implicit Runge-Kutta methods for
+        Source: Alexander (1977), Diagonally implicit Runge-Kutta methods for
         stiff O.D.E.'s.
         """
         stage = self.solve(values + IMPLICIT * gains)

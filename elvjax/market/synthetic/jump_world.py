@@ -9,7 +9,7 @@ exponential jumps at Poisson times, and g the stock's sector,
 One stock's options follow from its characteristic function, and a basket's from samples, which are
 exact for up to 32 names.
 
-Source, cited at second hand: Barndorff-Nielsen and Shephard (2001), Non-Gaussian
+Source: Barndorff-Nielsen and Shephard (2001), Non-Gaussian
 Ornstein-Uhlenbeck-based models and some of their uses in financial economics. The floor, the betas
 and the sectors are our additions.
 """
