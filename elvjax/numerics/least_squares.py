@@ -2,8 +2,7 @@
 
 No derivative passes through the steps of a search: `curvature` has the implicit function theorem.
 
-Source: Blondel and others (2022), Efficient and Modular Implicit
-Differentiation.
+Source: Blondel and others (2022), Efficient and Modular Implicit Differentiation.
 """
 
 import functools
@@ -24,8 +23,9 @@ from elvjax.numerics.curvature import Curvature, Parameters, Residuals
 from elvjax.numerics.secant import is_positive_definite, secant_update
 
 _LONGEST_STEP = 1.0
-# The share of the loss that a further step may promise to gain when optax has converged.
-_FIRST_ORDER_TOLERANCE = 1e-4
+# The share of the loss that a further step may promise to gain when optax has converged, and the
+# share at which it stops short of its last step.
+_FIRST_ORDER_TOLERANCE, _FIRST_ORDER_END = 1e-4, 1e-9
 _NEGLIGIBLE_LOSS = 1e-20
 _STEPS_BETWEEN_TESTS = 10
 # Gauss-Newton is left alone for as long as a step changes the loss by more than this share.
@@ -282,18 +282,22 @@ def _descend(
         best = _after_step(best, point, loss, loss < best.loss)
         return best, optax.apply_updates(point, updates), state
 
-    def steps_and_test(carry: tuple[Optimum, Any, Any]) -> tuple[Optimum, Any, Any]:
+    def steps_and_test(carry: tuple[Optimum, Any, Any, Array]) -> tuple[Optimum, Any, Any, Array]:
         until = jnp.minimum(carry[0].steps + _STEPS_BETWEEN_TESTS, most_steps)
-        best, point, state = jax.lax.while_loop(lambda now: now[0].steps < until, step, carry)
+        best, point, state = jax.lax.while_loop(lambda now: now[0].steps < until, step, carry[:3])
         loss, gradient, matrix = curvature.gauss_newton(residuals, best.parameters, data)
         ridge = 1e-10 * curvature.mean_diagonal(matrix) + 1e-300
         promised = jnp.vdot(gradient, curvature.solve(matrix, ridge, gradient)) / 2
-        converged = promised <= _FIRST_ORDER_TOLERANCE * loss + _NEGLIGIBLE_LOSS
-        return best._replace(converged=converged & jnp.isfinite(loss)), point, state
+        converged, is_done = (
+            (promised <= share * loss + _NEGLIGIBLE_LOSS) & jnp.isfinite(loss)
+            for share in (_FIRST_ORDER_TOLERANCE, _FIRST_ORDER_END)
+        )
+        return best._replace(converged=converged), point, state, is_done
 
-    def going(carry: tuple[Optimum, Any, Any]) -> Array:
-        best, point, _ = carry
-        return ~jnp.asarray(best.converged) & (best.steps < most_steps) & jnp.isfinite(point).all()
+    def going(carry: tuple[Optimum, Any, Any, Array]) -> Array:
+        best, point, _, is_done = carry
+        return ~is_done & (best.steps < most_steps) & jnp.isfinite(point).all()
 
     start = jnp.asarray(unseen.parameters)
-    return jax.lax.while_loop(going, steps_and_test, (unseen, start, rule.init(start)))[0]
+    begun = unseen, start, rule.init(start), jnp.array(False)
+    return jax.lax.while_loop(going, steps_and_test, begun)[0]

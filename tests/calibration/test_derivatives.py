@@ -16,7 +16,8 @@ FIVE = {"basket": "UNH,HD,GS,MSFT,CRM", "strike": "100%", "expiry": "1y"}
 TRADES = {
     "european": elv.European(type="call", **FIVE),
     "barrier": elv.Barrier(type="put", barrier="75%", knock="down-and-out", **FIVE),
-    "asian": elv.Asian(type="put", fixings=12, **FIVE | {"strike": "90%"}),
+    "asian": elv.Asian(type="call", fixings=12, **FIVE),
+    "asian put": elv.Asian(type="put", fixings=12, **FIVE | {"strike": "90%"}),
 }
 THREE = elv.European(basket="S01,S02,S03", type="put", strike="90%", expiry="1y")
 

@@ -39,7 +39,7 @@ def test_an_optimiser_finds_scipys_optimum_and_admits_when_it_is_cut_short(name)
     search = jax.jit(lambda most: least_squares(residuals, START, DATA, most, OPTIMISERS[name]))
     found = search(2000)
     assert found.converged
-    assert found.parameters == pytest.approx(scipys(DATA), abs=5e-3 if OPTIMISERS[name] else 1e-4)
+    assert found.parameters == pytest.approx(scipys(DATA), abs=1e-4)
     assert not search(2).converged
 
 

@@ -112,7 +112,7 @@ def test_on_one_name_they_are_the_grids(dow_fit):
 def test_deltas_and_vegas_are_those_of_bumping_and_refitting(dow_market, dow_fit):
     model, options = dow_fit.model, {"paths": 2**19}
     note = dataclasses.replace(NOTE, initial={ticker: dow_market.spots[ticker] for ticker in THREE})
-    found = elv.greeks(model, note, ["delta", "vega"], **options)
+    found = elv.greeks(model, note, ["delta", "vega"])
     options["vol_factor"] = found.price.vol_factor
 
     deltas = [bumped_delta(model, note, ticker, **options) for ticker in THREE]
