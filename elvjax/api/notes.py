@@ -96,12 +96,11 @@ def fair_coupon(model: Model, note: Autocallable, target: terms.Level = 1.0, **o
     shape = given / given.max() if given.any() else np.ones_like(given)
 
     def coupon(size: float) -> Any:
-        return tuple((size * shape).tolist()) if shape.ndim else float(size)
+        shares = tuple(map(terms.Percentage, np.ravel(size * shape)))
+        return shares if shape.ndim else shares[0]
 
     def miss(size: float) -> float:
-        trial = dataclasses.replace(
-            note, coupon=list(map(terms.Percentage, np.ravel(coupon(size)))), notional=1.0
-        )
+        trial = dataclasses.replace(note, coupon=coupon(size), notional=1.0)
         return float(price(model, trial, **options).value) - wanted
 
     points = [(size, miss(size)) for size in (0.0, 0.02)]

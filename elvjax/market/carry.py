@@ -52,9 +52,12 @@ class CarryTerms:
 
         A ticker's quotes are rows of an expiry and a forward, by rising expiry. A ticker without
         any keeps its stated curve. An index without a stated yield takes its members' for the time
-        after its last quote, unless its quotes span a year.
+        after its last quote, unless its quotes span a year. Once both a ticker's quotes and its
+        list of dividends have ended, it goes on paying what the list's last year did, as a yield.
         """
-        stated, starts, quoted = self.stated_curve(), self._yield_starts(), dict(quoted)
+        stated, quoted = self.stated_curve(), dict(quoted)
+        resumes, paces = np.array([self._recurring(ticker) for ticker in self.spots]).T
+        starts = self._yield_starts() + resumes
         for row, ticker in enumerate(self.spots) if starts.any() else ():
             known = quoted.get(ticker, np.array([[0.0, self.spots[ticker]]]))
             if starts[row] > known[-1, 0]:
@@ -79,9 +82,21 @@ class CarryTerms:
             if ticker in self.indices and np.isnan(yields[row]) and not listed[row]:
                 yields[row] = self.value_weights(ticker) @ tails
         curve = curve.extrapolated(yields, listed)
-        return dataclasses.replace(
-            curve, tail_yields=np.where(starts > 0, yields, curve.tail_yields)
-        )
+        tails = np.where(starts > 0, yields, curve.tail_yields)
+        tails = np.where(resumes > 0, np.maximum(paces, curve.tail_yields), tails)
+        return dataclasses.replace(curve, tail_yields=tails)
+
+    def _recurring(self, ticker: str) -> tuple[float, float]:
+        """When a list of dividends would have its next one, and the yield of its last year.
+
+        Both are 0 if a yield is stated, or if the list has one dividend, which may be special.
+        """
+        years, amounts, implied = self.dividends.get(ticker, NO_DIVIDENDS)
+        if implied or len(years) < 2 or ticker in self.yields:
+            return 0.0, 0.0
+        gap = float(np.median(np.diff(years)))
+        last_year = years > years[-1] - 1 + min(gap, 1) / 2
+        return years[-1] + gap, amounts[last_year].sum() / self.spots[ticker]
 
     def _yield_starts(self) -> Float[np.ndarray, " ticker"]:
         """The time of each ticker's last listed dividend if it has a stated yield too, else 0."""

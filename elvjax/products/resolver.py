@@ -169,6 +169,8 @@ class TermResolver:
         if schedule == "daily" and (self.replays or self.underlying.is_extreme):
             xp = array_library(self.years)
             looks = xp.maximum(xp.round(TRADING_DAYS_A_YEAR * self.years), 1)
+            if (count := known_value(looks)) is not None:
+                terms.schedule("monitoring", int(count))
             return Monitoring(self.expiry_alone(), None, terms.array(self.years / looks))
         if self.underlying.is_extreme and (looks := self._dense_looks(schedule)):
             return Monitoring(self.expiry_alone(), None, terms.array(self.years / looks))

@@ -112,7 +112,7 @@ class _Revaluation:
 
 
 def _paid(trade: Resolved) -> float:
-    return sum(payment.amount for payment in trade.state.paid) if trade.state else 0.0
+    return sum((payment.amount for payment in trade.state.paid), 0.0) if trade.state else 0.0
 
 
 def _up_to(closes: History | None, day: datetime.date) -> History | None:

@@ -32,7 +32,7 @@ def skew_gains(
     model: Model = vols.model
     spots = on_host(model.spots)[np.array([model.tickers.index(name) for name in tickers])]
     if model.source is None:
-        gains = on_host(_gains_of_members(model.surface, gradient.log_slopes))
+        gains = on_host(_gains_of_smiles(model.surfaces, gradient.all_slopes))
     else:
         slopes = smile_readings(model, vols.slices, tickers)[1]
         gains = vols.by_ticker(vegas * slopes / VOL_POINT)
@@ -41,7 +41,7 @@ def skew_gains(
 
 
 @program
-def _gains_of_members(
+def _gains_of_smiles(
     surface: Any, gradient: Float[Array, "name expiry slope"]
 ) -> Float[Array, " name"]:
     rates = jax.lax.map(jax.vmap(slide_rates), surface.marginals)

@@ -26,7 +26,7 @@ class Transition:
         aged = self._aged()
         moved = self._with_spots(aged)
         carried = self._with_carry(moved)
-        self.models = jax.device_put([aged, moved, carried, self._with_smiles(carried)])
+        self.models = [aged, moved, carried, self._with_smiles(carried)]
 
     @property
     def is_from_a_close(self) -> bool:
@@ -44,16 +44,17 @@ class Transition:
             left = [amounts[: len(row)][row > 1e-9] for row, amounts in pairs]
             dividends = dividend_table(left, dividends.shape[1])
         dates = Dates.of(self.after.day_count, ex_years)
-        return dataclasses.replace(before, dates=dates, dividends=dividends)
+        return _replaced(before, dates=dates, dividends=dividends)
 
     def _with_spots(self, model: Model) -> Model:
         """An index's weights follow its members' values."""
         spots = self._merged(model.spots, self.after.spots, "tickers")
         weights = (
-            np.asarray(model.index_weights) * (spots / model.spots)[None, : len(model.members)]
+            np.asarray(model.index_weights)
+            * (spots / np.asarray(model.spots))[None, : len(model.members)]
         )
         weights = np.asarray(weights) / np.sum(weights, axis=1, keepdims=True)
-        return dataclasses.replace(model, spots=spots, index_weights=weights)
+        return _replaced(model, spots=spots, index_weights=weights)
 
     def _with_carry(self, model: Model) -> Model:
         after, old, new = self.after, model.forwards, self.after.forwards
@@ -69,13 +70,11 @@ class Transition:
         if model.quanto is not None and after.quanto is not None:
             fields["quanto"] = self._merged(model.quanto, after.quanto, "tickers")
         dates, dividends = Dates.of(after.day_count, rows), amounts if amounts.size else None
-        return dataclasses.replace(
-            model, curve=after.curve, dates=dates, dividends=dividends, **fields
-        )
+        return _replaced(model, curve=after.curve, dates=dates, dividends=dividends, **fields)
 
     def _with_smiles(self, model: Model) -> Model:
         surface = self._merged(model.surface, self.after.surface, "members")
-        return dataclasses.replace(model, surface=surface)
+        return _replaced(model, surface=surface)
 
     def _merged(self, old: Any, new: Any, names: str, padding: Any = "edge") -> Any:
         """The first day's rows, by its `names`, replaced by those that the second day has."""
@@ -93,6 +92,10 @@ class Transition:
             return arrays[0]
 
         return jax.tree.map(merged, old, new)
+
+
+def _replaced(model: Model, **fields: Any) -> Model:
+    return dataclasses.replace(model, **jax.device_put(fields))
 
 
 def _elapsed(before: Model, after: Model) -> float:

@@ -112,7 +112,7 @@ def check_extreme(seed, sizes, dependence, kind, points=2**14, widest=2.0, greek
     _, model, widths, matrix = draw(seed, sizes, dependence, widest)
     width = widths.mean()
     strikes = np.exp(DEVIATIONS * width)
-    given = lognormal.extreme(kind.up, strikes, SIDES)
+    given = lognormal.extreme(kind is elv.BestOf, strikes, SIDES)
     truth, errors = lognormal.mean_and_error(given, widths, matrix, points)
     held = dict.fromkeys(model.members, 1.0)
     worth = np.flatnonzero(truth[0] > 1e-4 * width)

@@ -126,7 +126,7 @@ def test_an_autocallable_pays_what_its_term_sheet_says_path_by_path():
     note = elv.Autocallable(
         basket="A", expiry=2, observations=4, no_call=1, autocall=[106, 104, 102, 100],
         coupon="2%", coupon_barrier="85%", memory=True, missed_coupons=1, knock_in="75%",
-        monitoring="observations",
+        monitoring="observations", initial="A=100",
     )  # fmt: skip
     written = elv.price(skewed(), elv.PathPayoff(basket="A", expiry=2, dates=4, payoff=cash_flows))
     for method in ("pde", "local-vol-mc"):
@@ -186,12 +186,13 @@ def test_shares_and_forwards_are_worth_their_carry():
         elv.Stock(basket="A", expiry="1y")
 
 
-def test_terms_that_look_like_another_unit_are_priced_with_a_warning():
+def test_terms_that_look_like_another_unit_are_refused_or_priced_with_a_warning():
     model = elv.lognormal_model({"A": 100.0}, 0.2, 0.5)
-    with pytest.warns(elv.ElvWarning, match='far from its underlying.*"95%"'):
-        forward = value(model, elv.Forward(basket="A", strike=0.95, expiry=1))
-    assert forward == pytest.approx(99.05)
-    with pytest.warns(elv.ElvWarning, match='`cap` is 25.*"25%"'):
+    with pytest.raises(elv.InputError, match=r'`strike` is 0.95.*write "95%"'):
+        value(model, elv.Forward(basket="A", strike=0.95, expiry=1))
+    with pytest.warns(elv.ElvWarning, match="far from its underlying"):
+        assert value(model, elv.Forward(basket="A", strike=3, expiry=1)) == pytest.approx(97)
+    with pytest.raises(elv.InputError, match=r'`cap` is 25.*"25%"'):
         elv.Note(basket="A", expiry=1, cap=25)
 
 

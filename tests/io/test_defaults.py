@@ -299,8 +299,9 @@ def test_a_unit_in_a_heading_is_applied_or_refused(tmp_path):
     assert [headed("Tenor (M)", 6), headed("Expiry [in weeks]", 2)] == ["6m", "2w"]
     curve = read(VOLS, rate=saved(tmp_path, "Tenor (months),rate (bp)\n6,25\n12,300")).curve
     assert (curve.years.tolist(), curve.rates.tolist()) == ([0.5, 1], pytest.approx([0.0025, 0.03]))
-    text = "product,basket,Expiry (days),observations,coupon (bp),Notional (000s),Strike (K)\n"
-    (note,) = elv.read_trades(saved(tmp_path, text + "autocallable,A,90,3,50,5,80")).values()
+    text = "product,basket,Expiry (days),observations,coupon (bp),Notional (000s),Strike (K),"
+    text += "knock_in\nautocallable,A,90,3,50,5,80,60%"
+    (note,) = elv.read_trades(saved(tmp_path, text)).values()
     assert (note.expiry, note.coupon, note.notional, note.strike) == ("90d", 0.005, 5000, 80)
     with pytest.raises(elv.InputError, match="spots' unit"):
         read(VOLS, dividends=saved(tmp_path, "years,amount (cents)\n0.5,25"))

@@ -91,9 +91,25 @@ def test_a_stated_yield_holds_after_the_last_quote_unless_quotes_span_a_year(yea
 
 
 @pytest.mark.parametrize(("implied", "forward"), [(False, 95.0), (True, 95 * 0.95**2)])
-def test_only_implied_dividends_are_taken_to_recur(implied, forward):
+def test_one_dividend_recurs_only_if_it_was_implied(implied, forward):
     paid = {"A": Dividends(np.array([0.4]), np.array([5.0]), implied)}
     assert one_name(1.0, 95.0, dividends=paid).forward_curve().at(3.0) == pytest.approx([forward])
+
+
+@pytest.mark.parametrize("a_year", [2, 4, 12])
+def test_a_stock_goes_on_paying_after_its_list_of_dividends_ends(a_year):
+    dates = (np.arange(5 * a_year) + 0.5) / a_year
+    cash = np.full(len(dates), 3 / a_year)
+
+    def forwards(count, **fields):
+        paid = {"A": Dividends(dates[:count], cash[:count])}
+        curve = one_name(1.0, 97.0, dividends=paid, **fields).forward_curve()
+        return np.array([curve.at(years)[0] for years in (1.0, 1 + 0.4 / a_year, 5.0)])
+
+    assert forwards(a_year)[:2] == pytest.approx([97, 97])
+    assert forwards(len(dates))[2] == pytest.approx(85)
+    assert forwards(a_year)[2] == pytest.approx(85, abs=1.8)
+    assert forwards(a_year, dividend_yields={"A": 0.0})[2] == pytest.approx(97)
 
 
 def test_ex_dates_may_be_dates_and_amounts_traced():

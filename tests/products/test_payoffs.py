@@ -127,7 +127,7 @@ def test_an_issuers_call_with_memory_matches_a_binomial_tree():
 
     note = elv.Autocallable(
         **NOTE, autocall="none", coupon=coupons, coupon_barrier="110%", memory=True,
-        missed_coupons=1, issuer_calls=4,
+        missed_coupons=1, issuer_calls=4, initial="A=100",
     )  # fmt: skip
     assert value(flat(rate=0.02), note) == pytest.approx(before(0, 0.03)[0], abs=5e-5)
 
@@ -156,19 +156,11 @@ def test_on_a_basket_a_percentage_is_of_the_initial_value():
     assert value(pair(), running) == pytest.approx(value(pair(), elv.European(**terms, strike=198)))
 
 
-def test_pitfall_a_worst_of_with_initial_levels_names_both_readings_of_100_percent():
-    terms = {
-        "basket": "A,B",
-        "expiry": 1,
-        "type": "put",
-        "on": "performance",
-        "initial": "A=125,B=50",
-    }
-    with pytest.warns(elv.ElvWarning, match=r"makes it 0\.8\. A term sheet means.*strike = 1,"):
-        old = value(pair(), elv.WorstOf(**terms, strike="100%"))
-    assert old == pytest.approx(value(pair(), elv.WorstOf(**terms, strike=0.8)))
-    sheet = elv.WorstOf(**terms, strike="100%", underlying="worst-of")
-    assert value(pair(), sheet) == pytest.approx(value(pair(), elv.WorstOf(**terms, strike=1)))
+def test_pitfall_a_worst_ofs_percentage_is_of_its_initial_levels():
+    terms = {"basket": "A,B", "expiry": 1, "type": "put", "initial": "A=125,B=50"}
+    by_share = value(pair(), elv.WorstOf(**terms, strike=1, on="performance"))
+    for keys in ({}, {"on": "performance"}, {"underlying": "worst-of"}):
+        assert value(pair(), elv.WorstOf(**terms, **keys, strike="100%")) == pytest.approx(by_share)
 
 
 @pytest.mark.parametrize(
@@ -183,11 +175,9 @@ def test_pitfall_a_worst_of_with_initial_levels_names_both_readings_of_100_perce
         ),
     ],
 )
-def test_pitfall_every_level_that_looks_like_a_share_gets_a_warning(key, trade):
-    with pytest.warns(elv.ElvWarning) as caught:
+def test_pitfall_every_level_that_looks_like_a_share_is_refused(key, trade):
+    with pytest.raises(elv.InputError, match=f'^`{key}` is .*write "\\d+%"'):
         elv.price(flat(), trade)
-    assert str(caught[0].message).startswith(f"The `{key}` ")
-    assert "far from its underlying" in str(caught[0].message)
 
 
 @pytest.mark.parametrize(
@@ -201,7 +191,7 @@ def test_pitfall_every_level_that_looks_like_a_share_gets_a_warning(key, trade):
         ({"coupon": "1%;2%;3%"}, "`coupon` has 3 values for 2 dates"),
         ({"final_coupon": 9}, "`final_coupon` is 9"),
         ({"issuer_calls": "2y"}, "`issuer_calls` has 2y, which is after the expiry"),
-        ({"monitoring": "weekly"}, "Unknown monitoring 'weekly'"),
+        ({"knock_in": 0.6, "monitoring": "hourly"}, "Unknown monitoring 'hourly'"),
         ({"underlying": "worst"}, "Unknown underlying 'worst'. Did you mean 'worst-of'"),
     ],
 )
@@ -252,7 +242,7 @@ def test_a_variance_swap_under_a_skew_agrees_between_replication_and_paths():
 
 @pytest.mark.parametrize(
     ("terms", "message"),
-    [({"strike": 20}, "`strike` is 20, but it is a vol"), ({"basket": "A=1,B=-1"}, "short legs")],
+    [({"strike": 20}, '`strike` is 20.*write "20%"'), ({"basket": "A=1,B=-1"}, "short legs")],
 )
 def test_bad_terms_of_a_variance_swap(terms, message):
     with pytest.raises(elv.InputError, match=message):

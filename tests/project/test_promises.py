@@ -101,6 +101,7 @@ TRADES = """id,product,basket,type,strike,expiry,observations,coupon
 call,european,A,call,100%,1y,,
 note,autocallable,A,,,1y,2,2%
 """
+RUNNING = elv.Forward(basket="A", strike="100%", start="2026-07-10", initial="A=99", expiry="1y")
 LINES = {
     "calibrate": "trades.csv --out new.json",
     "smile": "model.json --basket A --expiry 1",
@@ -142,9 +143,10 @@ def ready_made(command, fixture):
     if command == "calibrate":
         return {"market_of": fixture("small_market"), "calibrate": fixture("small_fit")}
     if command == "price":
-        price = elv.Price(1.0, 0.1, "joint-mc", vol_factor=0.5)
+        state = elv.price(elv.lognormal_model({"A": 100.0}, 0.2, date="2026-07-13"), RUNNING).state
+        price = elv.Price(1.0, 0.1, "joint-mc", vol_factor=0.5, state=state)
         entries = Entry("call", price, elv.Greeks(price)), Entry("note", error="Too large.")
-        return {"price_book": elv.Book(entries)}
+        return {"price_book": elv.Book(entries, elv.BookRisk({}, {}, {}, {}))}
     if command == "note":
         errors = {"call_probabilities": np.ones(1)}
         errors |= dict.fromkeys(("expected_life", "loss_probability", "expected_loss"), 0.1)

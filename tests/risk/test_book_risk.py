@@ -34,7 +34,7 @@ def test_a_stocks_sticky_strike_delta_is_blacks_at_its_own_vol(small_fit):
         wanted = elv.greeks(flat, put, "delta").delta["S01"]
         found = elv.greeks(model, put, "delta,sticky_strike_delta")
         assert found.sticky_strike_delta["S01"] == pytest.approx(wanted, rel=0.01)
-        assert found.delta["S01"] > 0.9 * wanted
+        assert found.delta["S01"] > 0.98 * wanted
 
 
 @pytest.mark.slow
