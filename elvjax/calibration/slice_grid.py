@@ -12,7 +12,7 @@ from elvjax.marginals.marginal import Marginal
 from elvjax.marginals.surface import MarginalSurface
 from elvjax.market.market import Slice
 from elvjax.model.model import Model
-from elvjax.programs.padding import pad_with_last, padded_size
+from elvjax.programs.padding import pad_with_last, room_for_expiries
 from elvjax.programs.tracing import array_library, on_host
 
 LogSlopes = Float[Any, "slice slope"]
@@ -52,7 +52,7 @@ class SliceGrid(NamedTuple):
             for parts in stocks
         ]
         # To double the columns for one more expiry would slow every price.
-        columns = max(padded_size(max(map(len, rows))), -(-max(map(len, years)) // 4) * 4)
+        columns = max(room_for_expiries(max(map(len, rows))), -(-max(map(len, years)) // 4) * 4)
         return _arranged(slices, rows, _padded(years, columns), outsiders)
 
     @staticmethod
@@ -69,7 +69,7 @@ class SliceGrid(NamedTuple):
     def of_own(slices: Sequence[Slice], tickers: Sequence[str]) -> "SliceGrid":
         """Arrange the `slices` of tickers that borrow no smiles."""
         rows = _rows(slices, tickers)
-        chosen = _padded(rows, padded_size(max(map(len, rows))))
+        chosen = _padded(rows, room_for_expiries(max(map(len, rows))))
         years = np.array([part.years for part in slices])[chosen]
         return SliceGrid(chosen, years, np.array(list(map(len, rows))), None)
 

@@ -28,7 +28,7 @@ from elvjax.model.layout import OfMembers
 from elvjax.model.model import Model
 from elvjax.model.planning import FIT_BATCHES, planned_for_fit
 from elvjax.numerics.black import implied_deviation, vol_misfit
-from elvjax.programs.padding import pad_with_last, padded_size
+from elvjax.programs.padding import pad_with_last, room_for_expiries
 from elvjax.programs.program import light_program
 from elvjax.programs.tracing import array_library, is_traced, on_host
 
@@ -147,7 +147,7 @@ def index_amounts(
 ) -> Float[Any, "expiry leg"]:
     """Return each leg's share of the index's forward at each time, in rows that sum to 1."""
     basket = model.selection(OfMembers(index)).unplanned(0.0).without_distribution()
-    return on_host(_index_amounts(basket, pad_with_last(years, padded_size(len(years)))))[
+    return on_host(_index_amounts(basket, pad_with_last(years, room_for_expiries(len(years)))))[
         : len(years)
     ]
 

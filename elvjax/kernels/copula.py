@@ -15,7 +15,7 @@ from elvjax.kernels.kernel import Kernel
 from elvjax.kernels.pattern import FactorPattern, own_variances
 from elvjax.numerics import grid
 from elvjax.programs.loops import map_where
-from elvjax.programs.padding import pad_with_last, padded_size
+from elvjax.programs.padding import pad_with_last, room_for_expiries
 from elvjax.programs.tracing import on_host
 
 Interpolation = Literal["copula", "parameters"]
@@ -193,7 +193,7 @@ class KernelTerm(eqx.Module):
 
 def padded_expiries(count: int) -> int:
     """The rows that hold so many expiries. A lone kernel, which serves all dates, stays alone."""
-    return 1 if count == 1 else padded_size(count)
+    return 1 if count == 1 else room_for_expiries(count)
 
 
 @jax.custom_jvp

@@ -29,7 +29,7 @@ def padded_shape(surfaces: Sequence[Sequence[Slice]]) -> tuple[int, int]:
     """The expiries and quotes that hold any of these surfaces, from a few sizes."""
     expiries = max(map(len, surfaces))
     quotes = max(len(part.vols) for parts in surfaces for part in parts)
-    return (8 if expiries <= 8 else padded_size(expiries, 32)), padded_size(quotes, 16)
+    return (8 if expiries < 8 else padded_size(expiries, 32)), padded_size(quotes, 16)
 
 
 def surface_data(

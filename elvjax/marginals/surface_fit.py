@@ -35,6 +35,8 @@ _ROUGH_STEPS, _ENOUGH_STEPS = 6, 50
 # A gap in the density is tried where its log dips by this much near the money and this share of the
 # quotes is missed, and kept if it leaves no more than this share of that expiry's squared misses.
 _PEAK, _MISSED_SHARE, _GAP_GAIN = 0.1, 0.1, 0.5
+# Two humps can pass through a few stale quotes, so so few are no evidence of them.
+_FEWEST_FOR_GAP = 12
 _GAP_START, _LEAST_GAP, _CLEAR_MISS = 4.0, 1.5, 1e-3
 
 
@@ -142,7 +144,8 @@ def _fit_surface(
         if kept := [at for at in gaps if wide[at] and after[at] <= _GAP_GAIN * before[at]]:
             parameters = np.array(fit.parameters)
             parameters[kept] = trial.parameters[kept]
-            fit = search(data, parameters).after(fit)
+            humped = search(data, parameters).after(fit)
+            fit = humped if humped.converged or not fit.converged else fit
 
     # A search that was cut short has misses of its own, which are no noise in the quotes.
     if fit.converged or most_steps >= _ENOUGH_STEPS:
@@ -163,7 +166,7 @@ def _gap_scores(
     gaps, central = {}, np.abs(SLOPE_SCORES) < 2
     for at, (miss, weight) in enumerate(zip(misses, weights, strict=True)):
         missed = miss[weight > 0] > _CLEAR_MISS
-        if missed.sum() < max(_MISSED_SHARE * len(missed), 2):
+        if len(missed) < _FEWEST_FOR_GAP or missed.sum() < max(_MISSED_SHARE * len(missed), 2):
             continue
         logs = log_slopes[at, central] + SLOPE_SCORES[central] ** 2 / 2  # minus the log density
         lowest = np.minimum.accumulate(logs), np.minimum.accumulate(logs[::-1])[::-1]

@@ -11,7 +11,7 @@ from elvjax.market.curve import RateCurve
 from elvjax.market.dividends import NO_DIVIDENDS, Dividends
 from elvjax.market.forward_curve import ForwardCurve
 from elvjax.market.quanto import Quanto, QuantoTerms
-from elvjax.programs.padding import pad_with_last, padded_size
+from elvjax.programs.padding import pad_with_last, room_for_expiries
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ class CarryTerms:
                 quoted[ticker] = np.vstack(
                     [known[known[:, 0] > 0], [starts[row], known[-1, 1] * growth]]
                 )
-        size = padded_size(max(map(len, quoted.values()), default=1))
+        size = room_for_expiries(max(map(len, quoted.values()), default=1))
         in_a_year = np.column_stack([np.ones(len(self.spots)), stated.at(1.0)])
         pillars = np.stack(
             [

@@ -14,3 +14,8 @@ def padded_size(size: int, least: int = 8) -> int:
 def pad_with_last(values: Shaped[Any, "n ..."], size: int) -> Shaped[Any, "size ..."]:
     """Lengthen the first axis by repeating the last entry, which is sure to be valid."""
     return values[np.minimum(np.arange(size), len(values) - 1)]
+
+
+def room_for_expiries(count: int) -> int:
+    """8 for a surface of up to seven tenors. Listed expiries come and go, so they get 16, 32..."""
+    return 8 if count < 8 else padded_size(count, 16)
