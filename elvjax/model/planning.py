@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from elvjax.basket.accuracy import SAFE, Plan, cumulant_errors, exact_plan, resolves_gamma
 from elvjax.basket.legs import FEW_LEGS, SOME_LEGS
 from elvjax.model.basket_model import BasketModel
+from elvjax.programs.padding import room_for_expiries
 from elvjax.programs.program import light_program, program
 from elvjax.programs.tracing import array_library, held_fixed, is_traced
 
@@ -26,6 +27,9 @@ def planned(
 ) -> BasketModel:
     """The basket with the cumulants if they are `safe`, and else with enough of preintegration."""
     is_safe = _cumulants_within(basket, years, safe)
+    if safe is SAFE and _may_change_pricer(basket):
+        plan = held_fixed(_exact_pricer_plan, basket, years, is_safe)
+        return dataclasses.replace(basket, plan=plan, scheme="either")
     if not is_traced(is_safe) and is_safe:
         return _with_plan(basket, Plan.of(0), is_safe)
     return _with_plan(basket, held_fixed(_exact_pricer_plan, basket, years, is_safe), is_safe)
@@ -36,6 +40,15 @@ def planned_for_fit(basket: BasketModel, years: Float[ArrayLike, ""]) -> BasketM
     is_safe = _cumulants_within(basket, years, _SAFE_FOR_FIT)
     batches = array_library(is_safe).where(is_safe, 0, FIT_BATCHES).astype(np.int32)
     return _with_plan(basket, Plan.of(0)._replace(batches=batches), is_safe)
+
+
+def _may_change_pricer(basket: BasketModel) -> bool:
+    """Whether to keep both pricers in one program, so that tomorrow compiles nothing.
+
+    On the noisy smiles of listed chains, a few stocks need the exact pricer on some days only.
+    """
+    is_listed = basket.surface.years.shape[-1] > room_for_expiries(1)
+    return is_listed and FEW_LEGS < basket.leg_count <= SOME_LEGS and not len(basket.index_weights)
 
 
 def _cumulants_within(

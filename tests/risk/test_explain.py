@@ -4,6 +4,7 @@ import datetime
 import itertools
 import json
 
+import jax
 import numpy as np
 import pytest
 
@@ -107,6 +108,10 @@ def test_a_sampled_note_keeps_its_paths():
 def test_ten_days_of_the_nifty(data):
     folders = sorted(day for day in (data / "nifty_2025-02").iterdir() if day.is_dir())
     days = list(map(backtest.fitted_day, folders))
+    assert all(day.model.source.converged for day in days)
+    views = (day.model.basket(dict.fromkeys(backtest.BANKS, 1.0), 0.05) for day in days)
+    shapes = {(jax.tree.structure(x), *map(np.shape, jax.tree.leaves(x))) for x in views}
+    assert len(shapes) == 1
     quoted, found, _ = np.array([day.vols for day in days]).T
     assert backtest.rms(found - quoted) < 0.012
     for tickers in (backtest.BANKS, ("TCS", "INFY", "RELIANCE", "ITC", "LT")):
