@@ -19,6 +19,7 @@ from elvjax.numerics.sampling import Estimate, Sampler
 from elvjax.products import terms
 from elvjax.products.payoff import Payoff
 from elvjax.products.underlying import Underlying
+from elvjax.programs.module import Module
 from elvjax.programs.stage import Chain
 
 # The standard error, as a share of the vol, beyond which a smile is no basis for a price.
@@ -192,7 +193,7 @@ class LocalVolEngine(Engine):
         return basket.has_matrix or (basket.quanto is not None and basket.leg_count > 1)
 
 
-class Contract(eqx.Module):
+class Contract(Module):
     """A trade as an engine sees it: a payoff of arrays, its underlying, and how to price it.
 
     Levels such as "110%" have become numbers, so they stay fixed when a Greek moves the spots.

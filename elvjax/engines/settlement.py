@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from elvjax.market.curve import RateCurve
 from elvjax.products import terms
+from elvjax.programs.module import Module
 from elvjax.programs.padding import padded_size
 from elvjax.programs.tracing import array_library
 
@@ -34,7 +34,7 @@ class TradeCurve(RateCurve):
         return jnp.exp(-self.interest(paid) - self.spread * paid)
 
 
-class Settlement(eqx.Module):
+class Settlement(Module):
     """The years from each of a payoff's dates to its payment, and the trade's funding `spread`.
 
     One unit's payments that are fixed and not yet made are the amounts `due` at `due_times`.

@@ -15,6 +15,7 @@ from elvjax.kernels.kernel import Kernel
 from elvjax.kernels.pattern import FactorPattern, own_variances
 from elvjax.numerics import grid
 from elvjax.programs.loops import map_where
+from elvjax.programs.module import Module
 from elvjax.programs.padding import pad_with_last, room_for_expiries
 from elvjax.programs.tracing import on_host
 
@@ -97,7 +98,7 @@ class Copula(eqx.Module):
         return map_where(lambda row: function(*row), (self, *extras), self.needed, idle)
 
 
-class KernelTerm(eqx.Module):
+class KernelTerm(Module):
     """A kernel for each of some rising expiries: every array has the expiry as its first axis.
 
     Between two expiries the copula is a mixture of theirs with weights linear in time, and outside

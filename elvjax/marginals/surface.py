@@ -2,15 +2,15 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from elvjax.marginals.marginal import Marginal, spline_of_slopes
+from elvjax.programs.module import Module
 
 
-class MarginalSurface(eqx.Module):
+class MarginalSurface(Module):
     """Each name's marginals at its own rising expiries.
 
     Between two expiries q(z) is a blend of theirs, weighted so that its squared width is linear

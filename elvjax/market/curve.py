@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from elvjax.programs.module import Module
 from elvjax.programs.tracing import array_library
 
 # No stock yields this much, and no rate is this high, for long.
@@ -42,7 +42,7 @@ def accrued(
     return xp.sum(forward_rates * spent, axis=-1) + tail * xp.where(years > last, years - last, 0.0)
 
 
-class RateCurve(eqx.Module):
+class RateCurve(Module):
     """Continuous zero rates, as decimals, at rising positive times in years."""
 
     years: Float[Array | np.ndarray, " pillar"]

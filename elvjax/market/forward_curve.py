@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from elvjax.market.curve import RateCurve, accrued
 from elvjax.market.dividends import Dividends, dividend_table
 from elvjax.market.quanto import Quanto
+from elvjax.programs.module import Module
 from elvjax.programs.tracing import array_library
 
 # Pads `ForwardCurve.ex_dates`. No expiry is this far away.
@@ -25,7 +26,7 @@ _MOST_ROUNDS = 100
 Numbers = Array | np.ndarray
 
 
-class ForwardCurve(eqx.Module):
+class ForwardCurve(Module):
     """The forward prices of some tickers, one to a row.
 
         F(t) = G(t) (S - sum of D_j / G(t_j) over the ex-dates t_j <= t),  G(t) = exp(int r - q).

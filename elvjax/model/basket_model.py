@@ -23,6 +23,7 @@ from elvjax.market.curve import RateCurve
 from elvjax.market.forward_curve import ForwardCurve
 from elvjax.market.quanto import Quanto
 from elvjax.numerics.black import intrinsic_value
+from elvjax.programs.module import Module
 
 _NO_DISTRIBUTION: dict[str, Any] = {
     "surface": MarginalSurface(np.zeros((0, 0)), Marginal(np.zeros((0, 0, 0)))),
@@ -32,7 +33,7 @@ _NO_DISTRIBUTION: dict[str, Any] = {
 }
 
 
-class BasketModel(eqx.Module):
+class BasketModel(Module):
     """One basket of a model.
 
     Its holdings are its legs followed by the indices that it holds by name; padding has no shares.

@@ -3,7 +3,6 @@
 import datetime
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from elvjax.market.expiry import DAYS_A_YEAR, DayCount, is_date, is_tenor, tenor_parts, to_moment
 from elvjax.programs.guarded import Guarded
+from elvjax.programs.module import Module
 from elvjax.programs.tracing import known_value
 
 ExYears = tuple[tuple[float, ...], ...]
@@ -22,7 +22,7 @@ _MONTHS = (
 _EPOCH = datetime.date(1970, 1, 1)
 
 
-class Dates(eqx.Module):
+class Dates(Module):
     """The valuation's `day_count`, and each ticker's `ex_years` if any pays cash dividends.
 
     `today` is the valuation date in days since 1970, or None if there is none or if times of day

@@ -24,6 +24,7 @@ from elvjax.model.dates import Dates, ExYears
 from elvjax.model.layout import Held, Layout, OfMembers, held_tickers, lay_out
 from elvjax.model.selection import Selection, select
 from elvjax.model.source import Calibration, Finding, Origin, Verdict
+from elvjax.programs.module import Module
 from elvjax.programs.precision import require_float64
 from elvjax.programs.tracing import array_library, float_array, is_eager, is_traced, known_value
 
@@ -48,7 +49,7 @@ class _WithMemory:
         return vars(self)
 
 
-class Model(_WithMemory, eqx.Module):
+class Model(_WithMemory, Module):
     """Marginals for every member, a kernel for every expiry, and what they were fitted to.
 
     A pytree whose leaves are all floats, so `jax.grad` of a price is a Model of sensitivities.

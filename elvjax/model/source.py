@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
@@ -16,6 +15,7 @@ from elvjax.errors import Notice
 from elvjax.kernels.template import KernelTemplate
 from elvjax.market.market import Market, Slice
 from elvjax.programs.guarded import Guarded
+from elvjax.programs.module import Module
 
 Verdict = Literal["good", "doubtful", "bad"]
 
@@ -152,7 +152,7 @@ class CalibrationRecord:
         return hash(self._identity)
 
 
-class Calibration(eqx.Module):
+class Calibration(Module):
     """What the risk to each quote needs: the quotes, and the optimum that they led to.
 
     The `record` is no array, so the gradient of a price in a model has nothing here that could be

@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 from elvjax.products.bounds import Bounds, LevelBounds
 from elvjax.products.monitoring import ROUNDING, BarrierMonitor
 from elvjax.products.paths import SamplePaths
+from elvjax.programs.module import Module
 
 # The weight of each named state, on each path or node.
 State = dict[str, Any]
@@ -85,7 +86,7 @@ class TerminalLaw(eqx.Module):
         """The mean of -2 ln(level / forward), which is a diffusion's mean total variance."""
 
 
-class Payoff(eqx.Module):
+class Payoff(Module):
     """One unit of a product as arrays.
 
     `dates` are rising times in years that end with the expiry, and may repeat it as padding. A

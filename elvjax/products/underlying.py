@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from elvjax.numerics.kinks import largest
+from elvjax.programs.module import Module
 from elvjax.programs.tracing import array_library
 
 UnderlyingKind = Literal["basket", "part", "worst-of", "best-of", "members"]
 
 
-class Underlying(eqx.Module):
+class Underlying(Module):
     """A rule that turns the members' prices S_i into one level.
 
     With `weights` w_i, a "worst-of" is min w_i S_i and a "best-of" is max w_i S_i, over the legs

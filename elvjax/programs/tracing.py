@@ -19,13 +19,13 @@ from elvjax.errors import InputError
 Tree = TypeVar("Tree")
 Arguments = ParamSpec("Arguments")
 
-_PLAIN = {float, int, str, np.float64, np.ndarray}
+_PLAIN = {float, int, bool, str, type(None), np.float64, np.bool_, np.ndarray}
 
 
 def is_traced(*trees: Any) -> bool:
     """Whether any value is unknown because a caller's `jit`, `grad` or `vmap` is tracing it."""
-    # A price asks this some thirty times, mostly of one plain number, so the tree walk is last.
-    if len(trees) == 1 and type(trees[0]) in _PLAIN:
+    # A price asks this dozens of times, mostly of plain numbers, so the tree walk is last.
+    if _PLAIN.issuperset(map(type, trees)):
         return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore
 

@@ -207,9 +207,9 @@ def test_the_cache_is_private_and_can_be_turned_off(folder):
 
 
 @pytest.mark.slow
-def test_the_demo_and_the_commands_that_it_prints(elvjax, small_fit):
+def test_the_demo_and_the_commands_that_it_prints(elvjax):
     ran = elvjax("demo")
-    assert ran.status == 0
+    assert ran.status == 0 and "warning" not in ran.err.lower()
     assert Path("elvjax-demo/index_fit.png").read_bytes().startswith(b"\x89PNG")
     assert elv.read_trades("elvjax-demo/note.toml", strict=True)["note"].underlying == "worst-of"
     shown, printed = ran.out.replace("\\\n", "").split("by hand:")
@@ -217,9 +217,8 @@ def test_the_demo_and_the_commands_that_it_prints(elvjax, small_fit):
 
     result = elvjax(f"{calibrate} --json").json
     assert result["converged"]
-    expected = [part.rms for part in small_fit.indices]
-    assert [row["rms"] for row in result["indices"]] == pytest.approx(expected, abs=1e-6)
-    assert elv.load(result["model"]).tickers == small_fit.model.tickers
+    assert all(row["inside_spread"] == 1 for row in result["indices"]) and not result["warnings"]
+    assert len(elv.load(result["model"]).members) == 30
 
     (trade,) = elvjax(f"{price} --json").json["trades"]
     assert f"{trade['price']:.8g}" in shown

@@ -1,11 +1,14 @@
+import pandas as pd
 import pytest
 
+import elvjax as elv
 from experiments import (
     asian_settings,
     autodiff_or_bumping,
     convergence,
     gradient_or_search,
     hedge_basket,
+    index_notes,
     kernel_risk,
     learned_kernel,
 )
@@ -71,3 +74,14 @@ def test_asian_settings(data):
     name, rule = "asian, 4 fixings", "at-the-money"
     assert misses[name, 0.25, rule] < misses[name, 2.0, rule]
     assert misses["barrier", 2.0, rule] < misses["barrier", 0.25, rule]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::elvjax.ElvWarning")
+@pytest.mark.parametrize(("name", "may_call"), [("N4", True), ("N4", False), ("N5", True)])
+def test_real_index_notes_have_their_independent_local_vol_values(data, name, may_call):
+    folder = data / "notes_2026-10"
+    note = pd.read_csv(folder / "notes.csv", index_col="id").loc[name]
+    model = index_notes.model_of(pd.read_csv(folder / "svi.csv"), note)
+    value = elv.price(model, index_notes.product_of(note, may_call)).value
+    assert value == pytest.approx(note.their_local_vol if may_call else note.their_no_call, abs=2)

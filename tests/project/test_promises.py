@@ -50,6 +50,15 @@ def test_the_examples_run(blocks, tmp_path, monkeypatch):
         else:
             Path(kind).write_text(code)
             assert elv.read_trades(kind)
+    if blocks == TODAY["examples"]["README.md"]:
+        check_the_readmes_claims(**names)
+
+
+def check_the_readmes_claims(fit, market, put, risk, **_):
+    assert fit.converged and fit.verdict == "good"
+    vegas = elv.greeks(elv.calibrate(market).model, put, "vega").vega
+    assert risk.shape == market.vols.shape
+    assert 0.01 * risk.sum() == pytest.approx(sum(vegas.values()), rel=1e-3)
 
 
 def exists(promise):
