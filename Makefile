@@ -9,7 +9,7 @@ BIN := .venv/bin
 ONE_THREAD := OMP_NUM_THREADS=1 NPROC=1
 # In their own order, the files of few but long tests do not come last.
 PYTEST := $(ONE_THREAD) $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
-QUICK ?= not slow
+QUICK ?= not slow and not long
 # The newest JAX needs a newer Python than elvjax does.
 NEWEST_PYTHON ?= python3.13
 

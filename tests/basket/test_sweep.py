@@ -130,6 +130,7 @@ def check_extreme(seed, sizes, dependence, kind, points=2**14, widest=2.0, greek
 @pytest.mark.parametrize(
     ("sizes", "dependence"), [((2, 3), "matrix"), ((4, 8), "pattern")], ids=str
 )
+@pytest.mark.long
 def test_a_few_names(sizes, dependence, two_sided):
     for seed in range(6):
         check_basket(seed, sizes, dependence, two_sided, greeks=sizes == (2, 3))

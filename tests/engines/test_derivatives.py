@@ -34,6 +34,7 @@ def digital(spot, strike, years):
 @pytest.mark.parametrize(
     ("dates", "tolerance"), [(2, 0.02), pytest.param(6, 0.05, marks=pytest.mark.slow)]
 )
+@pytest.mark.long
 def test_pitfall_grad_twice_through_a_path_payoff_with_a_kink_and_a_jump(dates, tolerance):
     def payoff(levels):
         return jnp.maximum(levels[-1] - 100, 0) + 10 * (levels[dates // 2 - 1] > 112)
@@ -49,6 +50,7 @@ def test_pitfall_grad_twice_through_a_path_payoff_with_a_kink_and_a_jump(dates, 
     ("method", "tolerance"),
     [("pde", 0.01), pytest.param("local-vol-mc", 0.1, marks=pytest.mark.slow)],
 )
+@pytest.mark.long
 def test_grad_twice_through_a_barrier_matches_the_method_of_images(method, tolerance):
     """With no carry, a down-and-out call is C(S) - (S / B) C(B^2 / S)."""
 

@@ -101,6 +101,7 @@ def test_the_grid_gives_the_quadratures_vols(kind, widest, bound, seed):
 
 @pytest.mark.parametrize("seed", seeds((0,), 2))
 @pytest.mark.parametrize(("kind", "widest", "bound"), RANGES)
+@pytest.mark.long
 def test_the_paths_give_them_within_their_standard_error(kind, widest, bound, seed):
     errors, noise = vol_errors(*draw(kind, seed, widest), "local-vol-mc")
     np.testing.assert_array_less(abs(errors), np.maximum(bound, 3.5 * noise))

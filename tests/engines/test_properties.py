@@ -104,6 +104,7 @@ def test_random_trades_on_baskets_and_spreads(seed):
         pytest.param(lambda: flat(vol=0.02, rate=0.08), 1, "call", 100, 99, 108, id="low vol"),
     ],
 )
+@pytest.mark.long
 def test_edge_cases_on_one_name(model, years, kind, strike, low, high):
     check(model(), {"A": 1}, years, kind, strike, low, high, WITH_GREEKS)
 

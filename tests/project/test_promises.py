@@ -31,7 +31,7 @@ def examples():
         for page, blocks in promised["examples"].items():
             if any(block not in seen for block in blocks):
                 seen += blocks
-                marks = [pytest.mark.slow] * (page == "tutorial.md")
+                marks = [pytest.mark.slow] * (page in ("tutorial.md", "research.md"))
                 yield pytest.param(blocks, id=f"{version}-{page}", marks=marks)
 
 

@@ -53,6 +53,7 @@ def chromium():
     pytest.skip("chromium is absent")
 
 
+@pytest.mark.long
 def test_the_report_in_a_browser(chromium, report):
     """At a phone's width, and with no network."""
     (probe := report.with_name("probe.html")).write_text(PROBE)

@@ -108,6 +108,7 @@ DEAR = {"fit_smiles spline", "simulate", "paper_moments", "basket_moments"}
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in DEAR)) for name in BLOCKS]
 )
+@pytest.mark.long
 def test_pitfall_every_block_has_jaxs_habits(name):
     block, step = BLOCKS[name], 1e-4
     down, here, up = plain = np.array([block(x) for x in (-step, 0.0, step)])

@@ -62,6 +62,7 @@ def fresh(model):
     return jax.tree.map(lambda leaf: leaf, model)
 
 
+@pytest.mark.long
 def test_the_readmes_note_today_and_tomorrow(small_market, small_fit, ledger):
     (note,) = tomllib.loads(NOTE)["trade"]
     notes = [note, note | {"id": "larger coupon", "coupon": "3%"}]
@@ -86,6 +87,7 @@ def test_the_readmes_note_today_and_tomorrow(small_market, small_fit, ledger):
     assert not [key[1] for key in set(ledger.lowered) - today] and not compiled
 
 
+@pytest.mark.long
 def test_the_benchmarks_book(small_fit, ledger):
     trades = tomllib.loads(book_of_every_kind(small_fit.model.members[:5]))["trade"]
     assert not elv.price_book(fresh(small_fit.model), trades, greeks=True, **FEW).errors

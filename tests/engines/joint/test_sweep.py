@@ -69,6 +69,7 @@ def assert_right(price, reference, bias=3e-4):
         ((0.65, 0.66), 63),
     ],
 )
+@pytest.mark.long
 def test_pitfall_a_daily_knock_in_close_to_its_barrier_and_its_expiry(spots, days):
     spots, vols = np.array(spots), np.array([0.3, 0.25])
     model, terms = on_performance(spots, vols, 0.5)

@@ -68,6 +68,7 @@ def test_every_format_version_has_a_saved_model_that_prices_as_it_did(version):
 
 @pytest.mark.filterwarnings("ignore::elvjax.ElvWarning")
 @pytest.mark.parametrize("version", range(1, VERSION + 1))
+@pytest.mark.long
 def test_every_format_version_has_a_vega(version):
     """An index's own put has about Black's vega to the index."""
     model = elv.load(SAVED / f"model_v{version}.json")
