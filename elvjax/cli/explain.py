@@ -71,13 +71,14 @@ def explain(
             for one in trades
         ]
         console.result |= {"trades": rows, "total": _row(found.total)}
-        console.show_table(found.columns(), found.caption())
+        if found.trades:
+            console.show_table(found.columns(), found.caption())
         for row in rows:
             if "error" in row:
                 console.fail(row["error"])
         if out is not None:
             write_rows(out, rows, ["id"])
-        if plot is not None:
+        if plot is not None and found.trades:
             from elvjax.report.figures import explanation_figure, save_figure
 
             save_figure(explanation_figure(found), plot)

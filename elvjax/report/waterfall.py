@@ -21,7 +21,7 @@ def plot_explanation(
         ax = plt.subplots(layout="constrained")[1]
     one = explanation.total if trade is None else explanation[trade]
     steps, predicted = (
-        np.array([*x.values(), sum(x.values())]) for x in (one.steps, one.predicted)
+        np.array([*x.values(), sum(x.values())]) for x in map(one.rounded, ("steps", "predicted"))
     )
     starts = np.append(np.cumsum(steps[:-1]) - steps[:-1], 0.0)
     names = [*one.steps, "profit"]
@@ -38,5 +38,5 @@ def plot_explanation(
     ax.set_title(f"{name}: from {one.before:.6g} to {one.after:.6g}{paid}", parse_math=False)
     ax.set_ylabel("profit so far")
     ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(frameon=False)
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), frameon=False)
     return ax

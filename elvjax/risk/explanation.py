@@ -28,6 +28,11 @@ class Attribution:
     def profit(self) -> float:
         return self.after + self.paid - self.before
 
+    def rounded(self, key: str) -> dict[str, float]:
+        """The `steps` or the `predicted` ones, with 0 for what is only rounding error."""
+        least = 1e-11 * max(abs(self.before), abs(self.after))
+        return {step: x * (abs(x) > least) for step, x in getattr(self, key).items()}
+
     @property
     def unexplained(self) -> float:
         """The profit less what the Greeks predicted."""
@@ -67,14 +72,15 @@ class Explanation(Tabular):
         total, count = self.total, len(self.trades)
         return (
             f"Profit of {count} of {count + len(self.errors)} trades: {total.profit:z.6g}, from "
-            f"{total.before:.8g} to {total.after:.8g} with {total.paid:z.6g} paid"
+            f"{total.before:.8g} to {total.after:.8g} with {total.paid:z.6g} paid; the Greeks "
+            f"leave {total.unexplained:z.4g} unexplained"
         )
 
     def columns(self) -> list[Column]:
         """For each trade and for the total, a row by revaluation and a row by the Greeks."""
         shown = [*self, self.total] if len(self.trades) > 1 else self.trades
         kinds = {"revaluation": "steps", "Greeks": "predicted"}
-        rows = [(one.id, by, getattr(one, key)) for one in shown for by, key in kinds.items()]
+        rows = [(one.id, by, one.rounded(key)) for one in shown for by, key in kinds.items()]
         return [
             Column("id", [name for name, _, _ in rows]),
             Column("by", [by for _, by, _ in rows]),

@@ -63,7 +63,7 @@ class Prediction:
         )
         total = gradient.rates @ rates + np.sum(gradient.yields[0] * yields.T)
         total += gradient.yields[1] @ tails
-        if old.quanto is not None:
+        if gradient.fx is not None:
             total += gradient.fx[0] @ (new.quanto.fx_vols - old.quanto.fx_vols)
             total += gradient.fx[1] @ (new.quanto.fx_correlations - old.quanto.fx_correlations)
         return float(total)

@@ -239,7 +239,7 @@ def test_a_quanto_variance_swap_is_priced_on_paths():
     swap = elv.VarianceSwap(basket="A", strike=0.2, expiry=2.0)
     quanto, joint = (elv.price(skewed(), swap, method=method) for method in ("auto", "joint-mc"))
     assert quanto.method == "local-vol-mc"
-    assert quanto.value == pytest.approx(joint.value, abs=3e-4)
+    assert abs(quanto.value - joint.value) < 4 * np.hypot(quanto.std_error, joint.std_error)
 
 
 @slow
@@ -251,7 +251,7 @@ def test_under_a_vol_factor_the_drift_follows_the_vol():
 
 
 def with_tables(trade, **options):
-    basket, contract = resolve(skewed(), trade, Options(**options))
+    basket, contract, *_ = resolve(skewed(), trade, Options(**options))
     return tabulated(basket, contract, chain_of(basket, contract), "the pair")[:2]
 
 

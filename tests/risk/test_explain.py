@@ -41,6 +41,18 @@ def test_one_change_falls_in_its_own_step_and_the_greeks_predict_it(cause):
         assert found.predicted[step] == pytest.approx(profit, rel=0.02, abs=1e-9), step
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("basket", ["A", "B"])
+def test_a_model_with_a_quanto_explains_trades_with_and_without_it(basket):
+    def quanto(fx_vol):
+        return {"B": {"rate": 0.01, "fx_vol": fx_vol, "fx_correlation": 0.4}}
+
+    put = elv.European(basket=basket, type="put", strike="100%", expiry="6m")
+    found = elv.explain(day(quanto=quanto(0.1)), day("2026-07-13", quanto=quanto(0.11)), [put])[0]
+    assert (abs(found.steps["carry"]) > 0.01) == (basket == "B")
+    assert found.predicted["carry"] == pytest.approx(found.steps["carry"], rel=0.02, abs=1e-9)
+
+
 def test_coupons_calls_and_dividends_in_between_are_paid():
     note = elv.Autocallable(
         basket="A", expiry="1y", observations=["2026-07-14", "1y"], coupon="2%", notional=100,

@@ -175,8 +175,8 @@ class JointMonteCarlo(Engine):
             paths = simulate(replicate, block)
             weights = jnp.exp(paths.motion.log_weights.sum(axis=0))
             if policy is None:
-                return weights * path_values(payoff, paths, hedge), weights
-            return weights * policy.apply(payoff, paths, hedge)[0], weights
+                return path_values(payoff, paths, hedge, weights), weights
+            return policy.apply(payoff, paths, hedge, weights)[0], weights
 
         means = girsanov.centred(*replicate_means(payments, contract.sampler))
         is_valid = contract.setup.is_valid & (jnp.asarray(contract.vol_factor) >= 0)

@@ -20,7 +20,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from elvjax.engines.joint.paths import JointPaths
 from elvjax.engines.paths.controls import Hedge
-from elvjax.engines.paths.runner import Decision, hedged, run_backward
+from elvjax.engines.paths.runner import Decision, Weights, hedged, run_backward
 from elvjax.numerics.kinks import ramp, step
 from elvjax.products.monitoring import BarrierMonitor
 from elvjax.products.paths import SamplePaths
@@ -116,7 +116,7 @@ class ExercisePolicy(NamedTuple):
         return run_backward(payoff, training, decide)[1]
 
     def apply(
-        self, payoff: Payoff, paths: JointPaths, hedge: Hedge | None = None
+        self, payoff: Payoff, paths: JointPaths, hedge: Hedge | None = None, weights: Weights = 1.0
     ) -> tuple[Float[Array, " path"], Float[Array, "date layer path"]]:
         """Return each path's present value under the policy, and the exercise choices.
 
@@ -125,7 +125,7 @@ class ExercisePolicy(NamedTuple):
         """
         decide = self.decision(payoff, paths)
         values, choices = run_backward(payoff, paths, decide)
-        return hedged(values, payoff, paths, hedge, decide), choices
+        return hedged(values, payoff, paths, hedge, weights, decide), choices
 
     def decision(self, payoff: Payoff, paths: JointPaths) -> Decision:
         """Return the policy on these paths, as `run_backward` takes it.

@@ -17,6 +17,7 @@ from elvjax.programs.tracing import derivatives_of
 
 Layers = Float[Array, "layer path"]
 Choices = Float[Array, "date layer path"]
+Weights = Float[Array, " path"] | float
 Decision = Callable[[Int[Array, ""], Layers, Layers], tuple[Any, ...]]
 
 # A barrier's jump is smoothed on the scale of its own looks, up to so many of the payoff's moves.
@@ -59,11 +60,12 @@ class _DateInputs(NamedTuple):
 
 
 def path_values(
-    payoff: Payoff, paths: SamplePaths, hedge: Hedge | None = None
+    payoff: Payoff, paths: SamplePaths, hedge: Hedge | None = None, weights: Weights = 1.0
 ) -> Float[Array, " path"]:
     """Return the discounted sum of a payoff's payments on each path. It cannot exercise early.
 
-    A `hedge` from `fitted_hedge` leaves the values alone, and quiets their derivatives.
+    A `hedge` from `fitted_hedge` leaves the values alone, and quiets their derivatives. So do
+    Girsanov's `weights`, which are 1.
     """
     if payoff.right is not None:
         raise NotImplementedError(
@@ -71,8 +73,8 @@ def path_values(
             "the engine's `refusal`, or decide on exercise with `run_backward`."
         )
     if payoff.defines("on_paths"):
-        return payoff.on_paths(paths)
-    return hedged(_scan_forward(payoff, paths, None, keep=False)[0], payoff, paths, hedge)
+        return weights * payoff.on_paths(paths)
+    return hedged(_scan_forward(payoff, paths, None, keep=False)[0], payoff, paths, hedge, weights)
 
 
 def can_hedge(payoff: Payoff) -> bool:
@@ -93,13 +95,18 @@ def hedged(
     payoff: Payoff,
     paths: SamplePaths,
     hedge: Hedge | None,
+    weights: Weights,
     decide: Decision | None = None,
 ) -> Float[Array, " path"]:
-    """Return the paths' `values`, with the derivatives of a backward run under any `hedge`."""
+    """Return the paths' `values`, with the derivatives of a backward run under any `hedge`.
+
+    On drifted paths the hedge's gain has a mean of 0 only under their `weights`, so those apply
+    to the hedged values.
+    """
     if hedge is None:
-        return values
+        return weights * values
     quiet = _scan_backward(payoff, paths, decide, hedge)[0]
-    return jax.lax.stop_gradient(values) + derivatives_of(quiet)
+    return jax.lax.stop_gradient(values) + derivatives_of(weights * quiet)
 
 
 def run_forward(payoff: Payoff, paths: SamplePaths, choices: Choices | None = None) -> CashFlows:
