@@ -17,7 +17,7 @@ from elvjax.programs.tracing import derivatives_of
 
 Layers = Float[Array, "layer path"]
 Choices = Float[Array, "date layer path"]
-Weights = Float[Array, " path"] | float
+Weights = Float[Array, " #path"] | float
 Decision = Callable[[Int[Array, ""], Layers, Layers], tuple[Any, ...]]
 
 # A barrier's jump is smoothed on the scale of its own looks, up to so many of the payoff's moves.
