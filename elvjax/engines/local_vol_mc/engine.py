@@ -132,14 +132,13 @@ def path_average(local_vol: LocalVol, contract: Contract) -> Estimate:
     def moments(replicate: Array, block: Array) -> tuple[Array, Array, Array]:
         paths, weights = simulate(sampler, replicate, block)
         paid, average = path_values(payoff, paths, hedge, weights), payoff.average(paths)
-        control = paths.gains[-1]
+        control = jax.lax.stop_gradient(paths.gains[-1])
         if average is not None:
             control = paths.average_call_control(*average)
-        fixed, control = jax.lax.stop_gradient((paid, control))
-        return paid, weights, jnp.stack([control, control * fixed, control**2], axis=1)
+        return paid, weights, jnp.stack([control, control * paid, control**2], axis=1)
 
     paid, weights, controls = replicate_means(moments, sampler)
-    slope = _regression_slope(jax.lax.stop_gradient(paid.mean()), controls)
+    slope = _regression_slope(*jax.lax.stop_gradient((paid.mean(), controls)))
     return summarise(girsanov.centred(paid, weights) - slope * controls[:, 0])
 
 

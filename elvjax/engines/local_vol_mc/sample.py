@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from elvjax.engines.paths.crossing import BrownianBridges, height
 from elvjax.numerics.black import black_price
+from elvjax.numerics.kinks import ramp
 from elvjax.numerics.normal import normal_cdf, normal_pdf
 from elvjax.products.monitoring import BarrierMonitor
 from elvjax.products.paths import SamplePaths
@@ -90,14 +91,14 @@ class LocalVolPaths(SamplePaths):
         mean = parts.sum()
         shares = weights if self.absolute else parts / jnp.where(mean == 0, 1.0, mean)
         loadings = self.typical * jnp.cumsum(shares[:0:-1])[::-1]
-        move, deviation = loadings @ self.shocks, jnp.linalg.norm(loadings) + _TINY
+        move, deviation = loadings @ self.shocks, jnp.sqrt(loadings @ loadings + _TINY)
         if self.absolute:
             d = (mean - strike) / deviation
             expected = deviation * (d * normal_cdf(d) + normal_pdf(d))
-            return jnp.maximum(mean + move - strike, 0.0) - expected
+            return ramp(mean + move - strike) - expected
         size = jnp.abs(mean) + _TINY
         ratio = jnp.clip(jnp.sign(mean) * strike / size, 1e-6, 1e6)
-        call = jnp.maximum(jnp.exp(jnp.sign(mean) * move - deviation**2 / 2) - ratio, 0.0)
+        call = ramp(jnp.exp(jnp.sign(mean) * move - deviation**2 / 2) - ratio)
         return size * (call - black_price(1.0, ratio, 1.0, deviation))
 
     def _height(self, level: Float[Array, "*n"]) -> Float[Array, "*n"]:
