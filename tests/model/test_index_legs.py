@@ -61,7 +61,10 @@ def test_a_worst_of_on_the_dow_matches_a_simulation_of_all_its_members(dow_fit):
     model, stocks = dow_fit.model, ["UNH", "MSFT"]
     whole = model.basket("DJX", 1.0)
     normals = np.random.default_rng(0).standard_normal((400_000, whole.dimensions))
-    draws, amounts = np.asarray(whole.member_sampler(1.0)(normals)[0]), whole.amounts(1.0)
+    draws, amounts = (
+        np.asarray(whole.member_sampler(1.0)(jax.device_put(normals))[0]),
+        whole.amounts(1.0),
+    )
     growth, rows = np.asarray(whole.growth(1.0)), [model.members.index(name) for name in stocks]
     index = draws @ np.asarray(amounts / amounts.sum()) * growth[-1]
     worst = np.minimum(index, (draws[:, rows] * growth[rows]).min(axis=1))

@@ -104,13 +104,13 @@ def test_the_command_prints_writes_and_draws(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.slow
-def test_a_sampled_note_keeps_its_paths():
+@pytest.mark.parametrize("cause", CHANGES)
+def test_a_sampled_note_keeps_its_paths(cause):
     note = elv.Autocallable(
         basket="A,B", underlying="worst-of", expiry="2y", observations="quarterly", coupon="2%",
         coupon_barrier="70%", knock_in="60%", notional=100,
     )  # fmt: skip
-    moves = {key: value for change in CHANGES.values() for key, value in change.items()}
-    found = elv.explain(day(), day("2026-07-13", **moves), [note])[0]
+    found = elv.explain(day(), day("2026-07-13", **CHANGES[cause]), [note])[0]
     for step, profit in found.steps.items():
         assert found.predicted[step] == pytest.approx(profit, rel=0.1, abs=0.02), step
 
