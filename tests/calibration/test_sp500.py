@@ -49,7 +49,7 @@ def assert_vegas_match_refits(fit, closes, expiries, tickers):
         assert np.all(np.abs(found / refitted - 1) <= bounds), (ticker, found, refitted)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_pitfall_a_worst_of_puts_vega_to_spy_is_a_refits(sp500, spy_fit):
     assert_vegas_match_refits(spy_fit, sp500[1], sector_funds.EXPIRIES, ["SPY"])
 

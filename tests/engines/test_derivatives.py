@@ -50,7 +50,7 @@ def test_pitfall_grad_twice_through_a_path_payoff_with_a_kink_and_a_jump(dates, 
     ("method", "tolerance"),
     [("pde", 0.01), pytest.param("local-vol-mc", 0.1, marks=pytest.mark.slow)],
 )
-@pytest.mark.long
+@pytest.mark.slow
 def test_grad_twice_through_a_barrier_matches_the_method_of_images(method, tolerance):
     """With no carry, a down-and-out call is C(S) - (S / B) C(B^2 / S)."""
 

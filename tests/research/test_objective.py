@@ -214,7 +214,7 @@ def test_parameter_errors_are_the_scatter_of_refits_on_the_dow(dow_fit, monkeypa
     assert np.all((ratios > 1 / 1.5) & (ratios < 1.5)), ratios
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_refits_give_the_first_orders_error_where_the_fit_is_linear(monkeypatch):
     fit = elv.calibrate(elv.synthetic_market(names=4, expiries=["1y"]), kernel="gaussian")
     monkeypatch.setattr(parameter_errors, "_REFITS", REFITS)

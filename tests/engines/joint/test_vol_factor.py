@@ -34,7 +34,7 @@ def refitted_vega(market, note, ticker, points, **options):
     return (value(points / 100) - value(-points / 100)) / (2 * points)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_index_fitted_notes_delta_and_index_vega_are_a_refits(small_market, small_fit):
     model, (index,) = small_fit.model, small_market.indices
     initial = {ticker: small_market.spots[ticker] for ticker in model.members[:3]}
