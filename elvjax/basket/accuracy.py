@@ -54,6 +54,11 @@ class Plan(NamedTuple):
         return Plan(np.int32(batches), _DEVIATIONS, np.zeros((2, PROBES)))
 
     @property
+    def claims_no_error(self) -> bool:
+        """Whether its errors are known to be 0, so that no program need look them up."""
+        return isinstance(self.errors, np.ndarray) and not self.errors.any()
+
+    @property
     def money(self) -> Float[Any, " 1"]:
         """The probe nearest to the forward."""
         return self.strikes[PROBES // 2, None]  # pyright: ignore[reportIndexIssue]

@@ -153,7 +153,7 @@ def _errors(basket: BasketModel, payoff: Payoff, underlying: Underlying) -> Floa
         return np.zeros(2)
     if underlying.is_extreme and basket.leg_count > FEW_LEGS and basket.kernels.pattern is not None:
         return held_fixed(_errors_of_extreme, basket, payoff, underlying)
-    if isinstance(claimed := basket.plan.errors, np.ndarray) and not claimed.any():
+    if basket.plan.claims_no_error:
         return np.zeros(2)
     strikes = payoff.strikes_read()
     strikes = basket.plan.money if strikes is None else strikes

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from elvjax.marginals.surface_objective import CUTS, SurfaceData
 from elvjax.market.market import Slice
 from elvjax.market.weighting import QuoteRows, quote_rows
-from elvjax.programs.padding import pad_with_last, padded_size
+from elvjax.programs.padding import pad_with_last, padded_size, room_for_expiries
 
 # A quote of weight w is taken to have a noise of `_UNIT_NOISE` / w in vol.
 _UNIT_NOISE = 5e-4
@@ -29,7 +29,7 @@ def padded_shape(surfaces: Sequence[Sequence[Slice]]) -> tuple[int, int]:
     """The expiries and quotes that hold any of these surfaces, from a few sizes."""
     expiries = max(map(len, surfaces))
     quotes = max(len(part.vols) for parts in surfaces for part in parts)
-    return (8 if expiries < 8 else padded_size(expiries, 32)), padded_size(quotes, 16)
+    return room_for_expiries(expiries, listed=32), padded_size(quotes, 16)
 
 
 def surface_data(

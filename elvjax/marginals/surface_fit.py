@@ -35,7 +35,7 @@ _ROUGH_STEPS, _ENOUGH_STEPS = 6, 50
 # A gap in the density is tried where its log dips by this much near the money and this share of the
 # quotes is missed, and kept if it leaves no more than this share of that expiry's squared misses.
 _PEAK, _MISSED_SHARE, _GAP_GAIN = 0.1, 0.1, 0.5
-# Two humps can pass through a few stale quotes, so so few are no evidence of them.
+# Two humps can pass through a few stale quotes, so a few are no evidence of them.
 _FEWEST_FOR_GAP = 10
 _GAP_START, _LEAST_GAP, _CLEAR_MISS = 4.0, 1.5, 1e-3
 

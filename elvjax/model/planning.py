@@ -19,20 +19,17 @@ from elvjax.programs.tracing import array_library, held_fixed, is_traced
 _SAFE_FOR_FIT, FIT_BATCHES = np.array([5e-3, np.inf]), 2
 # A local vol prices some twenty dates, at which the exact pricer takes seconds. On random baskets
 # these bounds kept the cumulants within 0.2% of the vol, which is about the grid's own error.
-SAFE_FOR_LOCAL_VOL = np.array([1.5e-3, 2e-2])
+_SAFE_FOR_LOCAL_VOL = np.array([1.5e-3, 2e-2])
 
 
-def planned(
-    basket: BasketModel, years: Float[ArrayLike, ""], safe: Float[np.ndarray, " 2"] = SAFE
-) -> BasketModel:
-    """The basket with the cumulants if they are `safe`, and else with enough of preintegration."""
-    is_safe = _cumulants_within(basket, years, safe)
-    if safe is SAFE and _may_change_pricer(basket):
-        plan = held_fixed(_exact_pricer_plan, basket, years, is_safe)
-        return dataclasses.replace(basket, plan=plan, scheme="either")
-    if not is_traced(is_safe) and is_safe:
-        return _with_plan(basket, Plan.of(0), is_safe)
-    return _with_plan(basket, held_fixed(_exact_pricer_plan, basket, years, is_safe), is_safe)
+def planned(basket: BasketModel, years: Float[ArrayLike, ""]) -> BasketModel:
+    """The basket with the cumulants if they are safe, and else with enough of preintegration."""
+    return _planned_within(basket, years, SAFE, keep_both=_may_change_pricer(basket))
+
+
+def planned_for_local_vol(basket: BasketModel, years: Float[ArrayLike, ""]) -> BasketModel:
+    """As `planned`, with the cumulants wherever they are good enough for a local vol."""
+    return _planned_within(basket, years, _SAFE_FOR_LOCAL_VOL, keep_both=False)
 
 
 def planned_for_fit(basket: BasketModel, years: Float[ArrayLike, ""]) -> BasketModel:
@@ -40,6 +37,16 @@ def planned_for_fit(basket: BasketModel, years: Float[ArrayLike, ""]) -> BasketM
     is_safe = _cumulants_within(basket, years, _SAFE_FOR_FIT)
     batches = array_library(is_safe).where(is_safe, 0, FIT_BATCHES).astype(np.int32)
     return _with_plan(basket, Plan.of(0)._replace(batches=batches), is_safe)
+
+
+def _planned_within(
+    basket: BasketModel, years: Float[ArrayLike, ""], safe: Float[np.ndarray, " 2"], keep_both: bool
+) -> BasketModel:
+    is_safe = _cumulants_within(basket, years, safe)
+    if not (keep_both or is_traced(is_safe)) and is_safe:
+        return _with_plan(basket, Plan.of(0), is_safe)
+    basket = _with_plan(basket, held_fixed(_exact_pricer_plan, basket, years, is_safe), is_safe)
+    return dataclasses.replace(basket, scheme="either") if keep_both else basket
 
 
 def _may_change_pricer(basket: BasketModel) -> bool:

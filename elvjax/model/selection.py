@@ -19,7 +19,7 @@ from elvjax.market.forward_curve import ForwardCurve, padded_ex_dates
 from elvjax.market.quanto import Quanto
 from elvjax.model.basket_model import BasketModel
 from elvjax.model.layout import Layout
-from elvjax.model.planning import SAFE_FOR_LOCAL_VOL, planned
+from elvjax.model.planning import planned, planned_for_local_vol
 from elvjax.programs.program import light_program
 from elvjax.programs.tracing import at_once, held_fixed, is_traced, known_value
 
@@ -92,7 +92,7 @@ class Selection(NamedTuple):
     def for_local_vol(self, years: Float[ArrayLike, ""]) -> BasketModel:
         """As `basket`, with the quick pricer wherever it is good enough for a local vol."""
         return self.kept(
-            "local vol", years, lambda at: planned(self.unplanned(at), at, SAFE_FOR_LOCAL_VOL)
+            "local vol", years, lambda at: planned_for_local_vol(self.unplanned(at), at)
         )
 
     def at_expiry(self, years: Float[ArrayLike, ""]) -> AtExpiry:

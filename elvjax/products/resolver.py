@@ -9,7 +9,7 @@ import numpy as np
 from elvjax.errors import InputError
 from elvjax.products import terms, units
 from elvjax.products.monitoring import TRADING_DAYS_A_YEAR, Monitoring
-from elvjax.products.timeline import Timeline
+from elvjax.products.timeline import Timeline, daily_count
 from elvjax.products.underlying import Underlying
 from elvjax.programs.padding import padded_size
 from elvjax.programs.tracing import array_library, known_value
@@ -183,7 +183,7 @@ class TermResolver:
             return self.times("monitoring", schedule)
         if (years := known_value(self.years)) is None:
             raise InputError('`monitoring` is "daily", but the expiry is traced. Give a count.')
-        count = terms.schedule("monitoring", max(round(TRADING_DAYS_A_YEAR * years), 1))
+        count = daily_count("monitoring", years)
         return self.years * (np.arange(1, count + 1) / count)
 
     def past_prices(self, key: str, schedule: Any) -> np.ndarray:

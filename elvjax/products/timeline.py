@@ -98,7 +98,7 @@ class Timeline:
         if (expiry := known_value(expiry)) is None:
             raise InputError(f'`{key}` is "{frequency}", but the expiry is traced. Give a count.')
         if frequency == "daily" and not self.is_dated:
-            count = terms.schedule(key, max(round(TRADING_DAYS_A_YEAR * expiry), 1))
+            count = daily_count(key, expiry)
             return expiry * np.arange(1, count + 1) / count
         months, days, last_days = _PERIODS.get(frequency, (0, 1, 0.5))
         period = months / 12 + days / DAYS_A_YEAR
@@ -147,3 +147,8 @@ class Timeline:
         if self._count.date is None:
             raise InputError("These terms need a valuation date. Give the model one, with --date.")
         return self._count.date
+
+
+def daily_count(key: str, years: float) -> int:
+    """The trading days in so many years, at least one. Too many for a schedule are refused."""
+    return terms.schedule(key, max(round(TRADING_DAYS_A_YEAR * years), 1))

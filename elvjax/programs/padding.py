@@ -16,6 +16,6 @@ def pad_with_last(values: Shaped[Any, "n ..."], size: int) -> Shaped[Any, "size 
     return values[np.minimum(np.arange(size), len(values) - 1)]
 
 
-def room_for_expiries(count: int) -> int:
-    """8 for a surface of up to seven tenors. Listed expiries come and go, so they get 16, 32..."""
-    return 8 if count < 8 else padded_size(count, 16)
+def room_for_expiries(count: int, listed: int = 16) -> int:
+    """8 for up to seven tenors. Listed expiries come and go, so they get `listed` or more."""
+    return 8 if count < 8 else padded_size(count, listed)
