@@ -23,7 +23,8 @@ test: .venv/.test
 	$(PYTEST) -m '$(QUICK)'
 
 test-all: .venv/.test
-	$(PYTEST)
+	$(PYTEST) -m 'not heavy'
+	XLA_LEVEL=1 $(PYTEST) -m heavy
 
 # The published tables, compiled as a user's programs are.
 test-optimised: .venv/.test

@@ -16,7 +16,8 @@ jaxtyping.install_import_hook([f"elvjax.{name}" for name in SHAPED.split()], "te
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_enable_x64", True)
 # The suite's time is compilation, which these cut to a quarter. `make test-optimised` runs without.
-QUICK_TO_COMPILE = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+QUICK_TO_COMPILE = f"--xla_backend_optimization_level={os.environ.get('XLA_LEVEL', 0)}"
+QUICK_TO_COMPILE += " --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):  # later versions abort at this flag
     QUICK_TO_COMPILE += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK_TO_COMPILE)

@@ -128,6 +128,7 @@ def test_both_quadratures_agree_with_the_sampler(model, names, scheme):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_quadrature_holds_within_3_bp_of_vol_at_500_names():
     gaps, errors = vol_gaps(skewed_model(500), first(500), 1.0, MONEYNESS[:-1], 2**19)
     assert np.abs(gaps).max() < 3 and errors.max() < 1.5, (gaps, errors)

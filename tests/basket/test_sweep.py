@@ -146,6 +146,7 @@ SIZES = [(2, 2), (3, 3), (4, 8), (9, 32), (65, 128), (400, 500)]
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 @pytest.mark.parametrize("two_sided", [False, True], ids=["basket", "spread"])
 @pytest.mark.parametrize("dependence", ["flat", "pattern", "matrix"])
 @pytest.mark.parametrize("sizes", SIZES, ids=str)
@@ -158,6 +159,7 @@ def test_baskets_and_spreads_of_any_size(sizes, dependence, two_sided):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 @pytest.mark.parametrize("kind", [elv.BestOf, elv.WorstOf])
 @pytest.mark.parametrize("dependence", ["flat", "pattern", "matrix"])
 @pytest.mark.parametrize("sizes", [(2, 3), (4, 8), (9, 32)], ids=str)
@@ -167,6 +169,7 @@ def test_extremes_of_any_size(sizes, dependence, kind):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 @pytest.mark.parametrize("sizes", [(2, 3), (4, 8)], ids=str)
 def test_prices_at_the_edge_of_the_range(sizes):
     for seed in range(0, 12, 3):

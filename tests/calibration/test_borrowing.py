@@ -216,6 +216,7 @@ def test_a_price_names_the_held_stocks_whose_quotes_end_well_before_it(model, sm
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_half_of_the_sp500s_long_chains_are_predicted_from_four_months(data):
     market = study.long_chains(data, most=40)
     (half,) = study.halves(market, 1)

@@ -24,6 +24,7 @@ def spy_fit(sp500):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_spy_and_the_closes_price_six_funds_that_were_never_seen(sp500, spy_fit):
     market, fit = sp500[0], spy_fit
     baskets = [market.indices[fund] for fund in sector_funds.FUNDS]
@@ -33,6 +34,7 @@ def test_spy_and_the_closes_price_six_funds_that_were_never_seen(sp500, spy_fit)
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_spy_and_six_funds_are_fitted_together(sp500):
     fit = elv.calibrate(sp500[0], history=sp500[1])
     assert max(sector_funds.index_errors(fit)) <= 2e-3
@@ -50,11 +52,13 @@ def assert_vegas_match_refits(fit, closes, expiries, tickers):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_pitfall_a_worst_of_puts_vega_to_spy_is_a_refits(sp500, spy_fit):
     assert_vegas_match_refits(spy_fit, sp500[1], sector_funds.EXPIRIES, ["SPY"])
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_vegas_on_the_whole_market_are_refits_at_nine_expiries(data):
     folder = data / "sp500_2026-07-10"
     market, closes = index_vega.read_whole(folder), folder / "closes.csv.gz"

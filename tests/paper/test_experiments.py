@@ -69,6 +69,7 @@ def test_learned_kernel(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_asian_settings(data):
     misses = asian_settings.main(data / "dow_2021-12-08", small=True)
     name, rule = "asian, 4 fixings", "at-the-money"
@@ -77,6 +78,7 @@ def test_asian_settings(data):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 @pytest.mark.filterwarnings("ignore::elvjax.ElvWarning")
 @pytest.mark.parametrize(("name", "may_call"), [("N4", True), ("N4", False), ("N5", True)])
 def test_real_index_notes_have_their_independent_local_vol_values(data, name, may_call):

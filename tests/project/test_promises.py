@@ -32,6 +32,7 @@ def examples():
             if any(block not in seen for block in blocks):
                 seen += blocks
                 marks = [pytest.mark.slow] * (page in ("tutorial.md", "research.md"))
+                marks += [pytest.mark.heavy] * (page == "tutorial.md")
                 yield pytest.param(blocks, id=f"{version}-{page}", marks=marks)
 
 

@@ -154,6 +154,7 @@ def test_with_a_price_as_a_target_vega_is_a_refits(dow_fit):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 @pytest.mark.xfail(strict=True, reason="the index's vega is 1.25, and a refit's 1.69")
 def test_a_note_on_joint_paths_can_be_a_target():
     market = elv.synthetic_market(names=6, expiries=["1y"])
@@ -206,6 +207,7 @@ def scatter_of_refits(fit, count):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_parameter_errors_are_the_scatter_of_refits_on_the_dow(dow_fit, monkeypatch):
     monkeypatch.setattr(parameter_errors, "_REFITS", REFITS)
     found = parameter_errors.parameter_errors(dow_fit.model)

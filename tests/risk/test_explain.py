@@ -116,6 +116,7 @@ def test_a_sampled_note_keeps_its_paths(cause):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 @pytest.mark.filterwarnings("ignore::elvjax.ElvWarning")
 def test_ten_days_of_the_nifty(data):
     folders = sorted(day for day in (data / "nifty_2025-02").iterdir() if day.is_dir())

@@ -18,7 +18,11 @@ NOTE = elv.Autocallable(
     basket=THREE, underlying="worst-of", expiry=2.0, observations=8, coupon=0.025,
     coupon_barrier="70%", knock_in="60%",
 )  # fmt: skip
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::elvjax.ElvWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.heavy,
+    pytest.mark.filterwarnings("ignore::elvjax.ElvWarning"),
+]
 
 
 def read_dia(folder, chains):

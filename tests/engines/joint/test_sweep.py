@@ -115,6 +115,7 @@ def test_barriers_asians_and_notes_on_two_names():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 @pytest.mark.parametrize("widest", [0.1, 0.5, 1.2, 2.0])
 @pytest.mark.parametrize("names", [2, 4])
 def test_barriers_asians_and_notes_over_the_range(names, widest):
@@ -123,6 +124,7 @@ def test_barriers_asians_and_notes_over_the_range(names, widest):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_phoenix_notes_delta_and_gamma():
     """The terms and the delta are QuantBench's, in `phoenix_two_asset` of the reference values.
 
