@@ -1,6 +1,7 @@
 """Tables 7 and 8, and a comparison that the paper lacks: how well each model fits the index."""
 
 import dataclasses
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -107,7 +108,9 @@ def index_errors(dow: Dow) -> Result:
         errors, inside, spreads = [], 0, 0
         for label in EXPIRIES:
             quotes = dow.quotes(label)
-            vols = dow.vols(model, label, quotes.strikes / dow.market.spots[INDEX])
+            # The refitted model warns of the misses that this table gives.
+            with warnings.catch_warnings(action="ignore", category=elv.ElvWarning):
+                vols = dow.vols(model, label, quotes.strikes / dow.market.spots[INDEX])
             errors.append(100 * np.sqrt(np.mean((vols - quotes.vols) ** 2)))
             inside += np.sum((quotes.bid_vols <= vols) & (vols <= quotes.ask_vols))
             spreads += np.isfinite(quotes.bid_vols).sum()
