@@ -256,9 +256,9 @@ def _with_objective(default: _Outcome, own: OwnObjective, search: Search) -> _Ou
     notices = list(default.notices)
     if methods := ObjectiveFit.of(model).dear_methods:
         message = (
-            f"The objective has a price by {' and '.join(sorted(methods))}, which counts as linear "
-            "in the kernels. A vega through this fit can be a quarter too low. Check it by a refit "
-            "to market.with_vols."
+            f"The objective has a price by {' and '.join(sorted(methods))}. Such a price is not "
+            "smooth in the kernels, so the search may stop at its noise, and refits to nearby "
+            "quotes may scatter. A vega through this fit leaves out that price's curvature."
         )
         notices.append(Notice(message))
     return default._replace(model=model, optima=optima, notices=notices)

@@ -155,7 +155,7 @@ def test_with_a_price_as_a_target_vega_is_a_refits(dow_fit):
 
 @pytest.mark.slow
 @pytest.mark.heavy
-@pytest.mark.xfail(strict=True, reason="the index's vega is 1.25, and a refit's 1.69")
+@pytest.mark.xfail(strict=True, reason="1.25 against 1.6: the lower refit finds another optimum")
 def test_a_note_on_joint_paths_can_be_a_target():
     market = elv.synthetic_market(names=6, expiries=["1y"])
     note = elv.Autocallable(
