@@ -44,7 +44,8 @@ class NoteStatistics(Tabular):
     def caption(self) -> str:
         return (
             f"Expected life {self.expected_life:.2f} years, chance of a loss "
-            f"{self.loss_probability:.1%}, expected loss {self.expected_loss:.2%} ({self.method})"
+            f"{self.loss_probability:.1%}, expected loss over all paths {self.expected_loss:.2%} "
+            f"({self.method})"
         )
 
     def columns(self) -> list[Column]:

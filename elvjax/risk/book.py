@@ -98,7 +98,7 @@ class Book(Tabular):
         ]
         ranges = [risk and risk.uncertainty for risk in risks]
         optional += [
-            Column(f"spread_{side}", [one and getattr(one, side) for one in ranges], "+.3g")
+            Column(f"spread_{side}", [one and getattr(one, side) for one in ranges], "+.5g")
             for side in ("down", "up")
         ]
         optional.append(Column("state", [(one and one.caption()) or None for one in prices]))

@@ -101,7 +101,7 @@ class PriceUncertainty:
 
     def __str__(self) -> str:
         down, up, std, covered = (np.mean(x) for x in jax.tree.leaves(self))
-        text = f"inside the quotes' spreads it can move by {down:+.3g} to {up:+.3g} (std {std:.2g})"
+        text = f"inside the quotes' spreads it can move by {down:+.5g} to {up:+.5g} (std {std:.4g})"
         if covered < 0.995:
             text += f"; only {covered:.0%} of its vega is to quotes that have a spread"
         return text

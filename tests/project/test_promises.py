@@ -3,6 +3,7 @@
 import json
 import re
 import shlex
+import warnings
 from pathlib import Path
 from unittest.mock import Mock
 
@@ -36,9 +37,10 @@ def examples():
                 yield pytest.param(blocks, id=f"{version}-{page}", marks=marks)
 
 
-@pytest.mark.filterwarnings("ignore::elvjax.ElvWarning")
 @pytest.mark.parametrize("blocks", list(examples()))
 def test_the_examples_run(blocks, tmp_path, monkeypatch):
+    is_readme = blocks == TODAY["examples"]["README.md"]
+    warnings.simplefilter("error" if is_readme else "ignore", elv.ElvWarning)
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     for kind, code in blocks:
@@ -51,13 +53,13 @@ def test_the_examples_run(blocks, tmp_path, monkeypatch):
         else:
             Path(kind).write_text(code)
             assert elv.read_trades(kind)
-    if blocks == TODAY["examples"]["README.md"]:
+    if is_readme:
         check_the_readmes_claims(**names)
 
 
 def check_the_readmes_claims(fit, market, put, risk, **_):
     assert fit.converged and fit.verdict == "good"
-    vegas = elv.greeks(elv.calibrate(market).model, put, "vega").vega
+    vegas = elv.greeks(elv.calibrate(market, history=market.history()).model, put, "vega").vega
     assert risk.shape == market.vols.shape
     assert 0.01 * risk.sum() == pytest.approx(sum(vegas.values()), rel=1e-3)
 
