@@ -1,5 +1,7 @@
+import ctypes
 import gc
 import os
+import platform
 from pathlib import Path
 
 import jax
@@ -36,6 +38,18 @@ SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 def programs_shared_with_commands(monkeypatch):
     """A command run in this process reuses what is compiled here, and keeps no copy of its own."""
     monkeypatch.setattr("elvjax.programs.program._is_storing", lambda: False)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def memory_returned_after_slow_checks(request):
+    """Their programs, and what glibc keeps from compiling them, would add up to 12 GB a worker."""
+    yield
+    own = (item for item in request.session.items if item.path == request.path)
+    if any(item.get_closest_marker("slow") for item in own):
+        jax.clear_caches()
+        gc.collect()
+        if platform.libc_ver()[0] == "glibc":
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 @pytest.fixture(autouse=True, scope="session")
