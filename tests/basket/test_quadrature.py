@@ -184,6 +184,7 @@ def test_five_dow_names_get_the_quick_pricer_and_wide_ones_the_exact(dow_fit):
     assert wide.basket(FIVE, 1.0).scheme == "preintegration"
 
 
+@pytest.mark.long
 def test_a_traced_model_gets_the_same_pricer():
     option = elv.European(basket=FIVE, type="call", strike=5.5, expiry=1)
 

@@ -132,6 +132,7 @@ def test_there_is_no_calendar_arbitrage_even_if_the_peers_hold_some(market):
     assert np.all(np.diff(surface.marginals.log_slopes[0, 2:], axis=0)[borrowed] > 0)
 
 
+@pytest.mark.long
 def test_the_derivative_in_own_and_peers_vols_is_that_of_fresh_calibrations(market, model):
     def value(market):
         return elv.price(fitted(market), put("A")).value
@@ -172,6 +173,7 @@ def test_a_saved_model_has_the_vega_of_the_smiles_that_it_holds(model, tmp_path)
     assert vega["A"] == pytest.approx(float(black), rel=0.03) and sum(vega.values()) == vega["A"]
 
 
+@pytest.mark.long
 def test_a_model_that_is_itself_traced_has_the_same_derivative(model):
     def slopes(model):
         width = lambda vols: refit(model, vols).surface.at(2.0).width()[0]  # noqa: E731

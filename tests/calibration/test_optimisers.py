@@ -54,6 +54,7 @@ def test_optax_fits_the_smiles_too(smile):
         assert not elv.calibrate(market, smile_optimizer=ADAM, most_steps=3, **options).converged
 
 
+@pytest.mark.long
 def test_pitfall_a_fit_cut_short_has_no_vega_even_from_its_file(small_market, tmp_path):
     elv.save(elv.calibrate(small_market, most_steps=2).model, tmp_path / "model.json")
     with pytest.raises(elv.InputError, match="did not converge at S01 1m"):

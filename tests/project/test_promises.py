@@ -34,6 +34,7 @@ def examples():
                 seen += blocks
                 marks = [pytest.mark.slow] * (page in ("tutorial.md", "research.md"))
                 marks += [pytest.mark.heavy] * (page == "tutorial.md")
+                marks += [pytest.mark.long] * (page == "README.md")
                 yield pytest.param(blocks, id=f"{version}-{page}", marks=marks)
 
 

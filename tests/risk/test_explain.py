@@ -53,6 +53,7 @@ def test_a_model_with_a_quanto_explains_trades_with_and_without_it(basket):
     assert found.predicted["carry"] == pytest.approx(found.steps["carry"], rel=0.02, abs=1e-9)
 
 
+@pytest.mark.long
 def test_coupons_calls_and_dividends_in_between_are_paid():
     note = elv.Autocallable(
         basket="A", expiry="1y", observations=["2026-07-14", "1y"], coupon="2%", notional=100,

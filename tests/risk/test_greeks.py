@@ -154,6 +154,7 @@ def test_a_payoff_of_returns_from_today_has_no_delta_or_gamma():
     assert abs(50 * greeks.gamma["A"]) < 0.02 * greeks.price.value
 
 
+@pytest.mark.long
 def test_batches_of_a_nearly_worthless_option_are_not_floored_one_by_one():
     far, options = (
         elv.European(**CALL | {"strike": 175.0}),

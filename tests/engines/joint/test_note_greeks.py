@@ -20,6 +20,7 @@ def market(spot=100.0, shift=0.0, **terms):
 
 
 @pytest.mark.parametrize("method", ["local-vol-mc", pytest.param("joint-mc", marks=slow)])
+@pytest.mark.long
 def test_a_watched_knock_in_has_the_grids_delta(method):
     one = {"basket": "A", "underlying": "basket", "initial": None, "monitoring": "continuous"}
     note = dataclasses.replace(NOTE, **one)

@@ -110,6 +110,7 @@ def check_draw(seed, names, widest):
         assert_right(elv.price(model, trade), reference)
 
 
+@pytest.mark.long
 def test_barriers_asians_and_notes_on_two_names():
     check_draw(0, 2, 0.4)
 
