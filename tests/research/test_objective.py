@@ -141,6 +141,7 @@ def test_with_a_penalty_across_expiries_vega_is_a_refits(dow_market, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_with_a_price_as_a_target_vega_is_a_refits(dow_fit):
     market = dow_fit.market
     swap = elv.VarianceSwap(basket="DJX", expiry="1y", strike=0.0)
