@@ -42,7 +42,7 @@ def programs_shared_with_commands(monkeypatch):
 
 @pytest.fixture(autouse=True, scope="module")
 def memory_returned_after_slow_checks(request):
-    """Their programs, and what glibc keeps from compiling them, would add up to 12 GB a worker."""
+    """Their programs, and what glibc keeps from compiling them, would fill the memory."""
     yield
     own = (item for item in request.session.items if item.path == request.path)
     if any(item.get_closest_marker("slow") for item in own):
